@@ -1,0 +1,1 @@
+//! zmesh: an active-active server that speaks the Redis protocol.

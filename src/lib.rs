@@ -1,1 +1,3 @@
 //! zmesh: an active-active server that speaks the Redis protocol.
+
+mod words;

@@ -1,3 +1,4 @@
 //! zmesh: an active-active server that speaks the Redis protocol.
 
+pub mod config;
 mod words;

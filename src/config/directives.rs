@@ -1,0 +1,188 @@
+//! The table of directives, from which the [`Config`] struct itself is made.
+//!
+//! A row's doc comment is also its text in `--help`. Tests keep `config/zmesh.conf` and `docs/configuration.md` in
+//! step with the table.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::syntax::*;
+use super::{Address, Bind};
+
+/// One row of the table.
+pub struct Directive {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    /// The default, as an operator would write it.
+    pub default: &'static str,
+    pub help: &'static str,
+    /// Whether CONFIG SET may change it.
+    pub mutable: bool,
+    /// Whether its value may be several words.
+    pub is_list: fn() -> bool,
+    /// Its value's shape, such as `SIZE` or `yes|no`.
+    pub form: fn() -> String,
+    /// Parses and stores a value. `repeated` says that the same source has set this directive before.
+    pub(super) set: fn(&mut Config, text: &str, repeated: bool) -> Result<(), String>,
+    pub(super) print: fn(&Config) -> String,
+}
+
+impl Directive {
+    /// The directive with this name or alias, in any letter case.
+    pub fn find(name: &str) -> Option<&'static Self> {
+        DIRECTIVES.iter().find(|directive| directive.names().any(|known| known.eq_ignore_ascii_case(name)))
+    }
+
+    /// Its name, then its aliases.
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        std::iter::once(self.name).chain(self.aliases.iter().copied())
+    }
+}
+
+macro_rules! directives {
+    ($(
+        $(#[doc = $help:literal])+
+        $field:ident: $type:ty {
+            name: $name:literal $(| $alias:literal)*,
+            default: $default:literal,
+            syntax: $syntax:expr,
+            mutable: $mutable:literal $(,)?
+        }
+    )*) => {
+        /// A node's settings.
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Config {
+            $($(#[doc = $help])+ pub $field: $type,)*
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self { $($field: $syntax.parse($default).expect("the table's defaults parse"),)* }
+            }
+        }
+
+        /// Every directive, in the order of `--help`.
+        pub static DIRECTIVES: &[Directive] = &[$(Directive {
+            name: $name,
+            aliases: &[$($alias),*],
+            default: $default,
+            help: concat!($($help),+).trim_ascii(),
+            mutable: $mutable,
+            is_list: || Syntax::<$type>::is_list(&$syntax),
+            form: || Syntax::<$type>::form(&$syntax),
+            set: |config, text, repeated| {
+                let value = $syntax.parse(text)?;
+                if repeated {
+                    $syntax.repeat(&mut config.$field, value);
+                } else {
+                    config.$field = value;
+                }
+                Ok(())
+            },
+            print: |config| $syntax.print(&config.$field),
+        }),*];
+    };
+}
+
+directives! {
+    /// The node's name, unique in its mesh. If empty, the one stored in dir, or else a generated one.
+    node_id: Option<String> { name: "node-id", default: "", syntax: NodeName, mutable: false }
+
+    /// The TCP port for both clients and peers.
+    port: u16 { name: "port", default: "6379", syntax: Integer(1, 65535), mutable: false }
+
+    /// The addresses to listen on. A leading - makes one optional.
+    bind: Vec<Bind> { name: "bind", default: "127.0.0.1", syntax: Binds, mutable: false }
+
+    /// The directory for the node's id, log and snapshots. It is locked while in use.
+    dir: PathBuf { name: "dir", default: "./zmesh-data", syntax: Directory, mutable: false }
+
+    /// A node to dial. Repeat it for each one.
+    peers: Vec<Address> { name: "peer" | "peers", default: "", syntax: Peers, mutable: false }
+
+    /// Whether every write goes to the log on disk. With no, only snapshots are kept.
+    appendonly: bool { name: "appendonly", default: "yes", syntax: YES_NO, mutable: false }
+
+    /// When the log is synced: once a second, before every reply, or when the system chooses.
+    appendfsync: Fsync { name: "appendfsync", default: "everysec", syntax: FSYNC, mutable: true }
+
+    /// Take a snapshot after so many seconds, if there were so many changes. Empty for never.
+    save: Vec<(u64, u64)> { name: "save", default: "3600 1 300 100 60 10000", syntax: SavePoints, mutable: true }
+
+    /// How much of the log is kept for absent peers. A peer that missed more gets a state merge.
+    repl_backlog_size: u64 { name: "repl-backlog-size", default: "256mb", syntax: Size(0), mutable: true }
+
+    /// How far a peer's wall clock may be from this node's before it is reported.
+    max_clock_skew: Duration { name: "max-clock-skew", default: "60s", syntax: Time, mutable: true }
+
+    /// How long an expired key is kept, hidden, in case a node that is out of reach extended it.
+    expire_grace: Duration { name: "expire-grace", default: "1h", syntax: Time, mutable: true }
+
+    /// The number of threads that serve clients. With 0, one for each core, at most 8.
+    threads: usize { name: "io-threads", default: "0", syntax: Integer(0, 128), mutable: false }
+
+    /// How much the node logs.
+    loglevel: LogLevel { name: "loglevel", default: "notice", syntax: LOG_LEVEL, mutable: true }
+
+    /// The file that messages are appended to. If empty, standard output.
+    logfile: Option<PathBuf> { name: "logfile", default: "", syntax: OptionalFile, mutable: false }
+
+    /// The most clients that may be connected at once.
+    maxclients: usize { name: "maxclients", default: "10000", syntax: Integer(1, u32::MAX as u64), mutable: true }
+
+    /// The largest argument of a request, and the largest string.
+    proto_max_bulk_len: usize { name: "proto-max-bulk-len", default: "512mb", syntax: Size(1 << 20), mutable: true }
+
+    /// The most input that is held for one client before it is disconnected.
+    client_query_buffer_limit: usize {
+        name: "client-query-buffer-limit", default: "1gb", syntax: Size(1 << 20), mutable: true,
+    }
+
+    /// Seconds of silence before TCP probes a client's connection. With 0, never.
+    tcp_keepalive: u64 { name: "tcp-keepalive", default: "300", syntax: Integer(0, INT_MAX), mutable: true }
+
+    /// Seconds after which an idle client is disconnected. With 0, never.
+    timeout: u64 { name: "timeout", default: "0", syntax: Integer(0, INT_MAX), mutable: true }
+
+    /// The number of databases. It is always 16, so that every node has the same ones.
+    databases: usize { name: "databases", default: "16", syntax: Integer(16, 16), mutable: false }
+
+    /// The most members in a sorted set that is stored packed.
+    zset_max_listpack_entries: usize {
+        name: "zset-max-listpack-entries" | "zset-max-ziplist-entries",
+        default: "128",
+        syntax: Integer(0, LONG_MAX),
+        mutable: true,
+    }
+
+    /// The longest member in a sorted set that is stored packed.
+    zset_max_listpack_value: usize {
+        name: "zset-max-listpack-value" | "zset-max-ziplist-value", default: "64", syntax: Size(0), mutable: true,
+    }
+
+    /// The most members in a set that is stored packed.
+    set_max_listpack_entries: usize {
+        name: "set-max-listpack-entries", default: "128", syntax: Integer(0, LONG_MAX), mutable: true,
+    }
+
+    /// The longest member in a set that is stored packed.
+    set_max_listpack_value: usize { name: "set-max-listpack-value", default: "64", syntax: Size(0), mutable: true }
+
+    /// The most members in a set of integers that counts as an intset.
+    set_max_intset_entries: usize {
+        name: "set-max-intset-entries", default: "512", syntax: Integer(0, LONG_MAX), mutable: true,
+    }
+
+    /// The most fields in a hash that is stored packed.
+    hash_max_listpack_entries: usize {
+        name: "hash-max-listpack-entries" | "hash-max-ziplist-entries",
+        default: "512",
+        syntax: Integer(0, LONG_MAX),
+        mutable: true,
+    }
+
+    /// The longest field or value in a hash that is stored packed.
+    hash_max_listpack_value: usize {
+        name: "hash-max-listpack-value" | "hash-max-ziplist-value", default: "64", syntax: Size(0), mutable: true,
+    }
+}

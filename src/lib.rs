@@ -1,4 +1,7 @@
 //! zmesh: an active-active server that speaks the Redis protocol.
 
 pub mod config;
+pub mod error;
+pub mod number;
+pub mod pattern;
 mod words;

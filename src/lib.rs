@@ -4,4 +4,5 @@ pub mod config;
 pub mod error;
 pub mod number;
 pub mod pattern;
+pub mod resp;
 mod words;

@@ -1,0 +1,9 @@
+//! The Redis protocol: requests in, replies out. Nothing here knows what a command means.
+
+mod reply;
+mod request;
+mod scanner;
+
+pub use reply::{Deferred, Protocol, Reply};
+pub use request::{OwnedRequest, Request};
+pub use scanner::{Limits, ProtocolError, Requests};

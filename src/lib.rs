@@ -1,5 +1,6 @@
 //! zmesh: an active-active server that speaks the Redis protocol.
 
+pub mod collections;
 pub mod config;
 pub mod error;
 pub mod number;

@@ -1,0 +1,382 @@
+//! The one copy of a table's records, addressed by 32-bit handles.
+//!
+//! Records of one size class and visibility fill a *slab*: a list of pages of equal slots. Slabs are dense. Removing a
+//! record moves its slab's last one into the hole, so memory goes back at once and the n-th record is found by
+//! arithmetic. A record too long for a slot has an allocation of its own, in a list that is dense in the same way.
+//!
+//! Pages are shared with [`Frozen`] views, and copied before the first write to a shared one. They use `triomphe`'s
+//! `Arc`, which has no weak count and so checks for sharing with a plain load.
+
+use std::iter::repeat_n;
+
+use triomphe::Arc;
+
+use super::prefetch::prefetch;
+use super::record::{Record, read_field};
+
+/// With its reference count, a full page is an allocation of at most 16 KB.
+const PAGE_BYTES: usize = 16 * 1024 - size_of::<usize>();
+const SLOT_BITS: u32 = 10;
+const MAX_SLOT_BYTES: usize = 2048;
+/// Handles from here on name long records: the lowest bit is the visibility, and the others are a position.
+const FIRST_LONG: u32 = 0xf000_0000;
+
+/// Where a record is: a page and a slot, or a position among the long records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Handle(u32);
+
+enum Place {
+    Slot { page: usize, slot: usize },
+    Long { listed: bool, position: usize },
+}
+
+impl Handle {
+    fn slot(page: u32, slot: usize) -> Self {
+        Self(page << SLOT_BITS | slot as u32)
+    }
+
+    fn long(listed: bool, position: usize) -> Self {
+        Self(FIRST_LONG | (position as u32) << 1 | u32::from(listed))
+    }
+
+    #[inline(always)]
+    fn place(self) -> Place {
+        match self.0.checked_sub(FIRST_LONG) {
+            None => Place::Slot { page: (self.0 >> SLOT_BITS) as usize, slot: self.0 as usize % (1 << SLOT_BITS) },
+            Some(bits) => Place::Long { listed: bits & 1 == 1, position: (bits >> 1) as usize },
+        }
+    }
+}
+
+/// What the records of a slab have in common.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Class {
+    slot_bytes: u16,
+    listed: bool,
+}
+
+impl Class {
+    /// Slots come in steps of 4 bytes up to 64, and then in eight steps to each doubling. A long record has no class.
+    #[inline]
+    fn of(record: Record, listed: bool) -> Option<Self> {
+        let len = record.encoded_len();
+        let step = 1 << ((len - 1) | 32).ilog2() >> 3;
+        (len <= MAX_SLOT_BYTES).then(|| Self { slot_bytes: ((len + step - 1) & !(step - 1)) as u16, listed })
+    }
+
+    fn size(self) -> usize {
+        self.slot_bytes.into()
+    }
+
+    fn slots_per_page(self) -> usize {
+        (PAGE_BYTES / self.size()).min(1 << SLOT_BITS)
+    }
+}
+
+#[derive(Clone)]
+struct Page {
+    bytes: Arc<[u8]>,
+    class: Class,
+    used: u16,
+}
+
+impl Page {
+    fn used_bytes(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.used) * self.class.size()]
+    }
+
+    fn capacity(&self) -> usize {
+        self.bytes.len() / self.class.size()
+    }
+
+    fn resize(&mut self, slots: usize) {
+        let mut bytes = zeroed(slots * self.class.size());
+        let used = self.used_bytes();
+        unshare(&mut bytes)[..used.len()].copy_from_slice(used);
+        self.bytes = bytes;
+    }
+
+    #[inline]
+    fn slot_mut(&mut self, slot: usize) -> &mut [u8] {
+        let size = self.class.size();
+        &mut unshare(&mut self.bytes)[slot * size..][..size]
+    }
+}
+
+fn zeroed(len: usize) -> Arc<[u8]> {
+    repeat_n(0, len).collect()
+}
+
+#[inline]
+fn unshare(bytes: &mut Arc<[u8]>) -> &mut [u8] {
+    if !bytes.is_unique() {
+        *bytes = Arc::from(&bytes[..]);
+    }
+    Arc::get_mut(bytes).expect("a fresh copy is not shared")
+}
+
+fn encode_long(record: Record) -> Arc<[u8]> {
+    let mut bytes = zeroed(record.encoded_len());
+    record.write(unshare(&mut bytes));
+    bytes
+}
+
+/// Never empty, and all its pages but the last are full.
+struct Slab {
+    class: Class,
+    pages: Vec<u32>,
+    len: usize,
+}
+
+impl Slab {
+    fn handle(&self, position: usize) -> Handle {
+        let slots = self.class.slots_per_page();
+        Handle::slot(self.pages[position / slots], position % slots)
+    }
+}
+
+/// A table's records at one point in time. It shares their memory with the table until the table changes them.
+#[derive(Clone, Default)]
+pub struct Frozen {
+    pages: Vec<Option<Page>>,
+    /// Hidden and listed long records.
+    long: [Vec<Arc<[u8]>>; 2],
+    /// How many records are hidden and listed.
+    counts: [usize; 2],
+}
+
+impl Frozen {
+    /// Every record, listed or hidden, in no particular order.
+    pub fn all(&self) -> impl Iterator<Item = Record<'_>> {
+        self.records(true).chain(self.records(false))
+    }
+
+    /// How many records there are, listed or hidden.
+    pub fn total(&self) -> usize {
+        self.counts[0] + self.counts[1]
+    }
+
+    #[inline]
+    pub(super) fn listed_len(&self) -> usize {
+        self.counts[1]
+    }
+
+    pub(super) fn records(&self, listed: bool) -> impl Iterator<Item = Record<'_>> {
+        let pages = self.pages.iter().flatten().filter(move |page| page.class.listed == listed);
+        let slots = pages.flat_map(|page| page.used_bytes().chunks_exact(page.class.size()));
+        let long = self.long[usize::from(listed)].iter().map(|bytes| &bytes[..]);
+        slots.chain(long).map(|bytes| Record::read(bytes).0)
+    }
+}
+
+#[derive(Default)]
+pub struct Arena {
+    contents: Frozen,
+    slabs: Vec<Slab>,
+    free_pages: Vec<u32>,
+    long_bytes: usize,
+}
+
+impl Arena {
+    #[inline]
+    pub fn contents(&self) -> &Frozen {
+        &self.contents
+    }
+
+    pub fn bytes(&self) -> usize {
+        let Frozen { pages, long, .. } = &self.contents;
+        pages.iter().flatten().map(|page| page.bytes.len() + size_of::<usize>() + size_of::<u32>()).sum::<usize>()
+            + pages.capacity() * size_of::<Option<Page>>()
+            + (long[0].capacity() + long[1].capacity()) * size_of::<Arc<[u8]>>()
+            + self.slabs.capacity() * size_of::<Slab>()
+            + self.free_pages.capacity() * size_of::<u32>()
+            + self.long_bytes
+    }
+
+    #[inline(always)]
+    fn page(&self, page: usize) -> &Page {
+        self.contents.pages[page].as_ref().expect("a handle names a live page")
+    }
+
+    #[inline(always)]
+    fn page_mut(&mut self, page: usize) -> &mut Page {
+        self.contents.pages[page].as_mut().expect("a handle names a live page")
+    }
+
+    #[inline(always)]
+    fn encoded(&self, handle: Handle) -> &[u8] {
+        match handle.place() {
+            Place::Slot { page, slot } => {
+                let page = self.page(page);
+                &page.bytes[slot * page.class.size()..][..page.class.size()]
+            }
+            Place::Long { listed, position } => &self.contents.long[usize::from(listed)][position],
+        }
+    }
+
+    #[inline(always)]
+    pub fn record(&self, handle: Handle) -> Record<'_> {
+        Record::read(self.encoded(handle)).0
+    }
+
+    #[inline(always)]
+    pub fn member(&self, handle: Handle) -> &[u8] {
+        read_field(self.encoded(handle)).0
+    }
+
+    #[inline]
+    pub fn is_listed(&self, handle: Handle) -> bool {
+        match handle.place() {
+            Place::Slot { page, .. } => self.page(page).class.listed,
+            Place::Long { listed, .. } => listed,
+        }
+    }
+
+    /// Starts loading both ends of a record, which is all of a short one.
+    #[inline(always)]
+    pub fn prefetch(&self, handle: Handle) {
+        if let [first, .., last] = self.encoded(handle) {
+            prefetch(first);
+            prefetch(last);
+        }
+    }
+
+    /// The listed record at `position`, in an order that holds until the next change.
+    pub fn nth_listed(&self, mut position: usize) -> Option<Handle> {
+        for slab in self.slabs.iter().filter(|slab| slab.class.listed) {
+            if position < slab.len {
+                return Some(slab.handle(position));
+            }
+            position -= slab.len;
+        }
+        (position < self.contents.long[1].len()).then(|| Handle::long(true, position))
+    }
+
+    /// Replaces the record at `handle` if the new one belongs in the same place, and says whether it did.
+    #[inline]
+    pub fn overwrite(&mut self, handle: Handle, record: Record, listed: bool) -> bool {
+        match (handle.place(), Class::of(record, listed)) {
+            (Place::Slot { page, slot }, Some(class)) if self.page(page).class == class => {
+                record.write(self.page_mut(page).slot_mut(slot));
+            }
+            (Place::Long { listed: was_listed, position }, None) if was_listed == listed => {
+                let bytes = &mut self.contents.long[usize::from(listed)][position];
+                self.long_bytes = self.long_bytes - bytes.len() + record.encoded_len();
+                *bytes = encode_long(record);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Stores a record. Handles run out at about 60 GB of short records, which is fatal, as running out of memory is.
+    pub fn push(&mut self, record: Record, listed: bool) -> Handle {
+        self.contents.counts[usize::from(listed)] += 1;
+        let Some(class) = Class::of(record, listed) else {
+            let long = &mut self.contents.long[usize::from(listed)];
+            assert!(long.len() <= (!FIRST_LONG >> 1) as usize, "a collection has run out of handles");
+            long.push(encode_long(record));
+            self.long_bytes += record.encoded_len();
+            return Handle::long(listed, long.len() - 1);
+        };
+        let id = self.page_with_room(class);
+        let page = self.page_mut(id as usize);
+        let slot = usize::from(page.used);
+        page.used += 1;
+        record.write(page.slot_mut(slot));
+        Handle::slot(id, slot)
+    }
+
+    /// Counts one more record into the class's slab, and returns the page that takes it.
+    fn page_with_room(&mut self, class: Class) -> u32 {
+        let slab = self.slab_of(class).unwrap_or_else(|| {
+            self.slabs.push(Slab { class, pages: Vec::new(), len: 0 });
+            self.slabs.len() - 1
+        });
+        self.slabs[slab].len += 1;
+        let last = self.slabs[slab].pages.last().copied();
+        if let Some(id) = last {
+            let page = self.page_mut(id as usize);
+            if page.used_bytes().len() < page.bytes.len() {
+                return id;
+            }
+            if page.capacity() < class.slots_per_page() {
+                page.resize((page.capacity() * 2).min(class.slots_per_page()));
+                return id;
+            }
+        }
+        // A slab's first page starts small, so that a rare size costs little.
+        let slots = if last.is_some() { class.slots_per_page() } else { 2 };
+        let id = self.free_pages.pop().unwrap_or_else(|| {
+            let id = self.contents.pages.len() as u32;
+            assert!(id < FIRST_LONG >> SLOT_BITS, "a collection has run out of handles");
+            self.contents.pages.push(None);
+            id
+        });
+        self.contents.pages[id as usize] = Some(Page { bytes: zeroed(slots * class.size()), class, used: 0 });
+        self.slabs[slab].pages.push(id);
+        id
+    }
+
+    fn slab_of(&self, class: Class) -> Option<usize> {
+        self.slabs.iter().position(|slab| slab.class == class)
+    }
+
+    fn slab_holding(&self, page: usize) -> usize {
+        self.slab_of(self.page(page).class).expect("a live page is in a slab")
+    }
+
+    /// The record that takes over `handle` when that is removed. It is `handle` itself if nothing has to move.
+    pub fn filler(&self, handle: Handle) -> Handle {
+        match handle.place() {
+            Place::Slot { page, .. } => {
+                let pages = &self.slabs[self.slab_holding(page)].pages;
+                let last = pages[pages.len() - 1];
+                Handle::slot(last, usize::from(self.page(last as usize).used) - 1)
+            }
+            Place::Long { listed, .. } => Handle::long(listed, self.contents.long[usize::from(listed)].len() - 1),
+        }
+    }
+
+    /// Removes a record, and moves its [`filler`](Self::filler) to `handle`.
+    pub fn swap_remove(&mut self, handle: Handle) {
+        self.contents.counts[usize::from(self.is_listed(handle))] -= 1;
+        match handle.place() {
+            Place::Slot { page, slot } => self.remove_slot(page, slot),
+            Place::Long { listed, position } => {
+                let long = &mut self.contents.long[usize::from(listed)];
+                self.long_bytes -= long.swap_remove(position).len();
+                if long.len() < long.capacity() / 4 {
+                    long.shrink_to(long.len() * 2);
+                }
+            }
+        }
+    }
+
+    fn remove_slot(&mut self, page: usize, slot: usize) {
+        let position = self.slab_holding(page);
+        let slab = &mut self.slabs[position];
+        let size = slab.class.size();
+        let last_id = slab.pages[slab.pages.len() - 1];
+        let mut last = self.contents.pages[last_id as usize].take().expect("a slab's pages are live");
+        last.used -= 1;
+        let filler = usize::from(last.used) * size..usize::from(last.used + 1) * size;
+        match &mut self.contents.pages[page] {
+            Some(other) => other.slot_mut(slot).copy_from_slice(&last.bytes[filler]),
+            None => unshare(&mut last.bytes).copy_within(filler, slot * size),
+        }
+        slab.len -= 1;
+        if last.used > 0 {
+            if slab.len * size * 4 < last.bytes.len() {
+                last.resize(slab.len * 2);
+            }
+            self.contents.pages[last_id as usize] = Some(last);
+            return;
+        }
+        slab.pages.pop();
+        self.free_pages.push(last_id);
+        if slab.len == 0 {
+            self.slabs.swap_remove(position);
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! Finds a member's handle, by linear hashing: the table grows and shrinks one bucket at a time, so no request ever
+//! waits on a rehash.
+//!
+//! With `n` buckets, a hash's bucket is its low bits: as many as it takes to count to `n`, or one fewer if that bucket
+//! does not exist yet. A bucket is a cache line of handles, each with one more byte of its hash as a tag. In a chain
+//! of buckets all but the last are full, and only the first may be empty.
+
+use std::hash::{BuildHasher, Hasher};
+use std::iter::successors;
+use std::sync::LazyLock;
+
+use smallvec::SmallVec;
+
+use super::arena::{Arena, Handle};
+use super::prefetch::prefetch;
+
+const SLOTS: usize = 11;
+/// The average number of handles in a chain above which the index grows, and below which it shrinks.
+const MAX_LOAD: usize = 8;
+const MIN_LOAD: usize = 4;
+/// Buckets are allocated in chunks, so that growth never copies more than one.
+const CHUNK: usize = 512;
+
+static KEYS: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+
+/// A member's hash, under a key that is drawn once for each process.
+#[derive(Clone, Copy)]
+pub struct Hash(u64);
+
+impl Hash {
+    #[inline]
+    pub fn of(member: &[u8]) -> Self {
+        let mut hasher = KEYS.build_hasher();
+        hasher.write(member);
+        Self(hasher.finish())
+    }
+
+    fn tag(self) -> u8 {
+        (self.0 >> 56) as u8
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Bucket {
+    tags: [u8; SLOTS],
+    len: u8,
+    handles: [Handle; SLOTS],
+    next: Option<Box<Bucket>>,
+}
+
+const _: () = assert!(size_of::<Bucket>() == 64);
+
+impl Bucket {
+    fn handles(&self) -> &[Handle] {
+        &self.handles[..self.len.into()]
+    }
+
+    fn chain(&self) -> impl Iterator<Item = &Bucket> {
+        successors(Some(self), |bucket| bucket.next.as_deref())
+    }
+
+    /// The handles that have `tag`, found without a branch for each slot.
+    #[inline(always)]
+    fn tagged(&self, tag: u8) -> impl Iterator<Item = Handle> {
+        // Sets bit i of the result if byte i of the word is the tag.
+        let matches = |word: u64| {
+            const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
+            let difference = word ^ u64::from_le_bytes([tag; 8]);
+            let zeros = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
+            (zeros.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+        };
+        let word = |start: usize| u64::from_le_bytes(std::array::from_fn(|i| self.tags[start + i]));
+        let mut slots = (matches(word(0)) | matches(word(SLOTS - 8)) << (SLOTS - 8)) & ((1 << self.len) - 1);
+        std::iter::from_fn(move || {
+            let handle = *self.handles.get(slots.trailing_zeros() as usize)?;
+            slots &= slots - 1;
+            Some(handle)
+        })
+    }
+
+    /// Appends to the chain, and says whether that took a new bucket.
+    fn push(&mut self, tag: u8, handle: Handle) -> bool {
+        let (mut bucket, mut grew) = (self, false);
+        while usize::from(bucket.len) == SLOTS {
+            grew = bucket.next.is_none();
+            bucket = bucket.next.get_or_insert_default();
+        }
+        bucket.tags[usize::from(bucket.len)] = tag;
+        bucket.handles[usize::from(bucket.len)] = handle;
+        bucket.len += 1;
+        grew
+    }
+
+    /// Takes the chain's last entry, and says whether that freed a bucket.
+    fn pop(&mut self) -> (u8, Handle, bool) {
+        let Some(next) = &mut self.next else {
+            self.len -= 1;
+            return (self.tags[usize::from(self.len)], self.handles[usize::from(self.len)], false);
+        };
+        let (tag, handle, freed) = next.pop();
+        if next.len == 0 {
+            self.next = None;
+        }
+        (tag, handle, freed || self.next.is_none())
+    }
+
+    fn entry_mut(&mut self, handle: Handle) -> Option<(&mut u8, &mut Handle)> {
+        match self.handles().iter().position(|&other| other == handle) {
+            Some(slot) => Some((&mut self.tags[slot], &mut self.handles[slot])),
+            None => self.next.as_mut()?.entry_mut(handle),
+        }
+    }
+}
+
+pub struct Index {
+    chunks: Vec<Vec<Bucket>>,
+    buckets: usize,
+    /// The smallest mask of low bits that covers every bucket's number.
+    mask: usize,
+    overflow_buckets: usize,
+    len: usize,
+}
+
+impl Index {
+    pub fn new() -> Self {
+        Self { chunks: vec![vec![Bucket::default()]], buckets: 1, mask: 0, overflow_buckets: 0, len: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let buckets = self.chunks.iter().map(Vec::capacity).sum::<usize>() + self.overflow_buckets;
+        buckets * size_of::<Bucket>() + self.chunks.capacity() * size_of::<Vec<Bucket>>()
+    }
+
+    #[inline(always)]
+    fn number(&self, bits: u64) -> usize {
+        let number = bits as usize & self.mask;
+        std::hint::select_unpredictable(number < self.buckets, number, number & (self.mask >> 1))
+    }
+
+    #[inline(always)]
+    fn bucket(&self, bits: u64) -> &Bucket {
+        let number = self.number(bits);
+        &self.chunks[number / CHUNK][number % CHUNK]
+    }
+
+    #[inline(always)]
+    fn bucket_mut(&mut self, bits: u64) -> &mut Bucket {
+        let number = self.number(bits);
+        &mut self.chunks[number / CHUNK][number % CHUNK]
+    }
+
+    #[inline]
+    pub fn find(&self, hash: Hash, member: &[u8], arena: &Arena) -> Option<Handle> {
+        let mut bucket = self.bucket(hash.0);
+        loop {
+            if let Some(handle) = bucket.tagged(hash.tag()).find(|&handle| arena.member(handle) == member) {
+                return Some(handle);
+            }
+            bucket = bucket.next.as_deref()?;
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: Hash) {
+        prefetch(self.bucket(hash.0));
+    }
+
+    /// Starts loading what [`find`](Self::find) reads after the first bucket.
+    #[inline]
+    pub fn prefetch_record(&self, hash: Hash, arena: &Arena) {
+        let bucket = self.bucket(hash.0);
+        match (bucket.tagged(hash.tag()).next(), &bucket.next) {
+            (Some(handle), _) => arena.prefetch(handle),
+            (None, Some(next)) => prefetch::<Bucket>(next),
+            (None, None) => {}
+        }
+    }
+
+    /// Adds the handle of a member that is in `arena` and not yet in the index.
+    pub fn insert(&mut self, hash: Hash, handle: Handle, arena: &Arena) {
+        self.push(hash.0, hash.tag(), handle);
+        self.len += 1;
+        if self.len > self.buckets * MAX_LOAD {
+            self.split(arena);
+        }
+    }
+
+    pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
+        *self.bucket_mut(hash.0).entry_mut(old).expect("every record is indexed").1 = new;
+    }
+
+    pub fn remove(&mut self, hash: Hash, handle: Handle) {
+        let bucket = self.bucket_mut(hash.0);
+        let (last_tag, last_handle, freed) = bucket.pop();
+        if let Some((tag, handle)) = bucket.entry_mut(handle) {
+            (*tag, *handle) = (last_tag, last_handle);
+        }
+        self.overflow_buckets -= usize::from(freed);
+        self.len -= 1;
+        if self.buckets > 1 && self.len < self.buckets * MIN_LOAD {
+            self.merge();
+        }
+    }
+
+    fn push(&mut self, bits: u64, tag: u8, handle: Handle) {
+        self.overflow_buckets += usize::from(self.bucket_mut(bits).push(tag, handle));
+    }
+
+    fn set_buckets(&mut self, buckets: usize) {
+        self.buckets = buckets;
+        self.mask = buckets.next_power_of_two() - 1;
+    }
+
+    /// Adds a bucket, and deals it its share of the chain that has held its hashes so far.
+    fn split(&mut self, arena: &Arena) {
+        let number = self.buckets;
+        let old = std::mem::take(self.bucket_mut((number - (1 << number.ilog2())) as u64));
+        self.overflow_buckets -= old.chain().count() - 1;
+        let handles: SmallVec<[Handle; 3 * SLOTS]> = old.chain().flat_map(Bucket::handles).copied().collect();
+        handles.iter().for_each(|&handle| arena.prefetch(handle));
+        if number.is_multiple_of(CHUNK) {
+            self.chunks.push(Vec::new());
+        }
+        self.chunks[number / CHUNK].push(Bucket::default());
+        self.set_buckets(number + 1);
+        for handle in handles {
+            let hash = Hash::of(arena.member(handle));
+            self.push(hash.0, hash.tag(), handle);
+        }
+    }
+
+    /// Undoes the last split.
+    fn merge(&mut self) {
+        let number = self.buckets - 1;
+        let chunk = &mut self.chunks[number / CHUNK];
+        let old = chunk.swap_remove(number % CHUNK);
+        if chunk.is_empty() {
+            self.chunks.pop();
+        } else if chunk.len() < chunk.capacity() / 4 {
+            chunk.shrink_to(chunk.capacity() / 2);
+        }
+        self.set_buckets(number);
+        self.overflow_buckets -= old.chain().count() - 1;
+        for bucket in old.chain() {
+            for (&tag, &handle) in bucket.tags.iter().zip(bucket.handles()) {
+                self.push(number as u64, tag, handle);
+            }
+        }
+    }
+
+    /// Visits the chain at `cursor` and returns the next cursor, which is 0 after the last chain.
+    ///
+    /// With their bits reversed, the hashes of a bucket are one interval, and the cursor is a point that only moves up.
+    /// Splits and merges redraw the intervals, so a member can be visited twice, but never passed over.
+    pub fn scan(&self, cursor: u64, visit: impl FnMut(Handle)) -> u64 {
+        self.bucket(cursor).chain().flat_map(Bucket::handles).copied().for_each(visit);
+        let top_bit = self.mask - (self.mask >> 1);
+        let is_split = (self.number(cursor) | top_bit) < self.buckets;
+        let mask = if is_split { self.mask } else { self.mask >> 1 };
+        (cursor | !(mask as u64)).reverse_bits().wrapping_add(1).reverse_bits()
+    }
+}

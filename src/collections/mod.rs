@@ -1,0 +1,23 @@
+//! Containers of *records*: a member with an opaque value. Nothing here knows what a value means.
+//!
+//! A record is *listed* or *hidden*. A hidden record is kept, and found by `update`, `get_any` and `all`, but every
+//! other operation passes over it. A sorted collection has a [`ScoreFn`], and orders its listed records by score and
+//! then by member.
+//!
+//! A small collection is a [`Pack`], a large one is a [`Table`], and a [`View`] reads either.
+
+mod arena;
+mod btree;
+mod index;
+mod node;
+mod pack;
+mod prefetch;
+mod record;
+mod table;
+mod view;
+
+pub use arena::Frozen;
+pub use pack::Pack;
+pub use record::{Outcome, Record, ScoreFn};
+pub use table::{Table, TableBuilder};
+pub use view::View;

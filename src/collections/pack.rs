@@ -1,0 +1,218 @@
+//! A small collection in one allocation of exactly its size. Operations walk it from the start.
+//!
+//! The layout is: a tag byte, the varint counts of listed and of hidden records, the listed records, the hidden records.
+//! Listed records are in score order if the collection is sorted, and else in the order in which they became listed.
+
+use std::ops::Range;
+
+use super::record::{Outcome, Record, ScoreFn, read_varint, varint_len, write_varint};
+
+/// A small collection, with a tag byte for its owner's use.
+#[derive(Clone, Debug)]
+pub struct Pack(Box<[u8]>);
+
+/// A pack's counts and the bytes of its records.
+#[derive(Clone, Copy)]
+struct Body<'a> {
+    listed: usize,
+    hidden: usize,
+    bytes: &'a [u8],
+}
+
+/// A record with its place in a [`Body`].
+struct Found<'a> {
+    value: &'a [u8],
+    index: usize,
+    span: Range<usize>,
+}
+
+/// The next `count` records of a pack.
+pub struct Records<'a> {
+    bytes: &'a [u8],
+    count: usize,
+}
+
+impl Pack {
+    pub fn new(tag: u8) -> Self {
+        Self(Box::new([tag, 0, 0]))
+    }
+
+    #[inline]
+    pub fn tag(&self) -> u8 {
+        self.0[0]
+    }
+
+    /// Whether there is no record at all, listed or hidden.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.body().bytes.is_empty()
+    }
+
+    /// Shows `f` the member's value, listed or hidden, with the cleared `scratch`, and carries out what it decides.
+    /// Every call on one pack must pass the same `score`.
+    #[inline]
+    pub fn update(
+        &mut self,
+        score: Option<ScoreFn>,
+        member: &[u8],
+        scratch: &mut Vec<u8>,
+        f: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
+    ) {
+        let body = self.body();
+        let old = body.find(member, body.listed + body.hidden);
+        scratch.clear();
+        let outcome = f(old.as_ref().map(|old| old.value), scratch);
+        if outcome == Outcome::Keep || (outcome == Outcome::Delete && old.is_none()) {
+            return;
+        }
+        let record = Record { member, value: scratch };
+        let was_listed = old.as_ref().is_some_and(|old| old.index < body.listed);
+        let was_hidden = old.is_some() && !was_listed;
+        let listed = body.listed + usize::from(outcome == Outcome::Listed) - usize::from(was_listed);
+        let hidden = body.hidden + usize::from(outcome == Outcome::Hidden) - usize::from(was_hidden);
+        let end = body.bytes.len();
+        let new = match (outcome, &old) {
+            (Outcome::Listed, Some(old)) if was_listed && score.is_none_or(|s| s(old.value) == s(record.value)) => {
+                Some((old.span.start, record))
+            }
+            (Outcome::Listed, _) => Some((body.listed_offset(score, record), record)),
+            (Outcome::Hidden, _) => Some((end, record)),
+            _ => None,
+        };
+        let cut = old.map_or(end..end, |old| old.span);
+        match new {
+            Some((at, record)) if listed == body.listed && record.encoded_len() == cut.len() => {
+                self.overwrite(cut, at, record);
+            }
+            _ => self.rebuild(listed, hidden, cut, new),
+        }
+    }
+
+    /// Replaces the record at `cut` with one of the same size, which belongs at the offset `at` of the old body.
+    fn overwrite(&mut self, cut: Range<usize>, at: usize, record: Record) {
+        let header = self.0.len() - self.body().bytes.len();
+        let bytes = &mut self.0[header..];
+        if at < cut.start {
+            bytes.copy_within(at..cut.start, at + cut.len());
+        } else if at > cut.end {
+            bytes.copy_within(cut.end..at, cut.start);
+        }
+        record.write(&mut bytes[if at <= cut.start { at } else { at - cut.len() }..]);
+    }
+
+    /// Moves to a new allocation, without the bytes at `cut` and with the `new` record at its offset in the old body.
+    fn rebuild(&mut self, listed: usize, hidden: usize, cut: Range<usize>, new: Option<(usize, Record)>) {
+        let old = self.body().bytes;
+        let (at, added) = new.map_or((cut.start, 0), |(at, record)| (at, record.encoded_len()));
+        let header = 1 + varint_len(listed) + varint_len(hidden);
+        let mut bytes = Vec::with_capacity(header + old.len() - cut.len() + added);
+        bytes.resize(header, self.tag());
+        write_varint(hidden, write_varint(listed, &mut bytes[1..]));
+        let (before, after) = if at <= cut.start {
+            ([0..at, 0..0], [at..cut.start, cut.end..old.len()])
+        } else {
+            ([0..cut.start, cut.end..at], [at..old.len(), 0..0])
+        };
+        let copy = |spans: [Range<usize>; 2], bytes: &mut Vec<u8>| {
+            spans.into_iter().filter(|span| !span.is_empty()).for_each(|span| bytes.extend_from_slice(&old[span]));
+        };
+        copy(before, &mut bytes);
+        if let Some((_, record)) = new {
+            let start = bytes.len();
+            bytes.resize(start + added, 0);
+            record.write(&mut bytes[start..]);
+        }
+        copy(after, &mut bytes);
+        self.0 = bytes.into_boxed_slice();
+    }
+
+    #[inline(always)]
+    fn body(&self) -> Body<'_> {
+        let (listed, rest) = read_varint(&self.0[1..]);
+        let (hidden, bytes) = read_varint(rest);
+        Body { listed, hidden, bytes }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub(super) fn listed(&self) -> Records<'_> {
+        let body = self.body();
+        Records { bytes: body.bytes, count: body.listed }
+    }
+
+    /// The listed records and then the hidden ones.
+    #[inline]
+    pub(super) fn all(&self) -> Records<'_> {
+        let body = self.body();
+        Records { bytes: body.bytes, count: body.listed + body.hidden }
+    }
+
+    /// A listed member's position and value.
+    #[inline]
+    pub(super) fn get(&self, member: &[u8]) -> Option<(usize, &[u8])> {
+        let body = self.body();
+        body.find(member, body.listed).map(|found| (found.index, found.value))
+    }
+
+    #[inline]
+    pub(super) fn get_any(&self, member: &[u8]) -> Option<&[u8]> {
+        let body = self.body();
+        body.find(member, body.listed + body.hidden).map(|found| found.value)
+    }
+}
+
+impl<'a> Body<'a> {
+    /// Looks for `member` among the first `count` records.
+    #[inline]
+    fn find(self, member: &[u8], count: usize) -> Option<Found<'a>> {
+        let mut bytes = self.bytes;
+        for index in 0..count {
+            let (record, rest) = Record::read(bytes);
+            // Members tend to differ at the end, so the last byte saves most calls to `memcmp`.
+            if record.member.last() == member.last() && (member.is_empty() || record.member == member) {
+                let span = self.bytes.len() - bytes.len()..self.bytes.len() - rest.len();
+                return Some(Found { value: record.value, index, span });
+            }
+            bytes = rest;
+        }
+        None
+    }
+
+    /// The offset at which a newly listed record belongs.
+    fn listed_offset(self, score: Option<ScoreFn>, new: Record) -> usize {
+        if score.is_none() && self.hidden == 0 {
+            return self.bytes.len();
+        }
+        let order = score.map(|score| (score, (score(new.value), new.member)));
+        let mut bytes = self.bytes;
+        for _ in 0..self.listed {
+            let (record, rest) = Record::read(bytes);
+            if order.is_some_and(|(score, key)| (score(record.value), record.member) > key) {
+                break;
+            }
+            bytes = rest;
+        }
+        self.bytes.len() - bytes.len()
+    }
+}
+
+impl<'a> Iterator for Records<'a> {
+    type Item = Record<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Record<'a>> {
+        self.count = self.count.checked_sub(1)?;
+        let (record, rest) = Record::read(self.bytes);
+        self.bytes = rest;
+        Some(record)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.count, Some(self.count))
+    }
+}
+
+impl ExactSizeIterator for Records<'_> {}

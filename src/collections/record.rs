@@ -1,0 +1,97 @@
+//! A record and its encoding: varint member length, member, varint value length, value.
+//!
+//! Only bytes that this module wrote are ever decoded, so decoding cannot fail.
+
+/// Computes a listed record's score from its value. It must be cheap and pure, and never return NaN.
+pub type ScoreFn = fn(&[u8]) -> f64;
+
+/// A member and its value, borrowed from a collection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    pub member: &'a [u8],
+    pub value: &'a [u8],
+}
+
+/// What an `update` does with the record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Leaves it as it was, present or not.
+    Keep,
+    /// Removes it, if it is present.
+    Delete,
+    /// Stores the scratch buffer as its value, and hides it.
+    Hidden,
+    /// Stores the scratch buffer as its value, and lists it.
+    Listed,
+}
+
+impl<'a> Record<'a> {
+    /// Splits `bytes` into the record at their start and what follows it.
+    #[inline(always)]
+    pub(super) fn read(bytes: &'a [u8]) -> (Self, &'a [u8]) {
+        let (member, rest) = read_field(bytes);
+        let (value, rest) = read_field(rest);
+        (Self { member, value }, rest)
+    }
+
+    #[inline]
+    pub(super) fn encoded_len(self) -> usize {
+        varint_len(self.member.len()) + self.member.len() + varint_len(self.value.len()) + self.value.len()
+    }
+
+    /// Encodes the record at the start of `out`.
+    #[inline]
+    pub(super) fn write(self, out: &mut [u8]) {
+        let rest = write_field(self.member, out);
+        write_field(self.value, rest);
+    }
+}
+
+/// Splits `bytes` into the length-prefixed field at their start and what follows it.
+#[inline(always)]
+pub fn read_field(bytes: &[u8]) -> (&[u8], &[u8]) {
+    let (len, rest) = read_varint(bytes);
+    rest.split_at(len)
+}
+
+#[inline]
+fn write_field<'a>(field: &[u8], out: &'a mut [u8]) -> &'a mut [u8] {
+    let (target, rest) = write_varint(field.len(), out).split_at_mut(field.len());
+    target.copy_from_slice(field);
+    rest
+}
+
+#[inline(always)]
+pub fn read_varint(bytes: &[u8]) -> (usize, &[u8]) {
+    let mut number = usize::from(bytes[0]);
+    if number < 0x80 {
+        return (number, &bytes[1..]);
+    }
+    number &= 0x7f;
+    let mut used = 1;
+    loop {
+        let byte = bytes[used];
+        number |= usize::from(byte & 0x7f) << (7 * used);
+        used += 1;
+        if byte < 0x80 {
+            return (number, &bytes[used..]);
+        }
+    }
+}
+
+/// Writes `number` at the start of `out` and returns the rest of `out`.
+#[inline]
+pub fn write_varint(mut number: usize, mut out: &mut [u8]) -> &mut [u8] {
+    while number >= 0x80 {
+        out[0] = number as u8 | 0x80;
+        out = &mut out[1..];
+        number >>= 7;
+    }
+    out[0] = number as u8;
+    &mut out[1..]
+}
+
+#[inline]
+pub fn varint_len(number: usize) -> usize {
+    if number < 0x80 { 1 } else { number.ilog2() as usize / 7 + 1 }
+}

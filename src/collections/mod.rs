@@ -14,6 +14,8 @@ mod pack;
 mod prefetch;
 mod record;
 mod table;
+#[cfg(test)]
+mod tests;
 mod view;
 
 pub use arena::Frozen;

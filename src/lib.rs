@@ -3,6 +3,7 @@
 pub mod collections;
 pub mod config;
 pub mod error;
+pub mod logging;
 pub mod number;
 pub mod pattern;
 pub mod resp;

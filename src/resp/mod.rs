@@ -1,5 +1,6 @@
 //! The Redis protocol: requests in, replies out. Nothing here knows what a command means.
 
+pub mod client;
 mod reply;
 mod request;
 mod scanner;

@@ -7,6 +7,8 @@
 mod address;
 mod directives;
 mod file;
+#[cfg(test)]
+mod manual;
 mod sources;
 mod syntax;
 #[cfg(test)]

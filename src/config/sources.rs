@@ -4,6 +4,7 @@
 //! error says where the mistake is and how to mend it.
 
 use std::collections::HashSet;
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use super::{Config, DIRECTIVES, Directive, file};
@@ -21,6 +22,13 @@ pub struct Sources {
 }
 
 impl Sources {
+    /// This process's variables, and nothing else.
+    pub fn from_environment() -> Self {
+        let text = |text: OsString| text.to_string_lossy().into_owned();
+        let variables = std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect();
+        Self { variables, ..Self::default() }
+    }
+
     /// Returns the settings, and warnings to log once there is a log.
     pub fn load(&self) -> Result<(Config, Vec<String>), String> {
         let mut config = Config::default();

@@ -1,0 +1,48 @@
+//! Real zmesh processes for tests, alone or in meshes whose links can fail.
+//!
+//! Tests run side by side, so every node has its own ports and directory. Whatever a test starts is killed when it is
+//! dropped, and its messages are printed if the test failed. Nothing here waits for a fixed time.
+
+mod mesh;
+mod node;
+mod ports;
+mod process;
+mod proxy;
+
+use std::fmt::Debug;
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use mesh::Mesh;
+pub use node::{Node, connect, run};
+pub use ports::Port;
+pub use process::{Process, zmesh};
+pub use rustix::process::Signal;
+
+/// How long anything may take. It is generous because it only matters when a test is about to fail.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    assert!(poll(condition), "gave up waiting until {what}");
+}
+
+/// Waits until `read` returns `expected`.
+#[track_caller]
+pub fn eventually_eq<T: PartialEq<E> + Debug, E: Debug>(mut read: impl FnMut() -> T, expected: E) {
+    if !poll(|| read() == expected) {
+        panic!("gave up waiting for {expected:?}; it is {:?}", read());
+    }
+}
+
+fn poll(mut condition: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !condition() {
+        if start.elapsed() > PATIENCE {
+            return false;
+        }
+        thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(2), Duration::from_millis(100)));
+    }
+    true
+}

@@ -1,0 +1,205 @@
+//! One zmesh node, which keeps its port, directory and flags from one start to the next.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
+use std::sync::{Mutex, PoisonError};
+
+use redis::{Connection, RedisResult, Value};
+use tempfile::TempDir;
+
+use super::{PATIENCE, Port, Process, Signal, eventually, zmesh};
+
+pub struct Node {
+    pub name: String,
+    /// Flags for the next start. They override the node's own name, port and directory.
+    pub flags: Vec<String>,
+    /// Every process that has been this node, oldest first. It comes before what they use, to be dropped first.
+    lives: Vec<Process>,
+    /// Present while the node runs.
+    connection: Option<Mutex<Connection>>,
+    pub port: Port,
+    home: TempDir,
+}
+
+impl Node {
+    /// A node that has not been started.
+    pub fn new(name: &str, flags: &[&str]) -> Self {
+        Self {
+            name: name.into(),
+            flags: flags.iter().map(|&flag| flag.into()).collect(),
+            lives: Vec::new(),
+            connection: None,
+            port: Port::claim(),
+            home: TempDir::new().unwrap(),
+        }
+    }
+
+    /// A running node with no peers.
+    pub fn started(flags: &[&str]) -> Self {
+        let mut node = Self::new("solo", flags);
+        node.start();
+        node
+    }
+
+    /// Starts the node, and waits until it answers.
+    #[track_caller]
+    pub fn start(&mut self) {
+        self.spawn();
+        let (name, address) = (self.name.clone(), self.port.address);
+        eventually(&format!("{name} answers"), || {
+            assert_eq!(self.process().exit_status(), None, "{name} did not start");
+            connect(address).is_ok_and(|mut connection| redis::cmd("PING").exec(&mut connection).is_ok())
+        });
+        self.connection = Some(Mutex::new(self.connect()));
+    }
+
+    /// Starts the node without waiting, for a start that is meant to fail.
+    #[track_caller]
+    pub fn spawn(&mut self) -> &mut Process {
+        assert!(!self.is_running(), "{} is running already", self.name);
+        let mut command = zmesh();
+        command.args(["--stop-with-stdin", "--node-id", &self.name, "--port", &self.port.to_string()]);
+        command.arg("--dir").arg(self.dir()).args(&self.flags).current_dir(&self.home);
+        self.lives.push(Process::spawn(&format!("{}, start {}", self.name, self.lives.len() + 1), &mut command));
+        self.process()
+    }
+
+    /// The newest process, for its output and for signals such as SIGSTOP and SIGCONT.
+    pub fn process(&mut self) -> &mut Process {
+        self.lives.last_mut().expect("the node has been started")
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.connection.is_some()
+    }
+
+    /// Stops the node cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.process().signal(Signal::TERM);
+        let status = self.wait();
+        assert!(status.success(), "{} stopped with {status}", self.name);
+    }
+
+    /// Ends the node as `kill -9` does.
+    #[track_caller]
+    pub fn kill(&mut self) {
+        self.process().signal(Signal::KILL);
+        self.wait();
+    }
+
+    /// Waits for the node to exit.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        let status = self.process().wait();
+        self.connection = None;
+        status
+    }
+
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.stop();
+        self.start();
+    }
+
+    /// The data directory.
+    pub fn dir(&self) -> PathBuf {
+        self.home.path().join("data")
+    }
+
+    /// Deletes a stopped node's data directory.
+    #[track_caller]
+    pub fn wipe(&self) {
+        assert!(!self.is_running(), "{} is running", self.name);
+        fs::remove_dir_all(self.dir()).unwrap();
+    }
+
+    /// Copies a stopped node's data directory, in place of any earlier copy.
+    #[track_caller]
+    pub fn backup(&self) {
+        assert!(!self.is_running(), "{} is running", self.name);
+        replace_tree(&self.dir(), &self.home.path().join("backup"));
+    }
+
+    /// Puts the backup in place of a stopped node's data directory.
+    #[track_caller]
+    pub fn restore(&self) {
+        assert!(!self.is_running(), "{} is running", self.name);
+        replace_tree(&self.home.path().join("backup"), &self.dir());
+    }
+
+    /// A new connection.
+    #[track_caller]
+    pub fn connect(&self) -> Connection {
+        connect(self.port.address).unwrap()
+    }
+
+    /// Runs a command as [`run`] does, always on the same connection.
+    #[track_caller]
+    pub fn run(&self, command: &str) -> String {
+        let connection = self.connection.as_ref().unwrap_or_else(|| panic!("{} is not running", self.name));
+        run(&mut connection.lock().unwrap_or_else(PoisonError::into_inner), command)
+    }
+
+    /// One field of a section of INFO.
+    #[track_caller]
+    pub fn info(&self, section: &str, field: &str) -> String {
+        let info = self.run(&format!("INFO {section}"));
+        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_else(|| panic!("no {field} in {info}")).into()
+    }
+}
+
+/// A connection on which nothing blocks for ever.
+pub fn connect(address: SocketAddr) -> RedisResult<Connection> {
+    let connection = redis::Client::open(format!("redis://{address}"))?.get_connection_with_timeout(PATIENCE)?;
+    connection.set_read_timeout(Some(2 * PATIENCE))?;
+    connection.set_write_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}
+
+/// Runs a command whose words are separated by blanks, with `""` for an empty one.
+///
+/// The reply comes as text: `OK`, `3`, `nil`, `[a 1 [b]]` or `error ERR syntax error`.
+#[track_caller]
+pub fn run(connection: &mut Connection, command: &str) -> String {
+    let mut request = redis::Cmd::new();
+    for word in command.split_whitespace() {
+        request.arg(if word == "\"\"" { "" } else { word });
+    }
+    let reply = connection.send_packed_command(&request.get_packed_command()).and_then(|()| connection.recv_response());
+    match reply {
+        Ok(reply) => render(&reply),
+        Err(error) => panic!("{command}: {error}"),
+    }
+}
+
+fn render(reply: &Value) -> String {
+    match reply {
+        Value::Nil => "nil".into(),
+        Value::Okay => "OK".into(),
+        Value::Int(number) => number.to_string(),
+        Value::SimpleString(text) => text.clone(),
+        Value::BulkString(bytes) => String::from_utf8_lossy(bytes).into(),
+        Value::Array(items) => format!("[{}]", items.iter().map(render).collect::<Vec<_>>().join(" ")),
+        Value::ServerError(error) => format!("error {} {}", error.code(), error.details().unwrap_or_default()),
+        resp3 => format!("{resp3:?}"),
+    }
+}
+
+fn replace_tree(from: &Path, to: &Path) {
+    if to.exists() {
+        fs::remove_dir_all(to).unwrap();
+    }
+    fs::create_dir(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() {
+            replace_tree(&from, &to);
+        } else {
+            fs::copy(from, to).unwrap();
+        }
+    }
+}

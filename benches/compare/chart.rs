@@ -1,0 +1,55 @@
+//! The ratios as an SVG bar chart. All bars start at zero and share one scale, and a line marks the better peer.
+
+use crate::report::{Outcome, by_table};
+use crate::servers::Contender;
+
+const WIDTH: f64 = 860.0;
+const MARGIN: f64 = 16.0;
+const BARS_LEFT: f64 = 400.0;
+const BARS_WIDTH: f64 = 390.0;
+const LINE: f64 = 24.0;
+const AHEAD: &str = "#2563eb";
+const BEHIND: &str = "#d97706";
+
+pub fn draw(contenders: &[Contender], outcomes: &[Outcome]) -> String {
+    let peers: Vec<_> = contenders[1..].iter().map(|peer| format!("{} {}", peer.name, peer.version)).collect();
+    let title = format!("zmesh against {}{}", if peers.len() > 1 { "the better of " } else { "" }, peers.join(" and "));
+    let unit = BARS_WIDTH / outcomes.iter().map(Outcome::ratio).fold(1.0, f64::max);
+    let parity = BARS_LEFT + unit;
+
+    let mut body = text(MARGIN, 30.0, r#"font-size="17" font-weight="bold""#, &title);
+    body += &text(
+        MARGIN,
+        52.0,
+        "",
+        "The dashed line is the peer, at 1×. Blue is where zmesh is ahead, orange where it is behind.",
+    );
+    let mut y = 52.0;
+    for (table, outcomes) in by_table(outcomes) {
+        y += 1.5 * LINE;
+        let better = if table.more_is_better { "longer" } else { "shorter" };
+        body += &text(MARGIN, y, r#"font-weight="bold""#, &format!("{} ({better} is better)", table.title));
+        let top = y + 6.0;
+        for outcome in outcomes {
+            y += LINE;
+            let (length, colour) = (outcome.ratio().max(0.0) * unit, if outcome.reaches(1.0) { AHEAD } else { BEHIND });
+            body += &text(BARS_LEFT - 10.0, y, r#"text-anchor="end""#, outcome.row.title);
+            body +=
+                &format!(r#"<rect x="{BARS_LEFT}" y="{}" width="{length:.1}" height="16" fill="{colour}"/>"#, y - 13.0);
+            body += &text((BARS_LEFT + length).max(parity) + 6.0, y, "", &format!("{:.2}×", outcome.ratio()));
+        }
+        body += &format!(r#"<path d="M{parity:.1} {top}V{}" stroke="black" stroke-dasharray="4 3"/>"#, y + 8.0);
+    }
+    let height = y + LINE;
+    format!(
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="13">
+<rect width="100%" height="100%" fill="white"/>
+{body}
+</svg>
+"#
+    )
+}
+
+fn text(x: f64, y: f64, style: &str, words: &str) -> String {
+    format!("<text x=\"{x:.1}\" y=\"{y}\" {style}>{}</text>\n", words.replace('&', "&amp;").replace('<', "&lt;"))
+}

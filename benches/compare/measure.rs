@@ -1,0 +1,96 @@
+//! How each kind of row is measured, once, on one contender.
+
+use std::time::{Duration, Instant};
+
+use zmesh::resp::client::Frame;
+
+use crate::load::{self, Service};
+use crate::report::Spread;
+use crate::rows::{ELEMENTS, Fill, MESH_KEYSPACE, Method, Row, Scale, Speed, ZINCRBY};
+use crate::servers::{Contender, Group, Links, Server};
+use crate::{Result, wait};
+
+pub struct Sample {
+    /// In the unit that the row or its table names.
+    pub figure: f64,
+    /// Present in the rows on speed.
+    pub service: Option<Service>,
+}
+
+pub fn measure(row: &Row, contender: &Contender, scale: Scale) -> Result<Sample> {
+    let figure = match row.method {
+        Method::Speed(ref load) => return speed(contender, load, scale),
+        Method::Memory { fill, nodes } => memory(contender, fill, nodes, scale),
+        Method::LinkBytes => link_bytes(contender, scale),
+        Method::Delay => delay(contender, scale),
+    }?;
+    Ok(Sample { figure, service: None })
+}
+
+fn speed(contender: &Contender, speed: &Speed, scale: Scale) -> Result<Sample> {
+    let group = Group::start(contender, speed.nodes, Links::Direct)?;
+    if let Some(fill) = speed.fill {
+        load::fill(&group.servers[0], fill, scale.of(speed.keyspace))?;
+        group.settle()?;
+    }
+    let before = group.cpu_seconds()?;
+    let service = load::drive(group.writers(), speed, scale)?;
+    // Work that the load caused counts, even if it is done after the last reply.
+    group.settle()?;
+    let used = group.cpu_seconds()? - before;
+    if used <= 0.0 {
+        return Err("the load was too short for the CPU's clock; leave out --quick".into());
+    }
+    Ok(Sample { figure: service.requests / used / 1000.0, service: Some(service) })
+}
+
+fn memory(contender: &Contender, fill: Fill, nodes: usize, scale: Scale) -> Result<f64> {
+    let group = Group::start(contender, nodes, Links::Direct)?;
+    let (count, before) = (scale.of(ELEMENTS), group.servers[0].resident_bytes()?);
+    group.writers().iter().try_for_each(|writer| load::fill(writer, fill, count))?;
+    group.settle()?;
+    Ok((resting_bytes(&group.servers[0], scale)? - before) / count as f64)
+}
+
+/// Resident memory once it has stopped falling, since allocators give freed pages back after a delay.
+fn resting_bytes(server: &Server, scale: Scale) -> Result<f64> {
+    let rest = Duration::from_millis(scale.of(3000) as u64);
+    let (mut level, mut since) = (f64::INFINITY, Instant::now());
+    wait::until("memory comes to rest", rest / 30, || {
+        let now = server.resident_bytes()?;
+        if now < level * 0.995 {
+            (level, since) = (now, Instant::now());
+        }
+        Ok(since.elapsed() >= rest)
+    })?;
+    server.resident_bytes()
+}
+
+/// Increments go 20 at a time to each writer in turn. Acknowledgements and heartbeats count too.
+fn link_bytes(contender: &Contender, scale: Scale) -> Result<f64> {
+    const BATCH: usize = 20;
+    let group = Group::start(contender, 3, Links::Counted)?;
+    let mut clients = group.writers().iter().map(Server::connect).collect::<Result<Vec<_>>>()?;
+    let mut random = fastrand::Rng::with_seed(1);
+    let (batches, before) = (scale.of(10_000), group.link_bytes());
+    for turn in (0..clients.len()).cycle().take(batches) {
+        load::pipeline(&mut clients[turn], (0..BATCH).map(|_| ZINCRBY(random.usize(..scale.of(MESH_KEYSPACE)), 1)))?;
+    }
+    group.sync()?;
+    Ok((group.link_bytes() - before) as f64 / (batches * BATCH * (group.servers.len() - 1)) as f64)
+}
+
+/// From sending a write to one node until a read on another returns it, with nothing else going on.
+fn delay(contender: &Contender, scale: Scale) -> Result<f64> {
+    let group = Group::start(contender, 3, Links::Direct)?;
+    let (mut writer, mut reader) = (group.servers[0].connect()?, group.servers[1].connect()?);
+    let mut delays = Vec::new();
+    for _ in 0..scale.of(2000) {
+        std::thread::sleep(Duration::from_millis(1));
+        let start = Instant::now();
+        let score = Frame::BulkString(writer.text(&["ZINCRBY", "board", "1", "user"])?.into());
+        wait::until("the write shows", Duration::ZERO, || Ok(reader.call(&["ZSCORE", "board", "user"])? == score))?;
+        delays.push(start.elapsed().as_secs_f64() * 1000.0);
+    }
+    Ok(Spread::of(delays).median)
+}

@@ -1,0 +1,253 @@
+//! `zmesh cluster [N]`: a mesh of child processes on this machine, for trying zmesh out.
+//!
+//! Each node's standard input is a pipe from this process, and the node stops when it closes. So however this process
+//! ends, no node outlives it. A node that stops by itself leaves the others running: that is what a mesh is for.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{self, Child, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+use tokio::runtime::{self, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::{node, say};
+use crate::config::{DIRECTIVES, Directive};
+use crate::resp::client::Client;
+
+pub(super) const NAME: &str = "cluster";
+const COUNT: &str = "N";
+const MAX_NODES: i64 = 32;
+/// The directives that the cluster sets for each node. The others are passed on.
+const OWN_DIRECTIVES: [&str; 6] = ["node-id", "port", "bind", "dir", "peer", "logfile"];
+
+const POLL: Duration = Duration::from_millis(25);
+const IDLE_POLL: Duration = Duration::from_millis(250);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+const SLOW_START: Duration = Duration::from_secs(10);
+
+pub(super) fn command() -> Command {
+    let count = Arg::new(COUNT).value_parser(value_parser!(u16).range(1..=MAX_NODES)).default_value("3");
+    let port = Arg::new("port").long("port").value_name("NUMBER").value_parser(value_parser!(u16).range(1..));
+    let dir = Arg::new("dir").long("dir").value_name("PATH").value_parser(value_parser!(PathBuf));
+    Command::new(NAME)
+        .about("Run a mesh of linked nodes on this machine, until Ctrl-C")
+        .after_help("A node's other settings, such as --appendfsync always, apply to every node.")
+        .arg(count.help("The number of nodes"))
+        .arg(port.default_value("6379").help("The first node's port; the others take the next ones"))
+        .arg(dir.default_value("./zmesh-cluster").help("The directory for the nodes' data and messages"))
+        .args(passed_on().map(|directive| node::flag(directive).hide(true)))
+}
+
+fn passed_on() -> impl Iterator<Item = &'static Directive> {
+    DIRECTIVES.iter().filter(|directive| !OWN_DIRECTIVES.contains(&directive.name))
+}
+
+pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
+    let number = |name| *matches.get_one::<u16>(name).expect("it has a default");
+    let dir = matches.get_one::<PathBuf>("dir").expect("it has a default");
+    let sources = node::sources(matches, passed_on());
+    sources.load()?;
+    let flags = sources.flags.iter().map(|(directive, words)| format!("--{}={}", directive.name, words.join(" ")));
+    let flags: Vec<_> = flags.collect();
+    let addresses = free_addresses(number("port"), number(COUNT))?;
+    fs::create_dir_all(dir)
+        .map_err(|error| format!("cannot create {}: {error}; choose another directory with --dir", dir.display()))?;
+
+    let signals = Signals::listen().map_err(|error| format!("cannot listen for signals: {error}"))?;
+    let mut cluster = Cluster { nodes: Vec::new(), signals };
+    let outcome = cluster.start(&addresses, dir, &flags).and_then(|()| {
+        say(directions(&cluster.nodes, dir));
+        cluster.watch()
+    });
+    cluster.stop();
+    match outcome {
+        Ok(()) | Err(Halt::Asked) => Ok(()),
+        Err(Halt::Failed(error)) => Err(error),
+    }
+}
+
+fn free_addresses(first: u16, count: u16) -> Result<Vec<SocketAddr>, String> {
+    let last = first.checked_add(count - 1).ok_or(format!("{count} ports do not fit from {first} up; lower --port"))?;
+    let other = if first == 7379 { 8379 } else { 7379 };
+    let check = |port| {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+        TcpListener::bind(address).map(|_| address).map_err(|error| {
+            let fault = match error.kind() {
+                ErrorKind::AddrInUse => format!("port {port} is in use"),
+                _ => format!("cannot listen on port {port}: {error}"),
+            };
+            format!("{fault}; move the cluster with --port, as in \"zmesh cluster --port {other}\"")
+        })
+    };
+    (first..=last).map(check).collect()
+}
+
+fn directions(nodes: &[Node], dir: &Path) -> String {
+    let heading = match nodes.len() {
+        1 => "1 node is ready:".into(),
+        count => format!("{count} nodes are linked, and each takes writes:"),
+    };
+    let line =
+        |node: &Node| format!("  {:7} redis-cli -p {:<7} pid {}\n", node.name, node.address.port(), node.child.id());
+    let lines: String = nodes.iter().map(line).collect();
+    format!("{heading}\n\n{lines}\nData and messages are in {}. Ctrl-C stops every node.", dir.display())
+}
+
+/// Why the cluster ends early.
+enum Halt {
+    Asked,
+    Failed(String),
+}
+
+impl From<String> for Halt {
+    fn from(error: String) -> Self {
+        Self::Failed(error)
+    }
+}
+
+struct Cluster {
+    nodes: Vec<Node>,
+    signals: Signals,
+}
+
+impl Cluster {
+    /// Starts the nodes in turn. Each dials the earlier ones, which are listening by then.
+    fn start(&mut self, addresses: &[SocketAddr], dir: &Path, flags: &[String]) -> Result<(), Halt> {
+        for (index, &address) in addresses.iter().enumerate() {
+            self.nodes.push(Node::spawn(format!("node{}", index + 1), address, &addresses[..index], dir, flags)?);
+            self.wait_for_links(index)?;
+        }
+        Ok(())
+    }
+
+    /// There is no deadline, because recovering a large directory takes as long as it takes.
+    fn wait_for_links(&mut self, links: usize) -> Result<(), Halt> {
+        let mut remark_at = Some(Instant::now() + SLOW_START);
+        while let Some(late) = self.nodes.iter().position(|node| node.links().is_none_or(|linked| linked < links)) {
+            if remark_at.take_if(|time| *time < Instant::now()).is_some() {
+                let Node { name, log, .. } = &self.nodes[late];
+                say(format_args!("Still waiting for {name} to start and link; see {}.", log.display()));
+            }
+            self.signals.sleep(POLL)?;
+            for node in &mut self.nodes {
+                if let Some(status) = node.exit_status() {
+                    return Err(format!("{} did not start ({status}); see {}", node.name, node.log.display()).into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reports the nodes that stop, until none is left.
+    fn watch(&mut self) -> Result<(), Halt> {
+        let mut clean = true;
+        while !self.nodes.is_empty() {
+            self.signals.sleep(IDLE_POLL)?;
+            self.nodes.retain_mut(|node| {
+                let Some(status) = node.exit_status() else { return true };
+                say(format_args!("{} stopped ({status}); see {}.", node.name, node.log.display()));
+                clean &= status.success();
+                false
+            });
+        }
+        if clean { Ok(()) } else { Err(Halt::Failed("every node has stopped, and not all of them cleanly".into())) }
+    }
+
+    /// Lets the nodes stop cleanly, unless another signal says not to wait.
+    fn stop(mut self) {
+        for node in &mut self.nodes {
+            node.child.stdin = None;
+        }
+        while self.nodes.iter_mut().any(|node| node.exit_status().is_none()) {
+            if self.signals.sleep(POLL).is_err() {
+                for node in &mut self.nodes {
+                    let _ = node.child.kill();
+                }
+            }
+        }
+    }
+}
+
+struct Node {
+    name: String,
+    address: SocketAddr,
+    log: PathBuf,
+    child: Child,
+}
+
+impl Node {
+    fn spawn(
+        name: String,
+        address: SocketAddr,
+        peers: &[SocketAddr],
+        dir: &Path,
+        flags: &[String],
+    ) -> Result<Self, String> {
+        let log = dir.join(format!("{name}.log"));
+        let messages = File::options().create(true).append(true).open(&log);
+        let messages = messages.map_err(|error| format!("cannot open {}: {error}", log.display()))?;
+        let program = std::env::current_exe().map_err(|error| format!("cannot find the zmesh program: {error}"))?;
+        let peers: Vec<_> = peers.iter().map(SocketAddr::to_string).collect();
+        let child = process::Command::new(program)
+            .arg(format!("--{}", node::STOP_WITH_STDIN))
+            .args([
+                format!("--node-id={name}"),
+                format!("--bind={}", address.ip()),
+                format!("--port={}", address.port()),
+            ])
+            .args([format!("--peer={}", peers.join(" ")), "--logfile=".into()])
+            .arg("--dir")
+            // With "." in front, a directory that starts with a hyphen is no flag.
+            .arg(Path::new(".").join(dir).join(&name))
+            .args(flags)
+            .stdin(Stdio::piped())
+            .stdout(messages)
+            // Outside the terminal's group, a node is told to stop once, by its pipe, and not by Ctrl-C as well.
+            .process_group(0)
+            .spawn()
+            .map_err(|error| format!("cannot start {name}: {error}"))?;
+        Ok(Self { name, address, log, child })
+    }
+
+    /// How many peers the node is linked to, if it answers.
+    fn links(&self) -> Option<usize> {
+        let info = Client::connect(self.address, PROBE_TIMEOUT).ok()?.text(&["INFO", "crdt"]).ok()?;
+        info.lines().find_map(|line| line.strip_prefix("connected_peers:"))?.parse().ok()
+    }
+
+    fn exit_status(&mut self) -> Option<ExitStatus> {
+        // Waiting fails only if the system has reaped the child already, as it does when SIGCHLD is ignored.
+        self.child.try_wait().unwrap_or(Some(ExitStatus::default()))
+    }
+}
+
+/// SIGINT and SIGTERM, which from its creation on no longer end the process.
+struct Signals {
+    runtime: Runtime,
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl Signals {
+    fn listen() -> io::Result<Self> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let listen = |kind| runtime.block_on(async { signal(kind) });
+        Ok(Self { interrupt: listen(SignalKind::interrupt())?, terminate: listen(SignalKind::terminate())?, runtime })
+    }
+
+    /// Sleeps, unless a signal has come or comes meanwhile.
+    fn sleep(&mut self, time: Duration) -> Result<(), Halt> {
+        self.runtime.block_on(async {
+            tokio::select! {
+                _ = self.interrupt.recv() => Err(Halt::Asked),
+                _ = self.terminate.recv() => Err(Halt::Asked),
+                () = tokio::time::sleep(time) => Ok(()),
+            }
+        })
+    }
+}

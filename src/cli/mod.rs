@@ -1,0 +1,67 @@
+//! The command line: a node by default, and one file for each subcommand.
+//!
+//! Each offers its arguments and a `run`. A failure is one message on standard error and exit status 1; a mistake in
+//! the arguments themselves is status 2.
+
+mod check;
+mod cluster;
+mod node;
+mod ping;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Command;
+
+const EXAMPLES: &str = "\
+Every setting is also a directive in the file (port 7000) and a variable (ZMESH_PORT=7000).
+A flag overrides a variable, which overrides the file.
+
+Examples:
+  zmesh cluster
+  zmesh config/zmesh.conf
+  zmesh --port 6380 --dir second --peer 127.0.0.1:6379";
+
+/// Runs the program with this process's arguments.
+pub fn main() -> ExitCode {
+    let matches = command().get_matches();
+    let outcome = match matches.subcommand() {
+        Some((cluster::NAME, matches)) => cluster::run(matches),
+        Some((ping::NAME, matches)) => ping::run(matches),
+        Some((check::NAME, matches)) => check::run(matches),
+        _ => node::run(&matches),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "zmesh: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn command() -> Command {
+    Command::new("zmesh")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .override_usage("zmesh [CONFIG-FILE] [--name value]...\n       zmesh <COMMAND>")
+        .after_help(EXAMPLES)
+        .max_term_width(120)
+        .args(node::arguments())
+        .args_conflicts_with_subcommands(true)
+        .subcommands([cluster::command(), ping::command(), check::command()])
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone.
+fn say(line: impl Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_arguments_clash() {
+        super::command().debug_assert();
+    }
+}

@@ -241,6 +241,14 @@ impl Arena {
         }
     }
 
+    /// Starts loading the reference count that a write to this record checks, which is just before the page's bytes.
+    #[inline]
+    pub fn prefetch_count(&self, handle: Handle) {
+        if let Place::Slot { page, .. } = handle.place() {
+            prefetch::<[u8]>(&self.page(page).bytes);
+        }
+    }
+
     /// The listed record at `position`, in an order that holds until the next change.
     pub fn nth_listed(&self, mut position: usize) -> Option<Handle> {
         for slab in self.slabs.iter().filter(|slab| slab.class.listed) {
@@ -252,21 +260,27 @@ impl Arena {
         (position < self.contents.long[1].len()).then(|| Handle::long(true, position))
     }
 
-    /// Replaces the record at `handle` if the new one belongs in the same place, and says whether it did.
+    /// Whether `record` can take the place of the one at `handle`.
     #[inline]
-    pub fn overwrite(&mut self, handle: Handle, record: Record, listed: bool) -> bool {
+    pub fn fits(&self, handle: Handle, record: Record, listed: bool) -> bool {
         match (handle.place(), Class::of(record, listed)) {
-            (Place::Slot { page, slot }, Some(class)) if self.page(page).class == class => {
-                record.write(self.page_mut(page).slot_mut(slot));
-            }
-            (Place::Long { listed: was_listed, position }, None) if was_listed == listed => {
+            (Place::Slot { page, .. }, Some(class)) => self.page(page).class == class,
+            (Place::Long { listed: was_listed, .. }, None) => was_listed == listed,
+            _ => false,
+        }
+    }
+
+    /// Replaces a record with one that [`fits`](Self::fits).
+    #[inline]
+    pub fn overwrite(&mut self, handle: Handle, record: Record) {
+        match handle.place() {
+            Place::Slot { page, slot } => record.write(self.page_mut(page).slot_mut(slot)),
+            Place::Long { listed, position } => {
                 let bytes = &mut self.contents.long[usize::from(listed)][position];
                 self.long_bytes = self.long_bytes - bytes.len() + record.encoded_len();
                 *bytes = encode_long(record);
             }
-            _ => return false,
         }
-        true
     }
 
     /// Stores a record. Handles run out at about 60 GB of short records, which is fatal, as running out of memory is.

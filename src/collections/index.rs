@@ -171,7 +171,10 @@ impl Index {
     pub fn prefetch_record(&self, hash: Hash, arena: &Arena) {
         let bucket = self.bucket(hash.0);
         match (bucket.tagged(hash.tag()).next(), &bucket.next) {
-            (Some(handle), _) => arena.prefetch(handle),
+            (Some(handle), _) => {
+                arena.prefetch(handle);
+                arena.prefetch_count(handle);
+            }
             (None, Some(next)) => prefetch::<Bucket>(next),
             (None, None) => {}
         }

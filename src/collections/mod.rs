@@ -9,6 +9,7 @@
 mod arena;
 mod btree;
 mod index;
+mod key;
 mod node;
 mod pack;
 mod prefetch;

@@ -8,7 +8,7 @@ pub fn prefetch<T: ?Sized>(item: &T) {
     hint(std::ptr::from_ref(item).cast());
 }
 
-/// Starts loading all of `item`, which should begin on a cache line.
+/// Starts loading all of `item`, which should begin or end on the edge of a cache line.
 #[inline(always)]
 pub fn prefetch_all<T>(item: &T) {
     for line in 0..size_of::<T>().div_ceil(CACHE_LINE) {

@@ -4,9 +4,9 @@
 //! arena, so a record leaves the arena last, and one that the arena is about to move is renamed in both first.
 
 use super::arena::{Arena, Frozen, Handle};
-use super::btree::Tree;
+use super::btree::{Spot, Tree};
 use super::index::{Hash, Index};
-use super::node::{Entry, Key};
+use super::key::Keys;
 use super::pack::Pack;
 use super::record::{Outcome, Record, ScoreFn};
 
@@ -17,21 +17,17 @@ const SCAN_EFFORT: usize = 10;
 pub struct Table {
     pub(super) arena: Arena,
     index: Index,
-    pub(super) order: Option<Order>,
+    order: Option<Order>,
 }
 
-pub(super) struct Order {
+struct Order {
     score: ScoreFn,
-    pub(super) tree: Tree,
+    tree: Tree,
 }
 
 impl Table {
     pub fn new(score: Option<ScoreFn>) -> Self {
-        Self {
-            arena: Arena::default(),
-            index: Index::new(),
-            order: score.map(|score| Order { score, tree: Tree::new() }),
-        }
+        TableBuilder::new(score).finish()
     }
 
     pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
@@ -63,7 +59,7 @@ impl Table {
         let (record, listed) = (Record { member, value: scratch }, outcome == Outcome::Listed);
         match (outcome, old) {
             (Outcome::Keep, _) | (Outcome::Delete, None) => {}
-            (Outcome::Delete, Some(handle)) => self.delete(hash, member, handle),
+            (Outcome::Delete, Some(handle)) => self.delete(hash, handle),
             (_, Some(handle)) => self.replace(hash, handle, record, listed),
             (_, None) => self.insert(hash, record, listed),
         }
@@ -87,40 +83,39 @@ impl Table {
     }
 
     fn insert(&mut self, hash: Hash, record: Record, listed: bool) {
+        let spot = self.sorted().filter(|_| listed).map(|(tree, keys)| tree.find(keys.of(record), keys));
         let handle = self.arena.push(record, listed);
         self.index.insert(hash, handle, &self.arena);
-        if let Some(Order { score, tree }) = self.order.as_mut().filter(|_| listed) {
-            tree.insert(Key { score: score(record.value), member: record.member }, handle, &self.arena);
-        }
+        self.link(spot, handle);
     }
 
     fn replace(&mut self, hash: Hash, old: Handle, record: Record, listed: bool) {
-        let old_score = self.score(old);
-        let new = if self.arena.overwrite(old, record, listed) { old } else { self.arena.push(record, listed) };
-        if let Some(Order { score, tree }) = &mut self.order {
-            let (member, arena) = (record.member, &self.arena);
-            match (old_score, listed.then(|| score(record.value))) {
-                // Bits are compared because the tree hands its scores out, and -0 is not to read as 0.
-                (Some(before), Some(score)) if before.to_bits() != score.to_bits() => {
-                    tree.reorder(member, Entry { score: before, handle: old }, Entry { score, handle: new }, arena);
-                }
-                (Some(_), Some(score)) if new != old => tree.relabel(Key { score, member }, old, new, arena),
-                (Some(score), None) => tree.remove(Key { score, member }, old, arena),
-                (None, Some(score)) => tree.insert(Key { score, member }, new, arena),
-                _ => {}
+        let in_place = self.arena.fits(old, record, listed);
+        let (mut from, mut to) = (None, None);
+        if let Some((tree, keys)) = self.sorted() {
+            let old_key = self.arena.is_listed(old).then(|| keys.get(old));
+            let new_key = listed.then(|| keys.of(record));
+            if !in_place || old_key.map(|key| key.score) != new_key.map(|key| key.score) {
+                from = old_key.map(|key| tree.find(key, keys));
+                to = new_key.map(|key| tree.find(key, keys));
             }
         }
-        if new != old {
+        self.unlink(from, old);
+        if in_place {
+            self.arena.overwrite(old, record);
+            self.link(to, old);
+        } else {
+            let new = self.arena.push(record, listed);
+            self.link(to, new);
             self.index.replace(hash, old, new);
             self.release(old);
         }
     }
 
-    fn delete(&mut self, hash: Hash, member: &[u8], handle: Handle) {
-        if let (Some(score), Some(order)) = (self.score(handle), &mut self.order) {
-            order.tree.remove(Key { score, member }, handle, &self.arena);
-        }
+    fn delete(&mut self, hash: Hash, handle: Handle) {
+        let spot = self.spot(handle);
         self.index.remove(hash, handle);
+        self.unlink(spot, handle);
         self.release(handle);
     }
 
@@ -128,22 +123,39 @@ impl Table {
     fn release(&mut self, handle: Handle) {
         let filler = self.arena.filler(handle);
         if filler != handle {
-            let member = self.arena.member(filler);
-            let hash = Hash::of(member);
+            let hash = Hash::of(self.arena.member(filler));
             self.index.prefetch_bucket(hash);
-            if let (Some(score), Some(order)) = (self.score(filler), &mut self.order) {
-                order.tree.relabel(Key { score, member }, filler, handle, &self.arena);
+            if let (Some(spot), Some(order)) = (self.spot(filler), &mut self.order) {
+                order.tree.relabel(spot, filler, handle);
             }
             self.index.replace(hash, filler, handle);
         }
         self.arena.swap_remove(handle);
     }
 
-    /// The score of a record that is in the tree.
+    /// Where a record is in the tree, if it is there.
+    fn spot(&self, handle: Handle) -> Option<Spot> {
+        let (tree, keys) = self.sorted().filter(|_| self.arena.is_listed(handle))?;
+        Some(tree.find(keys.get(handle), keys))
+    }
+
     #[inline]
-    fn score(&self, handle: Handle) -> Option<f64> {
-        let order = self.order.as_ref().filter(|_| self.arena.is_listed(handle))?;
-        Some((order.score)(self.arena.record(handle).value))
+    fn link(&mut self, spot: Option<Spot>, handle: Handle) {
+        if let (Some(spot), Some(Order { score, tree })) = (spot, &mut self.order) {
+            tree.insert(spot, handle, Keys { arena: &self.arena, score: *score });
+        }
+    }
+
+    #[inline]
+    fn unlink(&mut self, spot: Option<Spot>, handle: Handle) {
+        if let (Some(spot), Some(Order { score, tree })) = (spot, &mut self.order) {
+            tree.remove(spot, handle, Keys { arena: &self.arena, score: *score });
+        }
+    }
+
+    #[inline]
+    pub(super) fn sorted(&self) -> Option<(&Tree, Keys<'_>)> {
+        self.order.as_ref().map(|order| (&order.tree, Keys { arena: &self.arena, score: order.score }))
     }
 
     #[inline]
@@ -152,9 +164,10 @@ impl Table {
     }
 
     pub(super) fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
-        let handle = self.find(member)?;
-        let score = self.score(handle)?;
-        Some((self.order.as_ref()?.tree.rank(Key { score, member }, handle, &self.arena), score))
+        let (tree, keys) = self.sorted()?;
+        let handle = self.find(member).filter(|&handle| self.arena.is_listed(handle))?;
+        let key = keys.get(handle);
+        Some((tree.rank(key, handle, keys), key.score))
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -180,20 +193,20 @@ impl Table {
 
 /// Makes a [`Table`] of many records, faster than updates would.
 pub struct TableBuilder {
-    /// Unsorted until `finish`.
-    table: Table,
+    arena: Arena,
+    index: Index,
     score: Option<ScoreFn>,
-    entries: Vec<Entry>,
+    entries: Vec<(f64, Handle)>,
 }
 
 impl TableBuilder {
     pub fn new(score: Option<ScoreFn>) -> Self {
-        Self { table: Table::new(None), score, entries: Vec::new() }
+        Self { arena: Arena::default(), index: Index::new(), score, entries: Vec::new() }
     }
 
     /// Adds a record. If the member is already there it adds nothing and returns false.
     pub fn push(&mut self, member: &[u8], value: &[u8], listed: bool) -> bool {
-        let Table { arena, index, .. } = &mut self.table;
+        let Self { arena, index, .. } = self;
         let hash = Hash::of(member);
         if index.find(hash, member, arena).is_some() {
             return false;
@@ -201,13 +214,14 @@ impl TableBuilder {
         let handle = arena.push(Record { member, value }, listed);
         index.insert(hash, handle, arena);
         if let Some(score) = self.score.filter(|_| listed) {
-            self.entries.push(Entry { score: score(value), handle });
+            self.entries.push((score(value), handle));
         }
         true
     }
 
     pub fn finish(self) -> Table {
-        let order = self.score.map(|score| Order { score, tree: Tree::load(self.entries, &self.table.arena) });
-        Table { order, ..self.table }
+        let Self { arena, index, score, entries } = self;
+        let order = score.map(|score| Order { score, tree: Tree::load(entries, Keys { arena: &arena, score }) });
+        Table { arena, index, order }
     }
 }

@@ -25,6 +25,7 @@ fn member(id: usize) -> Vec<u8> {
         0..4 => vec![0; id],
         _ if id % 97 == 5 => format!("{}{id}", "long".repeat(id % 13 * 60)).into_bytes(),
         _ if id.is_multiple_of(3) => format!("a shared prefix of some length:{id}").into_bytes(),
+        _ if id % 7 == 1 => [&[0xff; 60][..id % 61], &id.to_be_bytes()].concat(),
         _ => format!("m{id}").into_bytes(),
     }
 }
@@ -61,6 +62,9 @@ impl History {
             0 if self.rng.bool() => -0.0,
             1 => f64::INFINITY,
             2 => f64::NEG_INFINITY,
+            number if number % 5 == 3 => -f64::from(number),
+            // Neighbouring floats, which differ only in their last bytes.
+            number if number % 5 == 4 => f64::from_bits(1e12f64.to_bits() + u64::from(number)),
             number => f64::from(number),
         }
     }
@@ -230,7 +234,7 @@ fn a_table_matches_the_model_as_it_grows_and_shrinks() {
 
 #[test]
 fn a_built_table_matches_the_model_and_takes_writes() {
-    let sizes = [0, 1, 59, 60, 64, 119, 3481, 3482, 9000];
+    let sizes = [0, 1, 52, 53, 57, 105, 2704, 2705, 9000];
     for (seed, (len, scores)) in sizes.into_iter().flat_map(|len| [(len, 1), (len, 50)]).enumerate() {
         let mut history = History::new(seed as u64, len + 50, scores);
         let mut builder = TableBuilder::new(Some(score));
@@ -321,7 +325,7 @@ fn a_frozen_view_is_unaffected_by_later_writes() {
 fn a_table_is_small_and_gives_memory_back_after_deletes() {
     const LEN: usize = 87_500;
     let name = |id: usize| format!("member:{id:010}").into_bytes();
-    for (kind, value_len, budget) in [(KINDS[0], 9, 42), (KINDS[1], 17, 61)] {
+    for (kind, value_len, budget) in [(KINDS[0], 9, 42), (KINDS[1], 17, 58)] {
         let (mut table, mut rng) = (Table::new(kind), Rng::with_seed(1));
         for id in 0..LEN {
             put(&mut table, &name(id), &value(rng.f64(), value_len), Outcome::Listed);

@@ -121,7 +121,7 @@ impl<'a> View<'a> {
             Self::Pack(pack, score_of) => {
                 scored(pack, score_of).take_while(|&(_, other)| other < score || (or_equal && other == score)).count()
             }
-            Self::Table(table) => table.order.as_ref().map_or(0, |order| order.tree.count_below(score, or_equal)),
+            Self::Table(table) => table.sorted().map_or(0, |(tree, keys)| tree.count_below(score, or_equal, keys)),
         }
     }
 
@@ -130,9 +130,7 @@ impl<'a> View<'a> {
     pub fn partition_point(self, mut before: impl FnMut(&[u8]) -> bool) -> usize {
         match self {
             Self::Pack(pack, score) => scored(pack, score).take_while(|&(member, _)| before(member)).count(),
-            Self::Table(table) => {
-                table.order.as_ref().map_or(0, |order| order.tree.partition_point(&table.arena, before))
-            }
+            Self::Table(table) => table.sorted().map_or(0, |(tree, keys)| tree.partition_point(keys.arena, before)),
         }
     }
 
@@ -146,8 +144,8 @@ impl<'a> View<'a> {
                 let records = scored(pack, score).skip(ranks.start).take(ranks.len());
                 Left(if reverse { Left(records.collect::<Vec<_>>().into_iter().rev()) } else { Right(records) })
             }
-            Self::Table(table) => Right(match &table.order {
-                Some(order) => Left(order.tree.walk(ranks, reverse, &table.arena)),
+            Self::Table(table) => Right(match table.sorted() {
+                Some((tree, keys)) => Left(tree.walk(ranks, reverse, keys)),
                 None => Right(std::iter::empty()),
             }),
         }

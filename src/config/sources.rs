@@ -31,15 +31,18 @@ impl Sources {
 
     /// Returns the settings, and warnings to log once there is a log.
     pub fn load(&self) -> Result<(Config, Vec<String>), String> {
-        let mut config = Config::default();
+        let (mut config, mut warnings) = (Config::default(), Vec::new());
         if let Some(path) = &self.file {
             let mut layer = Layer::over(&mut config);
             file::read(path, &mut |name, words| match Directive::find(name) {
                 Some(directive) => layer.set(directive, directive.name, words),
                 None => Err(unknown_directive(name)),
             })?;
+            if layer.seen.is_empty() {
+                warnings.push(format!("{} has no settings in it; is it the right file?", path.display()));
+            }
         }
-        let warnings = self.apply_variables(&mut Layer::over(&mut config))?;
+        warnings.extend(self.apply_variables(&mut Layer::over(&mut config))?);
         let mut layer = Layer::over(&mut config);
         for (directive, words) in &self.flags {
             layer.set(directive, &format!("--{}", directive.name), words)?;

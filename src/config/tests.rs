@@ -113,6 +113,13 @@ fn a_mistake_names_the_file_the_line_and_the_fix() {
 }
 
 #[test]
+fn an_empty_file_gives_the_defaults_and_a_warning() {
+    let (config, warnings) = Sources { file: Some("/dev/null".into()), ..Sources::default() }.load().unwrap();
+    assert_eq!(config, Config::default());
+    assert_eq!(warnings, ["/dev/null has no settings in it; is it the right file?"]);
+}
+
+#[test]
 fn includes_are_read_in_place() {
     let files: &[(&str, &[u8])] = &[
         ("node.conf", b"port 1\ntimeout 1\ninclude conf.d/*.conf\ninclude none/*.conf\ntimeout 3"),

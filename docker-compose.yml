@@ -3,8 +3,9 @@
 x-node: &node
   build:
     context: .
-    # Taken from the environment, if set there.
-    args: [BUILD_IMAGE, RUNTIME_IMAGE]
+    args:
+      BUILD_IMAGE: ${BUILD_IMAGE:-rust:1-slim-bookworm}
+      RUNTIME_IMAGE: ${RUNTIME_IMAGE:-debian:bookworm-slim}
   restart: unless-stopped
   read_only: true
   cap_drop: [ALL]

@@ -1,0 +1,60 @@
+//! The one place that knows the serializer. Ops, log records, snapshots and peers' messages all pass through here.
+//!
+//! Values are bincode with variable-length integers. Decoding borrows from its input and is safe on hostile bytes:
+//! serde caps what a claimed length reserves, and byte strings are always borrowed, never allocated.
+
+use bincode::config::{self, Config};
+use serde::{Deserialize, Serialize};
+
+/// More than any one value needs: a key, a member and a value of the largest size, with room to spare.
+const LIMIT: usize = 3 << 30;
+
+/// Bytes that are not what they should be. The text says what was wrong, and never quotes the bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub &'static str);
+
+fn settings() -> impl Config {
+    config::standard().with_limit::<LIMIT>()
+}
+
+/// Appends `value` to `out`.
+#[inline]
+pub fn encode<T: Serialize>(value: &T, out: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, out, settings()).expect("a Vec takes any value");
+}
+
+/// Takes one value off the front of `input`.
+#[inline]
+pub fn take<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, Malformed> {
+    let (value, length) = bincode::serde::borrow_decode_from_slice(input, settings())
+        .map_err(|_| Malformed("a value does not decode"))?;
+    *input = &input[length..];
+    Ok(value)
+}
+
+/// Decodes a value that fills `input` exactly.
+pub fn decode<'a, T: Deserialize<'a>>(mut input: &'a [u8]) -> Result<T, Malformed> {
+    let value = take(&mut input)?;
+    if input.is_empty() { Ok(value) } else { Err(Malformed("stray bytes follow a value")) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_claimed_length_is_not_allocated() {
+        let mut claim = Vec::new();
+        encode(&(1u64 << 31), &mut claim);
+        assert!(decode::<Vec<u64>>(&claim).is_err());
+        assert!(decode::<&[u8]>(&claim).is_err());
+        assert!(decode::<&str>(&claim).is_err());
+    }
+
+    #[test]
+    fn stray_bytes_are_refused() {
+        assert_eq!(decode::<u8>(&[7]), Ok(7));
+        assert!(decode::<u8>(&[7, 0]).is_err());
+    }
+}

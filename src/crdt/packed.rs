@@ -1,0 +1,241 @@
+//! A cell as bytes: its form in memory and in snapshots.
+//!
+//! The runs come first and then the assigns, each led by a byte of flags and the origin's number. The last assign's
+//! payload runs to the end, so the usual cell, one assign, costs eight bytes more than its payload.
+//!
+//! ```text
+//! assign  0 L oooooo [origin]  time:7  [length, unless L]  payload
+//! run     1 C E ooooo [origin]  start:7  last-start  total  [C: cut-start  cut_total]  [E: base  length  value]
+//! ```
+
+use super::cell::{Assign, Run};
+use super::change::Exact;
+use super::{Cell, Clock, OriginId, Origins, Stamp, Sum, Time};
+use crate::codec::Malformed;
+
+const RUN: u8 = 0x80;
+const LAST: u8 = 0x40;
+const CUT: u8 = 0x40;
+const EXACT: u8 = 0x20;
+/// The bits for the origin's number. When all are set, the number follows.
+const ASSIGN_ORIGIN: u8 = 0x3f;
+const RUN_ORIGIN: u8 = 0x1f;
+
+/// The cell's one write, if that is an assign. Most reads need no more than this.
+#[inline]
+pub fn sole_assign(bytes: &[u8]) -> Option<Assign<'_>> {
+    let mut input = Input(bytes);
+    let tag = input.array::<1>()?[0];
+    if tag & (RUN | LAST) == LAST { input.assign(tag) } else { None }
+}
+
+/// Visits the stamp of each assign, and of each run's last increment along with `true`.
+#[inline]
+pub fn for_each_stamp(bytes: &[u8], mut visit: impl FnMut(Stamp, bool)) {
+    let mut input = Input(bytes);
+    while let Some([tag]) = input.array() {
+        let stamp = match tag & RUN {
+            0 => input.assign(tag).map(|assign| assign.stamp),
+            _ => input.run(tag).map(|run| run.last_stamp()),
+        };
+        let Some(stamp) = stamp else { return };
+        visit(stamp, tag & RUN != 0);
+    }
+}
+
+impl<'a> Cell<'a> {
+    /// Reads bytes that [`Self::encode`] wrote.
+    #[inline]
+    pub fn decode(bytes: &'a [u8]) -> Self {
+        let mut cell = Self::default();
+        let whole = cell.read(Input(bytes));
+        debug_assert!(whole.is_some());
+        cell
+    }
+
+    /// Reads bytes from a file or a peer, whose origin numbers index `numbering` and whose writes `clock` covers.
+    pub fn import(
+        bytes: &'a [u8],
+        numbering: &[OriginId],
+        clock: &Clock,
+        origins: &Origins,
+    ) -> Result<Self, Malformed> {
+        let mut cell = Self::default();
+        cell.read(Input(bytes)).ok_or(Malformed("a cell does not decode"))?;
+        let assigned = cell.assigns.iter_mut().map(|assign| &mut assign.stamp.origin);
+        let counted = cell.runs.iter_mut().flat_map(|Run { origin, exact, .. }| {
+            std::iter::once(origin)
+                .chain(exact.iter_mut().flat_map(|exact| &mut exact.base).map(|base| &mut base.origin))
+        });
+        for origin in assigned.chain(counted) {
+            *origin = *numbering.get(origin.index()).ok_or(Malformed("a cell names an unknown origin"))?;
+        }
+        let is_seen = |stamp: Stamp| stamp.time > Time::ZERO && clock.has(stamp);
+        let is_sound = cell.assigns.iter().all(|assign| is_seen(assign.stamp))
+            && cell
+                .runs
+                .iter()
+                .all(|run| is_seen(run.first_stamp()) && is_seen(run.last_stamp()) && run.cut <= run.last)
+            && cell.assigns.is_sorted_by(|a, b| origins.order(a.stamp, b.stamp).is_lt())
+            && cell.runs.is_sorted_by(|a, b| origins.order(a.first_stamp(), b.first_stamp()).is_lt());
+        if is_sound && !cell.is_empty() { Ok(cell) } else { Err(Malformed("a cell holds impossible writes")) }
+    }
+
+    #[inline]
+    fn read(&mut self, mut input: Input<'a>) -> Option<()> {
+        while let Some([tag]) = input.array() {
+            if tag & RUN == 0 {
+                self.assigns.push(input.assign(tag)?);
+            } else {
+                self.runs.push(input.run(tag)?);
+            }
+        }
+        Some(())
+    }
+
+    #[inline]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        for run in &self.runs {
+            let is_cut = run.cut > Time::ZERO;
+            let flags = RUN | if is_cut { CUT } else { 0 } | if run.exact.is_some() { EXACT } else { 0 };
+            put_stamp(flags, RUN_ORIGIN, run.first_stamp(), out);
+            put_number(run.last.0 - run.start.0, out);
+            put_sum(&run.total, out);
+            if is_cut {
+                put_number(run.cut.0 - run.start.0, out);
+                put_sum(&run.cut_total, out);
+            }
+            if let Some(exact) = run.exact {
+                match exact.base {
+                    Some(base) => put_stamp(LAST, ASSIGN_ORIGIN, base, out),
+                    None => out.push(0),
+                }
+                put_number(exact.value.len() as u64, out);
+                out.extend_from_slice(exact.value);
+            }
+        }
+        for (index, assign) in self.assigns.iter().enumerate() {
+            let is_last = index + 1 == self.assigns.len();
+            put_stamp(if is_last { LAST } else { 0 }, ASSIGN_ORIGIN, assign.stamp, out);
+            if !is_last {
+                put_number(assign.payload.len() as u64, out);
+            }
+            out.extend_from_slice(assign.payload);
+        }
+    }
+}
+
+#[inline]
+fn put_stamp(flags: u8, origin_bits: u8, stamp: Stamp, out: &mut Vec<u8>) {
+    let inline = stamp.origin.0.min(origin_bits.into()) as u8;
+    if inline < origin_bits {
+        out.extend_from_slice(&(stamp.time.0 << 8 | u64::from(flags | inline)).to_le_bytes());
+    } else {
+        out.push(flags | inline);
+        put_number(stamp.origin.0.into(), out);
+        out.extend_from_slice(&stamp.time.0.to_le_bytes()[..7]);
+    }
+}
+
+/// Appends a number, seven bits to a byte.
+#[inline]
+pub(super) fn put_number(mut number: u64, out: &mut Vec<u8>) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+/// An even number is a small whole total. An odd one has a bit for each part that follows.
+#[inline]
+fn put_sum(sum: &Sum, out: &mut Vec<u8>) {
+    const SMALL: std::ops::Range<i128> = -(1 << 62)..1 << 62;
+    if let Some(whole) = sum.integer().filter(|whole| SMALL.contains(whole)) {
+        let whole = whole as i64;
+        return put_number((((whole << 1) ^ (whole >> 63)) as u64) << 1, out);
+    }
+    let infinities = u64::from(sum.infinities[0]) << 32 | u64::from(sum.infinities[1]);
+    let parts = [sum.whole as u64, (sum.whole >> 64) as u64, sum.high.to_bits(), sum.low.to_bits(), infinities];
+    out.push(parts.iter().rev().fold(0, |bits, &part| bits << 1 | u8::from(part != 0)) << 1 | 1);
+    parts.iter().filter(|&&part| part != 0).for_each(|part| out.extend_from_slice(&part.to_le_bytes()));
+}
+
+/// Bytes being read from the front. Every method gives `None` where they run out.
+pub(super) struct Input<'a>(pub &'a [u8]);
+
+impl<'a> Input<'a> {
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (head, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*head)
+    }
+
+    #[inline]
+    pub fn number(&mut self) -> Option<u64> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let [byte] = self.array()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(number);
+            }
+        }
+        None
+    }
+
+    /// Bytes led by their length.
+    pub fn bytes(&mut self) -> Option<&'a [u8]> {
+        let length = self.number()?.try_into().ok()?;
+        self.0.split_off(..length)
+    }
+
+    #[inline]
+    fn stamp(&mut self, tag: u8, origin_bits: u8) -> Option<Stamp> {
+        let inline = tag & origin_bits;
+        let origin = OriginId(if inline < origin_bits { inline.into() } else { self.number()?.try_into().ok()? });
+        let mut time = [0; 8];
+        time[..7].copy_from_slice(&self.array::<7>()?);
+        Some(Stamp { origin, time: Time(u64::from_le_bytes(time)) })
+    }
+
+    #[inline]
+    fn assign(&mut self, tag: u8) -> Option<Assign<'a>> {
+        let stamp = self.stamp(tag, ASSIGN_ORIGIN)?;
+        Some(Assign { stamp, payload: if tag & LAST == 0 { self.bytes()? } else { std::mem::take(&mut self.0) } })
+    }
+
+    #[inline]
+    fn run(&mut self, tag: u8) -> Option<Run<'a>> {
+        let Stamp { origin, time: start } = self.stamp(tag, RUN_ORIGIN)?;
+        let mut progress = || Some((Time(start.0.checked_add(self.number()?)?), self.sum()?));
+        let (last, total) = progress()?;
+        let (cut, cut_total) = if tag & CUT == 0 { (Time::ZERO, Sum::ZERO) } else { progress()? };
+        let exact = if tag & EXACT == 0 { None } else { Some(self.exact()?) };
+        Some(Run { origin, start, last, total, cut, cut_total, exact })
+    }
+
+    fn exact(&mut self) -> Option<Exact<'a>> {
+        let [tag] = self.array()?;
+        let base = if tag == 0 { None } else { Some(self.stamp(tag, ASSIGN_ORIGIN)?) };
+        Some(Exact { base, value: self.bytes()? })
+    }
+
+    #[inline]
+    fn sum(&mut self) -> Option<Sum> {
+        let head = self.number()?;
+        if head & 1 == 0 {
+            return Some(Sum::from_integer(((head >> 2) as i64 ^ -((head >> 1 & 1) as i64)).into()));
+        }
+        let mut parts = [0; 5];
+        for (_, part) in parts.iter_mut().enumerate().filter(|(index, _)| head >> (index + 1) & 1 == 1) {
+            *part = u64::from_le_bytes(self.array()?);
+        }
+        let [lower, upper, high, low, infinities] = parts;
+        let (high, low) = (f64::from_bits(high), f64::from_bits(low));
+        let whole = i128::from(upper as i64) << 64 | i128::from(lower);
+        let infinities = [(infinities >> 32) as u32, infinities as u32];
+        (high.is_finite() && low.is_finite()).then_some(Sum { whole, high, low, infinities })
+    }
+}

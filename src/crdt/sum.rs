@@ -1,0 +1,183 @@
+//! A total of increments that can be cut: taking a prefix away leaves what came after it.
+//!
+//! One float would not do. After `1e17` or `+inf`, a float swallows the next `1`, and removing the first increment
+//! would then remove both. So whole numbers are summed exactly in 128 bits, fractions in a compensated pair of
+//! floats, and infinities are counted.
+
+use std::ops::{Add, Sub};
+
+use serde::{Deserialize, Serialize};
+
+/// `high` and `low` are always finite.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Wire", into = "Wire")]
+pub struct Sum {
+    pub whole: i128,
+    pub high: f64,
+    pub low: f64,
+    /// How many positive and negative infinities were added.
+    pub infinities: [u32; 2],
+}
+
+impl Sum {
+    pub const ZERO: Self = Self { whole: 0, high: 0.0, low: 0.0, infinities: [0; 2] };
+
+    #[inline]
+    pub fn from_integer(whole: i128) -> Self {
+        Self { whole, ..Self::ZERO }
+    }
+
+    #[inline]
+    pub fn from_float(value: f64) -> Self {
+        if value.abs() < i64::MAX as f64 && (value as i64) as f64 == value {
+            Self::from_integer((value as i64).into())
+        } else {
+            Self::ZERO.plus(value)
+        }
+    }
+
+    /// The total, if only whole numbers remain in it.
+    #[inline]
+    pub fn integer(&self) -> Option<i128> {
+        (self.high == 0.0 && self.low == 0.0 && self.infinities == [0; 2]).then_some(self.whole)
+    }
+
+    /// Whether infinities of both signs were added. Such a total reads as zero.
+    pub fn is_undefined(&self) -> bool {
+        self.infinities.iter().all(|&count| count > 0)
+    }
+
+    /// The nearest float. It is never NaN.
+    #[inline]
+    pub fn float(&self) -> f64 {
+        if let Some(small) = self.integer().and_then(|whole| i64::try_from(whole).ok()) {
+            return small as f64;
+        }
+        let rounded = self.whole as f64;
+        let total = self.plus(rounded).plus(self.whole.wrapping_sub(rounded as i128) as f64);
+        match total.infinities {
+            [0, 0] => total.high + total.low,
+            [_, 0] => f64::INFINITY,
+            [0, _] => f64::NEG_INFINITY,
+            _ => 0.0,
+        }
+    }
+
+    /// Adds to the compensated pair. A sum that overflows counts as one more infinity, as it would in one float.
+    fn plus(mut self, value: f64) -> Self {
+        let (rough, error) = two_sum(self.high, value);
+        let (high, low) = two_sum(rough, error + self.low);
+        if high.is_finite() && low.is_finite() {
+            (self.high, self.low) = (high, low);
+        } else {
+            let count = &mut self.infinities[usize::from(rough < 0.0)];
+            *count = count.wrapping_add(1);
+        }
+        self
+    }
+
+    #[inline]
+    fn combine(mut self, other: Self, sign: i32) -> Self {
+        self.whole = if sign > 0 { self.whole.wrapping_add(other.whole) } else { self.whole.wrapping_sub(other.whole) };
+        if other.integer().is_some() {
+            return self;
+        }
+        for (count, more) in self.infinities.iter_mut().zip(other.infinities) {
+            *count = count.wrapping_add(more.wrapping_mul(sign as u32));
+        }
+        self.plus(other.high * f64::from(sign)).plus(other.low * f64::from(sign))
+    }
+}
+
+/// The rounded sum and what the rounding lost.
+fn two_sum(a: f64, b: f64) -> (f64, f64) {
+    let sum = a + b;
+    let from_b = sum - a;
+    (sum, (a - (sum - from_b)) + (b - from_b))
+}
+
+impl Add for Sum {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, other: Self) -> Self {
+        self.combine(other, 1)
+    }
+}
+
+impl Sub for Sum {
+    type Output = Self;
+
+    #[inline]
+    fn sub(self, other: Self) -> Self {
+        self.combine(other, -1)
+    }
+}
+
+/// The common totals take few bytes in an op.
+#[derive(Serialize, Deserialize)]
+enum Wire {
+    Whole(i128),
+    Float(f64),
+    Full(i128, f64, f64, [u32; 2]),
+}
+
+impl From<Sum> for Wire {
+    #[inline]
+    fn from(sum: Sum) -> Self {
+        match sum.integer() {
+            Some(whole) => Self::Whole(whole),
+            None if sum == (Sum { high: sum.high, ..Sum::ZERO }) => Self::Float(sum.high),
+            None => Self::Full(sum.whole, sum.high, sum.low, sum.infinities),
+        }
+    }
+}
+
+impl TryFrom<Wire> for Sum {
+    type Error = &'static str;
+
+    #[inline]
+    fn try_from(wire: Wire) -> Result<Self, Self::Error> {
+        let sum = match wire {
+            Wire::Whole(whole) => Self::from_integer(whole),
+            Wire::Float(high) => Self { high, ..Self::ZERO },
+            Wire::Full(whole, high, low, infinities) => Self { whole, high, low, infinities },
+        };
+        if sum.high.is_finite() && sum.low.is_finite() { Ok(sum) } else { Err("a total is not finite") }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn total(values: &[f64]) -> Sum {
+        values.iter().fold(Sum::ZERO, |sum, &value| sum + Sum::from_float(value))
+    }
+
+    #[test]
+    fn cutting_a_huge_increment_leaves_the_small_ones() {
+        for huge in [1e17, 1e30, -1e300, f64::INFINITY, f64::NEG_INFINITY] {
+            assert_eq!((total(&[huge, 1.0, 0.25]) - total(&[huge])).float(), 1.25, "after {huge}");
+        }
+    }
+
+    #[test]
+    fn opposite_infinities_read_as_zero() {
+        let sum = total(&[f64::INFINITY, 3.0, f64::NEG_INFINITY]);
+        assert!(sum.is_undefined());
+        assert_eq!(sum.float(), 0.0);
+    }
+
+    #[test]
+    fn an_overflow_is_an_infinity() {
+        assert_eq!(total(&[f64::MAX, f64::MAX, -f64::MAX]).float(), f64::INFINITY);
+        assert_eq!(total(&[-f64::MAX, -f64::MAX]).float(), f64::NEG_INFINITY);
+    }
+
+    #[test]
+    fn integers_are_exact_past_64_bits() {
+        let sum = Sum::from_integer(i64::MAX.into()) + Sum::from_integer(1);
+        assert_eq!(sum.integer(), Some(1 << 63));
+    }
+}

@@ -1,0 +1,207 @@
+//! How this node's commands become writes on elements.
+//!
+//! Besides its own element, a write erases what its node has seen and users no longer do: an expired key's data, the
+//! other types of a key that has several, and the expiries of a key that it creates or empties.
+
+use super::apply::{Element, change_cell};
+use super::draft::Draft;
+use super::entry::Entry;
+use super::journal::Aftermath;
+use super::keyspace::Place;
+use super::op::{Seen, Write};
+use super::{Access, Event, Store, Txn};
+use crate::collections::Outcome;
+use crate::crdt::{Cell, Change, Kind, Sum};
+use crate::error::{Error, Result};
+
+/// What a command wants done to an element. The bytes that go with it are in the transaction's payload buffer.
+#[derive(Clone, Copy)]
+pub enum Intent {
+    /// The payload is the assign's.
+    Assign,
+    /// With `exact`, the payload is the resulting value.
+    Increment {
+        delta: Sum,
+        exact: bool,
+    },
+    Remove,
+}
+
+/// Stamps a write, applies it to the element's cell and adds it to the op.
+#[inline]
+fn write_cell<'a>(
+    (store, draft, aftermath): (&Store, &mut Draft, &mut Aftermath),
+    (element, event): (Element, Event),
+    cell: &mut Cell<'a>,
+    (intent, payload): (Intent, &'a [u8]),
+    out: &mut Vec<u8>,
+) -> Outcome {
+    draft.address(element.place, event);
+    let stamp = draft.stamp();
+    let mut change = match intent {
+        Intent::Assign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
+        Intent::Increment { delta, exact } => cell.increment_as(stamp.origin, delta, exact.then_some(payload)),
+        Intent::Remove => Change::Remove { erase: cell.erase_as(stamp.origin) },
+    };
+    let outcome = change_cell(store, element, cell, (stamp, &change), aftermath, out);
+    change.mirror_times(stamp.time);
+    draft.push(&Write::Element { kind: element.kind, member: element.member, change });
+    outcome
+}
+
+impl Txn<'_> {
+    /// Lets `decide` see an element as users do and choose a write to it. It fails if the key shows another type,
+    /// unless the write is to `replace` that.
+    #[inline]
+    pub(super) fn edit(
+        &mut self,
+        element: Element,
+        event: Event,
+        replace: bool,
+        decide: impl FnOnce(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
+    ) -> Result<()> {
+        let Element { place, kind, member } = element;
+        let Self { store, locked, draft, applier, payload, .. } = self;
+        payload.clear();
+        let (mut decide, mut decided) = (Some(decide), Ok(None));
+        // Most keys need nothing erased first, and then one lookup serves to read and to write.
+        let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
+            let Some(decide) = decide.take_if(|_| entry.is_plain(kind)) else { return };
+            entry.update(kind, member, &store.thresholds, &mut applier.cell, |old, out| {
+                let mut cell = Cell::decode(old.unwrap_or_default());
+                decided = decide(&cell, payload);
+                let Ok(Some(intent)) = decided else { return Outcome::Keep };
+                write_cell((store, draft, &mut applier.aftermath), (element, event), &mut cell, (intent, payload), out)
+            });
+        });
+        match decide {
+            Some(decide) => self.edit_mixed(element, event, replace, decide),
+            None => decided.map(|intent| intent.map_or((), |_| self.draft.note(presence))),
+        }
+    }
+
+    #[cold]
+    fn edit_mixed(
+        &mut self,
+        element: Element,
+        event: Event,
+        replace: bool,
+        decide: impl FnOnce(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
+    ) -> Result<()> {
+        let Element { place, kind, member } = element;
+        let mut payload = std::mem::take(&mut self.payload);
+        let old = match self.shown(place) {
+            Some((entry, shown)) if shown == kind => entry.view(kind).and_then(|view| view.get_any(member)),
+            Some(_) if !replace => return Err(Error::WrongType),
+            _ => None,
+        };
+        let intent = decide(&Cell::decode(old.unwrap_or_default()), &mut payload)?;
+        self.payload = payload;
+        if let Some(intent) = intent {
+            self.clear_the_way(place, kind, event, replace);
+            self.write(element, event, intent);
+            if !self.locked.get(place.shard).presence(place).exists {
+                self.erase(place, event, |_| true);
+            }
+        }
+        Ok(())
+    }
+
+    /// Erases what a write to the key as `kind` must. To `replace` a key also erases its expiries.
+    pub(super) fn clear_the_way(&mut self, place: Place, kind: Kind, event: Event, replace: bool) {
+        let is_shown = self.shown(place).is_some();
+        if is_shown {
+            self.erase(place, event, |other| other != kind && (replace || other != Kind::Expiry));
+        } else {
+            self.erase(place, Event::Expired, |_| true);
+        }
+    }
+
+    /// Makes one write, whose payload is in the buffer.
+    pub(super) fn write(&mut self, element: Element, event: Event, intent: Intent) {
+        let Self { store, locked, draft, applier, payload, .. } = self;
+        let update = |entry: &mut Entry| {
+            entry.update(element.kind, element.member, &store.thresholds, &mut applier.cell, |old, out| {
+                let cell = &mut Cell::decode(old.unwrap_or_default());
+                write_cell((store, draft, &mut applier.aftermath), (element, event), cell, (intent, payload), out)
+            });
+        };
+        let (_, presence) = locked.get_mut(element.place.shard).modify(element.place, element.kind, update);
+        self.draft.note(presence);
+    }
+
+    /// Erases every live write of the chosen kinds in a key.
+    pub(super) fn erase(&mut self, place: Place, event: Event, chosen: impl Fn(Kind) -> bool) {
+        let Some(entry) = self.locked.get(place.shard).get(place) else { return };
+        let me = self.store.writer().id;
+        let live = entry.parts().filter(|(kind, view, _)| chosen(*kind) && !view.is_empty());
+        let kinds: smallvec::SmallVec<[Kind; 4]> = live.map(|part| part.0).collect();
+        for kind in kinds {
+            self.remove_others_runs(place, kind, event);
+            let entry = self.locked.get(place.shard).get(place);
+            let Some(summary) = entry.and_then(|entry| entry.summary(kind)) else { continue };
+            let seen = summary.seen_as(me);
+            self.draft.address(place, event);
+            self.draft.stamp();
+            let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &seen);
+            self.draft.note(presence);
+            self.draft.push(&Write::Sweep { kind, seen });
+        }
+    }
+
+    /// Removes, one by one, the elements that a sweep cannot: those with another origin's live run.
+    fn remove_others_runs(&mut self, place: Place, kind: Kind, event: Event) {
+        let me = self.store.writer().id;
+        let Some(entry) = self.locked.get(place.shard).get(place) else { return };
+        if !entry.summary(kind).is_some_and(|summary| summary.has_runs_of_others(me)) {
+            return;
+        }
+        let records = entry.view(kind).into_iter().flat_map(|view| view.listed());
+        let counted = records.filter(|record| Cell::decode(record.value).live_runs().any(|run| run.origin != me));
+        let members: Vec<super::key::Key> = counted.map(|record| record.member.into()).collect();
+        for member in &members {
+            self.write(Element { place, kind, member }, event, Intent::Remove);
+        }
+    }
+
+    /// Erases all that this node has seen in a database. It needs the exclusive gate.
+    pub fn flush(&mut self, db: u8) {
+        let (keyspace, me) = (&self.store.keyspace, self.store.writer().id);
+        if !keyspace.is_used(db) {
+            return;
+        }
+        self.lock_shards(keyspace.shards_of(db), Access::Write);
+        if keyspace.shards_of(db).all(|id| self.locked.get(id).entries().len() == 0) {
+            return;
+        }
+        for id in keyspace.shards_of(db) {
+            let mut counted = Vec::new();
+            for (key, entry) in self.locked.get(id).entries() {
+                let has_runs = |kind: &Kind| entry.summary(*kind).is_some_and(|summary| summary.has_runs_of_others(me));
+                counted.extend(entry.parts().map(|part| part.0).filter(has_runs).map(|kind| (key.clone(), kind)));
+            }
+            counted
+                .iter()
+                .for_each(|(key, kind)| self.remove_others_runs(keyspace.place(db, key), *kind, Event::Silent));
+        }
+        self.draft.close_subject();
+        let seen: Seen = self.store.clock().stamps().filter(|stamp| stamp.origin != me).collect();
+        self.draft.stamp();
+        self.applier.flush(&mut self.locked, db, me, &seen);
+        self.draft.push(&Write::Flush { db, seen });
+    }
+
+    /// Makes this node's present origin a member of the mesh.
+    pub fn join(&mut self) {
+        let id = self.store.writer().member;
+        self.applier.aftermath.joined = Some((self.draft.stamp().time, id));
+        self.draft.push(&Write::Join(id));
+    }
+
+    /// Bans a member, on every node.
+    pub fn forget(&mut self, id: crate::crdt::MemberId) {
+        self.draft.stamp();
+        self.applier.aftermath.forgotten.push(id);
+        self.draft.push(&Write::Forget(id));
+    }
+}

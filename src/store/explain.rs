@@ -1,0 +1,104 @@
+//! The live writes behind a key's value, for CRDT.EXPLAIN.
+
+use super::{Condition, Kind, Txn};
+use crate::crdt::cell::Assign;
+use crate::crdt::{Cell, NodeName, Sum, expiry, string, zset};
+use crate::number::write_f64;
+
+/// What part a live write has in the value that users see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// The assign that shows.
+    Won,
+    /// An assign that a concurrent one beat. It shows if that one is erased by a node that has not seen it.
+    Lost,
+    /// Increments, which all count.
+    Added,
+    /// The key shows another type, or has expired.
+    Hidden,
+}
+
+impl Standing {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Won => "won",
+            Self::Lost => "lost",
+            Self::Added => "added",
+            Self::Hidden => "hidden",
+        }
+    }
+}
+
+/// An assign, or one node's run of increments.
+#[derive(Debug)]
+pub struct LiveWrite<'a> {
+    pub kind: Kind,
+    pub member: &'a [u8],
+    pub node: NodeName,
+    /// When the assign or the run's last increment was made, in milliseconds since 1970.
+    pub time_ms: u64,
+    /// `assign`, `assign-gt`, `assign-lt` or `increment`.
+    pub write: &'static str,
+    /// The assigned value, or the sum of the increments, as text.
+    pub value: Vec<u8>,
+    pub standing: Standing,
+}
+
+impl Txn<'_> {
+    /// Visits the live writes of a key, or of one member of it, until `visit` returns false.
+    pub fn explain(&self, key: &[u8], member: Option<&[u8]>, mut visit: impl FnMut(LiveWrite) -> bool) {
+        let (place, origins) = (self.place(key), &self.store.origins);
+        let Some(entry) = self.locked.get(place.shard).get(place) else { return };
+        let status = entry.status(origins);
+        let shown = status.shown(self.now_ms());
+        for (kind, view, _) in entry.parts() {
+            let one = member.and_then(|member| Some((member, view.get_any(member)?)));
+            let all = member.is_none().then(|| view.all().map(|record| (record.member, record.value)));
+            for (member, cell) in one.into_iter().chain(all.into_iter().flatten()) {
+                let cell = Cell::decode(cell);
+                let has_won = |assign: &Assign| match kind {
+                    Kind::Zset => zset::winner(&cell) == Some(assign),
+                    Kind::String => string::winner(&cell) == Some(*assign),
+                    Kind::Expiry => expiry::read_payload(assign.payload).0 == status.deadline,
+                    _ => cell.assigns.last() == Some(assign),
+                };
+                let assigns = cell.assigns.iter().map(|assign| {
+                    let standing = if has_won(assign) { Standing::Won } else { Standing::Lost };
+                    (assign.stamp, describe(kind, assign.payload), standing)
+                });
+                let runs =
+                    cell.live_runs().map(|run| (run.last_stamp(), ("increment", text(run.amount())), Standing::Added));
+                for (stamp, (write, value), standing) in assigns.chain(runs) {
+                    let counts = shown == Some(kind) || (kind == Kind::Expiry && status.kind.is_some());
+                    let (node, standing) =
+                        (origins.get(stamp.origin).node, if counts { standing } else { Standing::Hidden });
+                    if !visit(LiveWrite { kind, member, node, time_ms: stamp.time.millis(), write, value, standing }) {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn describe(kind: Kind, payload: &[u8]) -> (&'static str, Vec<u8>) {
+    match kind {
+        Kind::Zset => match zset::read_payload(payload) {
+            (score, Condition::Always) => ("assign", text(Sum::from_float(score))),
+            (score, Condition::Greater) => ("assign-gt", text(Sum::from_float(score))),
+            (score, Condition::Less) => ("assign-lt", text(Sum::from_float(score))),
+        },
+        Kind::String => ("assign", string::Payload::read(payload).value.into()),
+        Kind::Expiry => ("assign", expiry::read_payload(payload).0.map_or("never".into(), |at| at.to_string()).into()),
+        Kind::Hash | Kind::Set => ("assign", payload.into()),
+    }
+}
+
+fn text(sum: Sum) -> Vec<u8> {
+    let mut text = Vec::new();
+    match sum.integer() {
+        Some(whole) => text.extend_from_slice(whole.to_string().as_bytes()),
+        None => write_f64(&mut text, sum.float()),
+    }
+    text
+}

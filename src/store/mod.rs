@@ -1,0 +1,171 @@
+//! The keys of a node, and every way in which they change.
+//!
+//! A command works through a [`Txn`]. Its writes are applied as it makes them and gathered into one *op*, which the
+//! journal appends to the log's buffer before the locks go. A peer's op and an op read back from the log pass
+//! through the same code. A [`Capture`] reads the whole store as of one moment, and an [`Image`] merges one in.
+//!
+//! Locks are taken in this order, and none is held over I/O:
+//!
+//! 1. The *gate*: shared by ordinary commands, exclusive for those that need the whole store to stand still.
+//! 2. Shards, in ascending order.
+//! 3. The *turn*, from an op's first stamp to its end, so that this node's ops are logged in the order of their times.
+//! 4. The journal.
+//!
+//! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
+//! is a causal one.
+
+mod apply;
+mod capture;
+mod digest;
+mod draft;
+mod duty;
+mod edit;
+mod entry;
+mod event;
+mod expiry;
+mod explain;
+mod image;
+mod journal;
+mod key;
+mod keyspace;
+mod markers;
+mod merge;
+mod op;
+mod part;
+mod read;
+mod recover;
+mod shard;
+mod txn;
+mod walk;
+mod write;
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use capture::Capture;
+pub use event::{Event, Observer, Touch};
+pub use explain::{LiveWrite, Standing};
+pub use image::{Image, ImageBuilder};
+pub use journal::{Checkpoint, Record};
+pub use op::Op;
+pub use part::{Packing, Threshold};
+pub use read::{Hash, Set, Zset};
+pub use txn::{Access, Txn};
+pub use walk::Census;
+pub use write::{Expiry, Slot};
+
+pub use crate::crdt::Kind;
+pub use crate::crdt::zset::Condition;
+use crate::crdt::{MemberId, Origin, OriginId, Origins, Time};
+
+/// The number of databases.
+pub const DATABASES: u8 = 16;
+
+/// How a store is laid out. Nothing that is stored or sent depends on it.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    /// Shards in each database: a power of two, from 2 to 4,096.
+    pub shards: usize,
+    /// Keys the hashing of users' keys. Only a simulation, which must replay exactly, gives one.
+    pub seed: Option<u64>,
+}
+
+impl Default for Layout {
+    fn default() -> Self {
+        Self { shards: 256, seed: None }
+    }
+}
+
+/// Who this node writes as.
+#[derive(Clone, Debug)]
+pub struct Writer {
+    pub id: OriginId,
+    pub origin: Origin,
+    pub member: MemberId,
+}
+
+pub struct Store {
+    gate: RwLock<()>,
+    keyspace: keyspace::Keyspace,
+    /// The time of this node's newest write.
+    turn: Mutex<Time>,
+    /// The newest time seen from elsewhere.
+    seen: AtomicU64,
+    journal: journal::Journal,
+    origins: Origins,
+    writer: OnceLock<Writer>,
+    /// How many duties wait in all shards.
+    duties: AtomicUsize,
+    markers: Mutex<markers::Markers>,
+    thresholds: part::Thresholds,
+    observer: OnceLock<Arc<dyn Observer>>,
+}
+
+impl Store {
+    /// An empty store. Recovery fills it, and then [`Self::begin`] lets it write.
+    pub fn new(layout: Layout) -> Self {
+        Self {
+            gate: RwLock::default(),
+            keyspace: keyspace::Keyspace::new(layout),
+            turn: Mutex::default(),
+            seen: AtomicU64::default(),
+            journal: journal::Journal::default(),
+            origins: Origins::default(),
+            writer: OnceLock::new(),
+            duties: AtomicUsize::default(),
+            markers: Mutex::default(),
+            thresholds: part::Thresholds::default(),
+            observer: OnceLock::new(),
+        }
+    }
+
+    /// Ends recovery. From here on every change is logged, and the first is this node's join as a new origin.
+    pub fn begin(&self, origin: Origin, member: MemberId, now: Time) -> Result<(), crate::codec::Malformed> {
+        self.journal.start_logging();
+        let id = self.intern(&origin)?;
+        self.writer.set(Writer { id, origin, member }).expect("a store begins once");
+        self.shared(now).join();
+        Ok(())
+    }
+
+    /// A small store that has begun, as the node `name`.
+    #[cfg(test)]
+    pub fn begun(name: &str) -> Self {
+        let store = Self::new(Layout { shards: 4, seed: None });
+        let origin = Origin { node: crate::crdt::NodeName::new(name).unwrap(), incarnation: fastrand::u64(..) };
+        store.begin(origin, MemberId(fastrand::u128(..)), Time(1)).unwrap();
+        store
+    }
+
+    #[inline]
+    pub fn writer(&self) -> &Writer {
+        self.writer.get().expect("a store writes only once it has begun")
+    }
+
+    pub fn origins(&self) -> &Origins {
+        &self.origins
+    }
+
+    pub fn set_packing(&self, packing: Packing) {
+        self.thresholds.set(packing);
+    }
+
+    /// Sets who hears of changed keys. Only the first call counts.
+    pub fn set_observer(&self, observer: Arc<dyn Observer>) {
+        self.observer.get_or_init(|| observer);
+    }
+
+    /// The observer, if anyone listens now. Ask while the key's shard is locked.
+    #[inline]
+    fn observer(&self) -> Option<&dyn Observer> {
+        self.observer.get().map(Arc::as_ref).filter(|observer| observer.is_listening())
+    }
+
+    /// Makes this node's later writes newer than `time`.
+    #[inline]
+    fn observe(&self, time: Time) {
+        self.seen.fetch_max(time.min(Time::HORIZON).0, Ordering::Relaxed);
+    }
+}

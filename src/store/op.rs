@@ -1,0 +1,87 @@
+//! An op: all that one command, transaction or script did. It is applied on every node whole or not at all.
+//!
+//! The body is a sequence of [`Write`]s. Each but `Key` takes the next time after the op's first, so that writes to
+//! one element within an op are ordered like any others.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::Event;
+use crate::codec::Malformed;
+use crate::crdt::{Change, Clock, Kind, MemberId, OriginId, Stamp, Time};
+
+/// An op as the log and the links carry it. Its times count from the previous op of its origin in the same stream, so
+/// an op cannot be read as following any other.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Op<'a> {
+    pub origin: OriginId,
+    /// From the previous op's last time to this one's first.
+    pub gap: u64,
+    /// From its first time to its last.
+    pub span: u64,
+    #[serde(with = "serde_bytes")]
+    pub body: &'a [u8],
+}
+
+impl Op<'_> {
+    /// Its first and last times, given the last time of its origin's previous op.
+    #[inline]
+    pub fn times(&self, previous: Time) -> Result<(Time, Time), Malformed> {
+        let first = previous.0.saturating_add(self.gap);
+        let last = Time(first.saturating_add(self.span));
+        if self.gap > 0 && last < Time::END {
+            Ok((Time(first), last))
+        } else {
+            Err(Malformed("an op's time is impossible"))
+        }
+    }
+
+    /// Moves a stream's clock past this op, and returns the last time of its origin's previous one.
+    #[inline]
+    pub fn advance(&self, clock: &mut Clock) -> Result<Time, Malformed> {
+        let previous = clock.get(self.origin);
+        clock.advance(Stamp { origin: self.origin, time: self.times(previous)?.1 });
+        Ok(previous)
+    }
+}
+
+/// The newest write of some origins.
+pub type Seen = SmallVec<[Stamp; 2]>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Write<'a> {
+    /// Names the key of the writes that follow.
+    Key {
+        db: u8,
+        event: Event,
+        #[serde(with = "serde_bytes")]
+        key: &'a [u8],
+    },
+    /// The change's times are given as distances before this write's.
+    Element {
+        kind: Kind,
+        #[serde(with = "serde_bytes")]
+        member: &'a [u8],
+        #[serde(borrow)]
+        change: Change<'a>,
+    },
+    /// Erases, in all elements of one kind, the assigns up to `seen` and the writes of the op's own origin. Other
+    /// origins' runs need their totals, so removes of their own come first.
+    Sweep {
+        kind: Kind,
+        seen: Seen,
+    },
+    /// A sweep of every key in a database.
+    Flush {
+        db: u8,
+        seen: Seen,
+    },
+    /// The op's origin is a member, and its node has this id.
+    Join(MemberId),
+    Forget(MemberId),
+}
+
+/// Whether `seen`, which is sorted by origin, covers `stamp`.
+pub fn covers(seen: &[Stamp], stamp: Stamp) -> bool {
+    seen.binary_search_by_key(&stamp.origin, |seen| seen.origin).is_ok_and(|index| stamp.time <= seen[index].time)
+}

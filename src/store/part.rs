@@ -1,0 +1,312 @@
+//! A part: a key's elements of one kind, packed while they are few and in a table once they are many.
+//!
+//! Each element is a record whose value is its packed cell. One that users do not see, such as a marker, is hidden.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use smallvec::SmallVec;
+
+use super::op::{Seen, covers};
+use crate::collections::{Outcome, Pack, Table, TableBuilder, View};
+use crate::crdt::{Cell, Clock, Kind, OriginId, Stamp, Time, packed};
+
+/// The most entries, and the longest member or value, of a packed collection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Threshold {
+    pub entries: usize,
+    pub value: usize,
+}
+
+/// Redis's encoding thresholds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packing {
+    pub zset: Threshold,
+    pub hash: Threshold,
+    pub set: Threshold,
+    /// Changes only what OBJECT ENCODING says.
+    pub intset_entries: usize,
+}
+
+pub struct Thresholds([AtomicUsize; 7]);
+
+impl Default for Thresholds {
+    fn default() -> Self {
+        Self([128, 64, 512, 64, 128, 64, 512].map(AtomicUsize::new))
+    }
+}
+
+impl Thresholds {
+    /// A pack is searched and copied whole, so no setting lets it grow past this.
+    const MAX_PACK_BYTES: usize = 64 << 10;
+
+    pub fn set(&self, Packing { zset, hash, set, intset_entries }: Packing) {
+        let values = [zset.entries, zset.value, hash.entries, hash.value, set.entries, set.value, intset_entries];
+        self.0.iter().zip(values).for_each(|(held, value)| held.store(value, Ordering::Relaxed));
+    }
+
+    pub fn get(&self) -> Packing {
+        Packing {
+            zset: self.at(0),
+            hash: self.at(2),
+            set: self.at(4),
+            intset_entries: self.0[6].load(Ordering::Relaxed),
+        }
+    }
+
+    #[inline]
+    fn at(&self, index: usize) -> Threshold {
+        Threshold { entries: self.0[index].load(Ordering::Relaxed), value: self.0[index + 1].load(Ordering::Relaxed) }
+    }
+
+    /// Whether a pack has become too large, now that it holds `member` with `cell`.
+    #[inline]
+    pub fn is_outgrown(&self, pack: &Pack, member: &[u8], cell: &[u8]) -> bool {
+        let (threshold, value) = match Kind::from_tag(pack.tag()) {
+            Kind::String | Kind::Expiry => return false,
+            Kind::Zset => (self.at(0), 0),
+            Kind::Hash => (self.at(2), packed::sole_assign(cell).map_or(0, |assign| assign.payload.len())),
+            Kind::Set => (self.at(4), 0),
+        };
+        let view = View::Pack(pack, None);
+        view.total() > threshold.entries
+            || member.len().max(value) > threshold.value
+            || view.bytes() > Self::MAX_PACK_BYTES
+    }
+}
+
+pub enum Part {
+    Pack(Pack),
+    Table(Box<Large>),
+}
+
+pub struct Large {
+    kind: Kind,
+    pub table: Table,
+    summary: Summary,
+}
+
+/// Bounds on the times of all writes that a part has ever held, sorted by origin. With them, a DEL or a merge can often
+/// take or leave a large part without reading it.
+#[derive(Clone, Default)]
+pub struct Summary(SmallVec<[Span; 2]>);
+
+#[derive(Clone, Copy)]
+struct Span {
+    origin: OriginId,
+    oldest: Time,
+    newest: Time,
+    has_runs: bool,
+}
+
+impl Summary {
+    fn of(view: View) -> Self {
+        let mut summary = Self::default();
+        view.all().for_each(|record| summary.include(record.value));
+        summary
+    }
+
+    #[inline]
+    fn include(&mut self, cell: &[u8]) {
+        packed::for_each_stamp(cell, |Stamp { origin, time }, has_runs| {
+            match self.0.binary_search_by_key(&origin, |span| span.origin) {
+                Ok(index) => {
+                    let span = &mut self.0[index];
+                    (span.oldest, span.newest) = (span.oldest.min(time), span.newest.max(time));
+                    span.has_runs |= has_runs;
+                }
+                Err(index) => self.0.insert(index, Span { origin, oldest: time, newest: time, has_runs }),
+            }
+        });
+    }
+
+    /// Whether a node with this clock has seen none of the writes.
+    pub fn is_unseen_by(&self, clock: &Clock) -> bool {
+        self.0.iter().all(|span| clock.get(span.origin) < span.oldest)
+    }
+
+    pub fn has_runs_of_others(&self, origin: OriginId) -> bool {
+        self.0.iter().any(|span| span.has_runs && span.origin != origin)
+    }
+
+    /// What a sweep by `origin` must name to erase every assign.
+    pub fn seen_as(&self, origin: OriginId) -> Seen {
+        let others = self.0.iter().filter(|span| span.origin != origin);
+        others.map(|span| Stamp { origin: span.origin, time: span.newest }).collect()
+    }
+
+    /// Whether such a sweep leaves nothing at all.
+    pub fn is_swept_by(&self, origin: OriginId, seen: &[Stamp]) -> bool {
+        !self.has_runs_of_others(origin) && self.seen_as(origin).iter().all(|&stamp| covers(seen, stamp))
+    }
+}
+
+/// The summary of a part's writes.
+pub fn summary_of(view: View, large: Option<&Large>) -> Summary {
+    large.map_or_else(|| Summary::of(view), |large| large.summary.clone())
+}
+
+#[inline]
+pub fn view_of(pack: &Pack) -> (Kind, View<'_>) {
+    let kind = Kind::from_tag(pack.tag());
+    (kind, View::Pack(pack, kind.score()))
+}
+
+/// Writes a changed cell to `out`, and says what becomes of its record.
+#[inline]
+pub fn store_cell(kind: Kind, cell: &Cell, out: &mut Vec<u8>) -> Outcome {
+    if cell.is_empty() {
+        return Outcome::Delete;
+    }
+    cell.encode(out);
+    if kind.lists(cell) { Outcome::Listed } else { Outcome::Hidden }
+}
+
+impl Large {
+    pub fn from_pack(pack: &Pack) -> Box<Self> {
+        let (kind, view) = view_of(pack);
+        Box::new(Self { kind, table: Table::from_pack(pack, kind.score()), summary: Summary::of(view) })
+    }
+}
+
+impl Part {
+    pub fn new(kind: Kind) -> Self {
+        Self::Pack(Pack::new(kind as u8))
+    }
+
+    #[inline]
+    pub fn view(&self) -> (Kind, View<'_>) {
+        match self {
+            Self::Pack(pack) => view_of(pack),
+            Self::Table(large) => (large.kind, View::Table(&large.table)),
+        }
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        self.view().0
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.view().1.total() == 0
+    }
+
+    pub fn large(&self) -> Option<&Large> {
+        match self {
+            Self::Pack(_) => None,
+            Self::Table(large) => Some(large),
+        }
+    }
+
+    pub fn summary(&self) -> Summary {
+        summary_of(self.view().1, self.large())
+    }
+
+    /// Changes one record. `change` gets its cell, and writes the new one to its second argument.
+    #[inline]
+    pub fn update(
+        &mut self,
+        member: &[u8],
+        thresholds: &Thresholds,
+        scratch: &mut Vec<u8>,
+        change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
+    ) {
+        match self {
+            Self::Pack(pack) => {
+                if update_pack(pack, member, thresholds, scratch, change) {
+                    *self = Self::Table(Large::from_pack(pack));
+                }
+            }
+            Self::Table(large) => large.table.update(member, scratch, |old, out| {
+                let outcome = change(old, out);
+                large.summary.include(out);
+                outcome
+            }),
+        }
+    }
+
+    /// Erases the assigns that `seen` covers and the writes of `origin`. What is left is usually little, so the part is
+    /// built anew from that.
+    pub fn sweep(&mut self, origin: OriginId, seen: &[Stamp], thresholds: &Thresholds) {
+        let (kind, view) = self.view();
+        let mut rest = PartBuilder::new(kind);
+        if !self.summary().is_swept_by(origin, seen) {
+            for record in view.all() {
+                let mut cell = Cell::decode(record.value);
+                cell.sweep(origin, |stamp| covers(seen, stamp));
+                rest.push(record.member, &cell, thresholds);
+            }
+        }
+        *self = rest.finish();
+    }
+}
+
+/// As [`Part::update`]. Returns whether the pack must now become a table.
+#[inline]
+pub fn update_pack(
+    pack: &mut Pack,
+    member: &[u8],
+    thresholds: &Thresholds,
+    scratch: &mut Vec<u8>,
+    change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
+) -> bool {
+    let mut is_stored = false;
+    pack.update(Kind::from_tag(pack.tag()).score(), member, scratch, |old, out| {
+        let outcome = change(old, out);
+        is_stored = matches!(outcome, Outcome::Listed | Outcome::Hidden);
+        outcome
+    });
+    is_stored && thresholds.is_outgrown(pack, member, scratch)
+}
+
+/// Builds a part from its elements, in any order.
+pub struct PartBuilder {
+    pack: Pack,
+    large: Option<(TableBuilder, Summary)>,
+    scratch: Vec<u8>,
+}
+
+impl PartBuilder {
+    pub fn new(kind: Kind) -> Self {
+        Self { pack: Pack::new(kind as u8), large: None, scratch: Vec::new() }
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::from_tag(self.pack.tag())
+    }
+
+    /// Returns false if the member was there already.
+    pub fn push(&mut self, member: &[u8], cell: &Cell, thresholds: &Thresholds) -> bool {
+        let kind = self.kind();
+        if cell.is_empty() {
+            return true;
+        }
+        if let Some((table, summary)) = &mut self.large {
+            self.scratch.clear();
+            cell.encode(&mut self.scratch);
+            summary.include(&self.scratch);
+            return table.push(member, &self.scratch, kind.lists(cell));
+        }
+        let mut is_new = true;
+        let is_outgrown = update_pack(&mut self.pack, member, thresholds, &mut self.scratch, |old, out| {
+            is_new = old.is_none();
+            store_cell(kind, cell, out)
+        });
+        if is_outgrown {
+            let (mut table, view) = (TableBuilder::new(kind.score()), view_of(&self.pack).1);
+            for record in view.all() {
+                table.push(record.member, record.value, kind.lists(&Cell::decode(record.value)));
+            }
+            self.large = Some((table, Summary::of(view)));
+        }
+        is_new
+    }
+
+    pub fn finish(self) -> Part {
+        let kind = self.kind();
+        match self.large {
+            Some((table, summary)) => Part::Table(Box::new(Large { kind, table: table.finish(), summary })),
+            None => Part::Pack(self.pack),
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! A locked shard. Every change to a key passes through here, which keeps the shard's counts and deadlines in step.
+
+use std::sync::atomic::Ordering;
+
+use dashmap::{RwLockReadGuard, RwLockWriteGuard, SharedValue};
+
+use super::entry::{Entry, Status};
+use super::key::Key;
+use super::keyspace::{Place, ShardId, Side, Slots};
+use super::{Access, Kind, Store};
+
+enum Guard<'s> {
+    Read(RwLockReadGuard<'s, Slots>),
+    Write(RwLockWriteGuard<'s, Slots>),
+}
+
+pub struct Shard<'s> {
+    pub id: ShardId,
+    pub side: &'s Side,
+    pub store: &'s Store,
+    guard: Guard<'s>,
+}
+
+/// Whether a key had data before a change, and after it.
+#[derive(Clone, Copy)]
+pub struct Presence {
+    pub existed: bool,
+    pub exists: bool,
+}
+
+impl Store {
+    /// Locks a shard, and first does the duties that must come before such an access. The gate must be held.
+    #[inline]
+    pub(super) fn lock_shard(&self, id: ShardId, access: Access) -> Shard<'_> {
+        let (lock, side) = self.keyspace.shard(id);
+        // Duties are added only under the exclusive gate, so none can appear between this look and the lock.
+        if access == Access::Read && !side.has_merge.load(Ordering::Acquire) {
+            return Shard { id, side, store: self, guard: Guard::Read(lock.read()) };
+        }
+        let mut shard = Shard { id, side, store: self, guard: Guard::Write(lock.write()) };
+        if side.has_duties.load(Ordering::Acquire) {
+            shard.do_duties();
+        }
+        shard
+    }
+}
+
+impl Shard<'_> {
+    #[inline]
+    fn slots(&self) -> &Slots {
+        match &self.guard {
+            Guard::Read(slots) => slots,
+            Guard::Write(slots) => slots,
+        }
+    }
+
+    #[inline]
+    fn slots_mut(&mut self) -> &mut Slots {
+        match &mut self.guard {
+            Guard::Read(_) => unreachable!("a command that writes has the write flag"),
+            Guard::Write(slots) => slots,
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, place: Place) -> Option<&Entry> {
+        self.slots().get(place.hash, |(key, _)| **key == *place.key).map(|(_, entry)| entry.get())
+    }
+
+    /// The presence of a key that nothing changed.
+    pub fn presence(&self, place: Place) -> Presence {
+        let exists = self.get(place).is_some_and(|entry| entry.status(&self.store.origins).kind.is_some());
+        Presence { existed: exists, exists }
+    }
+
+    pub fn entries(&self) -> impl ExactSizeIterator<Item = (&Key, &Entry)> {
+        // SAFETY: the iterator and the references borrow `self`, whose guard keeps the table alive and unchanged.
+        unsafe { self.slots().iter().map(|bucket| bucket.as_ref()).map(|(key, entry)| (key, entry.get())) }
+    }
+
+    /// Changes a key's entry. For a key that has none, `change` gets an empty one of this kind.
+    #[inline]
+    pub fn modify<R>(&mut self, place: Place, kind: Kind, change: impl FnOnce(&mut Entry) -> R) -> (R, Presence) {
+        let origins = &self.store.origins;
+        let is_key = |(key, _): &(Key, _)| **key == *place.key;
+        let mut fresh = None;
+        let (entry, before) = match self.slots_mut().get_mut(place.hash, is_key) {
+            Some((_, entry)) => {
+                let status = entry.get().status(origins);
+                (entry.get_mut(), status)
+            }
+            None => (fresh.insert(Entry::new(kind)), Status::default()),
+        };
+        let result = change(entry);
+        let (after, is_empty) = (entry.status(origins), entry.is_empty());
+        match fresh {
+            Some(entry) if !is_empty => self.insert(place.hash, place.key.into(), entry),
+            None if is_empty => self.remove(place),
+            _ => {}
+        }
+        if before != after {
+            self.reindex(place.key, before, after);
+        }
+        (result, Presence { existed: before.kind.is_some(), exists: after.kind.is_some() })
+    }
+
+    /// Passes every entry through `change`, with its status.
+    pub fn rebuild(&mut self, mut change: impl FnMut(&Key, &mut Entry, Status)) {
+        let origins = &self.store.origins;
+        for (key, entry) in std::mem::take(self.slots_mut()) {
+            let mut entry = entry.into_inner();
+            let before = entry.status(origins);
+            change(&key, &mut entry, before);
+            self.put(key, entry, before);
+        }
+    }
+
+    /// Stores the entry of a key that the table does not hold, and whose status was `before`.
+    pub fn put(&mut self, key: Key, entry: Entry, before: Status) {
+        let after = entry.status(&self.store.origins);
+        if before != after {
+            self.reindex(&key, before, after);
+        }
+        if !entry.is_empty() {
+            self.insert(self.store.keyspace.hash(&key), key, entry);
+        }
+    }
+
+    /// Makes room for more keys at once.
+    pub fn reserve(&mut self, more: usize) {
+        let keyspace = &self.store.keyspace;
+        self.slots_mut().reserve(more, |(key, _)| keyspace.hash(key));
+    }
+
+    fn insert(&mut self, hash: u64, key: Key, entry: Entry) {
+        let keyspace = &self.store.keyspace;
+        self.slots_mut().insert(hash, (key, SharedValue::new(entry)), |(key, _)| keyspace.hash(key));
+    }
+
+    fn remove(&mut self, place: Place) {
+        let keyspace = &self.store.keyspace;
+        let slots = self.slots_mut();
+        slots.remove_entry(place.hash, |(key, _)| **key == *place.key);
+        if slots.buckets() > 16 && slots.len() * 8 < slots.buckets() {
+            slots.shrink_to(slots.len() * 2, |(key, _)| keyspace.hash(key));
+        }
+    }
+
+    fn reindex(&self, key: &[u8], before: Status, after: Status) {
+        // Only the holder of the write lock changes the count.
+        let keys = self.side.keys.load(Ordering::Relaxed) + usize::from(after.kind.is_some());
+        self.side.keys.store(keys - usize::from(before.kind.is_some()), Ordering::Relaxed);
+        if before.deadline.is_some() || after.deadline.is_some() {
+            let mut deadlines = self.side.deadlines.lock();
+            before.deadline.and_then(|deadline| deadlines.remove(&(deadline, key.into())));
+            after.deadline.and_then(|deadline| deadlines.insert((deadline, key.into()), after.kind.is_some()));
+        }
+    }
+}

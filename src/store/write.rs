@@ -1,0 +1,300 @@
+//! What a command can write to its locked keys.
+//!
+//! Each method fails, before it changes anything, if the key shows another type. `event` names the keyspace
+//! notification; consecutive writes to one key with one event are announced once.
+
+use super::apply::Element;
+use super::edit::Intent;
+use super::{Access, Condition, Event, Kind, Txn};
+use crate::crdt::zset::Step;
+use crate::crdt::{Cell, Sum, counter, expiry, string, zset};
+use crate::error::{Error, Result};
+use crate::number::{LongDouble, parse_i64};
+
+/// The expiry that goes with a string's new value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    /// The one in force, as for APPEND and KEEPTTL.
+    Keep,
+    /// In milliseconds since 1970.
+    At(u64),
+}
+
+/// Where in a key a counter is.
+#[derive(Clone, Copy, Debug)]
+pub enum Slot<'a> {
+    String,
+    Field(&'a [u8]),
+}
+
+impl Txn<'_> {
+    #[inline]
+    fn element<'a>(&self, key: &'a [u8], kind: Kind, member: &'a [u8]) -> Element<'a> {
+        Element { place: self.place(key), kind, member }
+    }
+
+    /// Assigns a score if `allow` accepts the member's present one, and returns that. `condition` settles a conflict
+    /// with a concurrent assign, and does not stop this one.
+    #[inline]
+    pub fn zadd(
+        &mut self,
+        key: &[u8],
+        (member, score): (&[u8], f64),
+        condition: Condition,
+        event: Event,
+        allow: impl FnOnce(Option<f64>) -> bool,
+    ) -> Result<Option<f64>> {
+        let mut old = None;
+        self.edit(self.element(key, Kind::Zset, member), event, false, |cell, payload| {
+            old = zset::score(cell);
+            zset::write_payload(score, condition, payload);
+            Ok(allow(old).then_some(Intent::Assign))
+        })?;
+        Ok(old)
+    }
+
+    /// Adds to a score if `allow` accepts the present score and the sum. Returns the new score if it did. A sum that is
+    /// NaN is an error only if `allow` accepts it.
+    #[inline]
+    pub fn zincr(
+        &mut self,
+        key: &[u8],
+        (member, delta): (&[u8], f64),
+        allow: impl FnOnce(Option<f64>, f64) -> bool,
+    ) -> Result<Option<f64>> {
+        let (me, mut new) = (self.store.writer().id, None);
+        self.edit(self.element(key, Kind::Zset, member), Event::Zincr, false, |cell, payload| {
+            let old = zset::score(cell);
+            let sum = old.map_or(delta, |old| old + delta);
+            if !allow(old, sum) {
+                return Ok(None);
+            }
+            if sum.is_nan() {
+                return Err(Error::NanScore);
+            }
+            let (result, intent) = match zset::step(cell, me, delta, sum) {
+                Step::Increment { result, exact } => {
+                    (result, Intent::Increment { delta: Sum::from_float(delta), exact })
+                }
+                Step::Assign { result } => (result, Intent::Assign),
+            };
+            zset::write_payload(result, Condition::Always, payload);
+            new = Some(result);
+            Ok(Some(intent))
+        })?;
+        Ok(new)
+    }
+
+    /// Adds a member to a set, and returns whether it was absent.
+    #[inline]
+    pub fn sadd(&mut self, key: &[u8], member: &[u8], event: Event) -> Result<bool> {
+        self.assign(self.element(key, Kind::Set, member), b"", event)
+    }
+
+    /// Sets a hash's field, and returns whether it was absent.
+    pub fn hset(&mut self, key: &[u8], field: &[u8], value: &[u8]) -> Result<bool> {
+        self.assign(self.element(key, Kind::Hash, field), value, Event::Hset)
+    }
+
+    #[inline]
+    fn assign(&mut self, element: Element, value: &[u8], event: Event) -> Result<bool> {
+        let mut is_new = false;
+        self.edit(element, event, false, |cell, payload| {
+            is_new = !cell.is_live();
+            payload.extend_from_slice(value);
+            Ok(Some(Intent::Assign))
+        })?;
+        Ok(is_new)
+    }
+
+    /// Removes a member of a sorted set or set, or a hash's field, and returns whether it was there.
+    #[inline]
+    pub fn remove(&mut self, key: &[u8], kind: Kind, member: &[u8], event: Event) -> Result<bool> {
+        let mut existed = false;
+        self.edit(self.element(key, kind, member), event, false, |cell, _| {
+            existed = cell.is_live();
+            Ok(existed.then_some(Intent::Remove))
+        })?;
+        Ok(existed)
+    }
+
+    /// Makes the key a string with this value, whatever it was.
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry, event: Event) {
+        let deadline = match expiry {
+            Expiry::Never => None,
+            Expiry::Keep => self.deadline(key),
+            Expiry::At(deadline) => Some(deadline),
+        };
+        let written = self.edit(self.element(key, Kind::String, b""), event, true, |_, payload| {
+            string::Payload { deadline, value }.write(payload);
+            Ok(Some(Intent::Assign))
+        });
+        debug_assert!(written.is_ok());
+    }
+
+    /// INCRBY and HINCRBY. Returns the new value.
+    pub fn increment(&mut self, key: &[u8], slot: Slot, delta: i64) -> Result<i64> {
+        let (event, fault) = match slot {
+            Slot::String => (Event::IncrBy, Error::NotInteger),
+            Slot::Field(_) => (Event::HincrBy, Error::FieldNotInteger),
+        };
+        let mut new = 0;
+        self.count(key, slot, event, Sum::from_integer(delta.into()), |old, text| {
+            new = old.map_or(Some(0), parse_i64).ok_or(fault)?.checked_add(delta).ok_or(Error::Overflow)?;
+            text.extend_from_slice(itoa::Buffer::new().format(new).as_bytes());
+            Ok(())
+        })?;
+        Ok(new)
+    }
+
+    /// INCRBYFLOAT and HINCRBYFLOAT. Returns the new value's text.
+    pub fn increment_float(&mut self, key: &[u8], slot: Slot, delta: LongDouble) -> Result<Vec<u8>> {
+        let (event, fault) = match slot {
+            Slot::String => (Event::IncrByFloat, Error::NotFloat),
+            Slot::Field(_) => (Event::HincrByFloat, Error::FieldNotFloat),
+        };
+        let add = |old: Option<&[u8]>, text: &mut Vec<u8>| {
+            let sum = LongDouble::parse(old.unwrap_or(b"0")).ok_or(fault.clone())? + delta;
+            if !sum.is_finite() {
+                return Err(Error::NanOrInfinity);
+            }
+            sum.write(text);
+            Ok(sum)
+        };
+        let old = self.counter(key, slot)?;
+        let mut new = Vec::new();
+        let sum = add(old.as_deref(), &mut new)?;
+        if [sum, delta].iter().all(|number| number.to_f64().is_finite())
+            && old.is_none_or(|old| crate::number::parse_f64(&old).is_some())
+        {
+            let exact = delta.to_i128_exact().filter(|whole| whole.unsigned_abs() < 1 << 96);
+            let delta = exact.map_or_else(|| Sum::from_float(delta.to_f64()), Sum::from_integer);
+            self.count(key, slot, event, delta, |old, text| add(old, text).map(drop))?;
+            return Ok(self.counter(key, slot)?.unwrap_or_default());
+        }
+        // No total can hold a number past a double's range, so that is written as the text that it gives.
+        match slot {
+            Slot::String => self.set_string(key, &new, Expiry::Keep, event),
+            Slot::Field(field) => drop(self.assign(self.element(key, Kind::Hash, field), &new, event)?),
+        }
+        Ok(new)
+    }
+
+    fn counter(&self, key: &[u8], slot: Slot) -> Result<Option<Vec<u8>>> {
+        let text = match slot {
+            Slot::String => self.string(key)?,
+            Slot::Field(field) => self.hash(key)?.and_then(|hash| hash.get(field)),
+        };
+        Ok(text.map(Vec::from))
+    }
+
+    /// Increments text. `add` gets the present text and writes the result as Redis would compute it.
+    fn count(
+        &mut self,
+        key: &[u8],
+        slot: Slot,
+        event: Event,
+        delta: Sum,
+        add: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        let me = self.store.writer().id;
+        let element = match slot {
+            Slot::String => self.element(key, Kind::String, b""),
+            Slot::Field(field) => self.element(key, Kind::Hash, field),
+        };
+        self.edit(element, event, false, |cell, result| {
+            let assigned = match slot {
+                Slot::String => string::assigned(cell),
+                Slot::Field(_) => cell.assigns.last().map(|assign| assign.payload),
+            };
+            add(counter::text(cell, assigned).as_deref(), result)?;
+            let exact =
+                cell.has_sole_writer(me) && *counter::total(assigned, cell.increments_after(me, delta)) != **result;
+            Ok(Some(Intent::Increment { delta, exact }))
+        })
+    }
+
+    /// Deletes a key, and returns whether it existed.
+    pub fn delete(&mut self, key: &[u8], event: Event) -> bool {
+        let place = self.place(key);
+        let existed = self.shown(place).is_some();
+        self.erase(place, if existed { event } else { Event::Expired }, |_| true);
+        existed
+    }
+
+    /// Gives a key a deadline, in milliseconds since 1970, or with `None` makes it last. Returns whether it exists.
+    pub fn expire(&mut self, key: &[u8], deadline: Option<u64>) -> bool {
+        self.assign_expiry(key, deadline, if deadline.is_some() { Event::Expire } else { Event::Persist })
+    }
+
+    fn assign_expiry(&mut self, key: &[u8], deadline: Option<u64>, event: Event) -> bool {
+        let element = self.element(key, Kind::Expiry, b"");
+        let Some((_, kind)) = self.shown(element.place) else { return false };
+        self.clear_the_way(element.place, kind, event, false);
+        let entry = self.locked.get(element.place.shard).get(element.place);
+        let string = Cell::decode(entry.and_then(|entry| entry.single(Kind::String)).unwrap_or_default());
+        self.payload.clear();
+        expiry::write_payload(deadline, &string, &self.store.origins, &mut self.payload);
+        drop(string);
+        self.write(element, event, Intent::Assign);
+        true
+    }
+
+    /// Announces one more event for a key that this command has written, as SET with EX does.
+    pub fn announce(&mut self, key: &[u8], event: Event) {
+        let place = self.place(key);
+        self.draft.address(place, event);
+        self.draft.note(self.locked.get(place.shard).presence(place));
+    }
+
+    /// Whether a key exists in any database. It needs the exclusive gate, and unlocks the command's other keys.
+    pub fn exists_in(&mut self, db: u8, key: &[u8]) -> bool {
+        let place = self.store.keyspace.place(db, key);
+        self.lock_shards([place.shard], Access::Read);
+        self.shown(place).is_some()
+    }
+
+    /// Replaces `target` in database `db` with a copy of `source` and its expiry. With `leaving`, the source is deleted
+    /// first, with that event. Returns whether the source exists. Another database needs the exclusive gate.
+    pub fn copy(&mut self, source: &[u8], (db, target): (u8, &[u8]), leaving: Option<Event>, event: Event) -> bool {
+        let (from, to) = (self.place(source), self.store.keyspace.place(db, target));
+        if self.is_exclusive() {
+            self.lock_shards([from.shard, to.shard], Access::Write);
+        }
+        let Some((entry, kind)) = self.shown(from) else { return false };
+        let deadline = self.deadline(source);
+        let records = entry.view(kind).into_iter().flat_map(|view| view.listed());
+        let elements: Vec<_> =
+            records.map(|record| (record.member.to_vec(), copied(kind, record.value, deadline))).collect();
+        if let Some(leaving) = leaving {
+            self.delete(source, leaving);
+        }
+        let selected = std::mem::replace(&mut self.db, db);
+        self.delete(target, Event::Silent);
+        for (member, payload) in elements {
+            self.payload = payload;
+            self.write(Element { place: to, kind, member: &member }, event, Intent::Assign);
+        }
+        if deadline.is_some() && kind != Kind::String {
+            self.assign_expiry(target, deadline, event);
+        }
+        self.db = selected;
+        true
+    }
+}
+
+/// The payload of an assign that gives an element the value of this cell.
+fn copied(kind: Kind, cell: &[u8], deadline: Option<u64>) -> Vec<u8> {
+    let mut payload = Vec::new();
+    match kind {
+        Kind::Zset => zset::write_payload(zset::packed_score(cell), Condition::Always, &mut payload),
+        Kind::Hash => payload = counter::field(&Cell::decode(cell)).unwrap_or_default().into(),
+        Kind::String => {
+            string::Payload { deadline, value: &string::packed_value(cell).unwrap_or_default() }.write(&mut payload)
+        }
+        Kind::Set | Kind::Expiry => {}
+    }
+    payload
+}

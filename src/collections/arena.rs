@@ -31,6 +31,9 @@ enum Place {
 }
 
 impl Handle {
+    /// Never the handle of a record.
+    pub const NONE: Self = Self(u32::MAX);
+
     fn slot(page: u32, slot: usize) -> Self {
         Self(page << SLOT_BITS | slot as u32)
     }
@@ -288,7 +291,7 @@ impl Arena {
         self.contents.counts[usize::from(listed)] += 1;
         let Some(class) = Class::of(record, listed) else {
             let long = &mut self.contents.long[usize::from(listed)];
-            assert!(long.len() <= (!FIRST_LONG >> 1) as usize, "a collection has run out of handles");
+            assert!(long.len() < (!FIRST_LONG >> 1) as usize, "a collection has run out of handles");
             long.push(encode_long(record));
             self.long_bytes += record.encoded_len();
             return Handle::long(listed, long.len() - 1);

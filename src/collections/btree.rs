@@ -82,8 +82,11 @@ impl Tree {
     #[inline(always)]
     fn descend(&self, mut before: impl FnMut(&Node) -> usize) -> (Path, usize, &Node) {
         let (mut path, mut rank, mut node) = (Path::default(), 0, &*self.root);
-        for step in &mut path[..self.height] {
-            node.prefetch_heads();
+        for (depth, step) in path[..self.height].iter_mut().enumerate() {
+            // The levels above are small enough to stay in the cache.
+            if depth + 1 == self.height {
+                node.prefetch_inner();
+            }
             let branch = node.branch();
             let at = before(node).saturating_sub(1);
             *step = at as u8;

@@ -6,19 +6,19 @@
 //! not share it, which needs no record, and lengthens when that would tell equal heads apart.
 //!
 //! An inner node also has a [`Branch`], and its entry `i` stands for the first record under child `i`. Unused heads are
-//! the largest number, so that a search need not look at the length.
+//! the largest number and unused handles name no record, so that a search need not look at the length.
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::arena::{Arena, Handle};
 use super::key::{KEY_BYTES, KeyBytes, Keys};
-use super::prefetch::{prefetch, prefetch_all};
+use super::prefetch::prefetch_all;
 
 pub const CAPACITY: usize = 56;
 const HEAD_BYTES: usize = size_of::<u32>();
 const MAX_PREFIX: usize = KEY_BYTES - HEAD_BYTES;
-/// A search that reads records first tries every eighth.
+/// A search tries every eighth entry, and then those between two of them.
 const STRIDE: usize = 8;
 
 #[repr(C, align(64))]
@@ -51,10 +51,10 @@ impl Branch {
         self.children[at].as_deref_mut().expect("an inner entry has a child")
     }
 
-    /// How many records are under the children before `at`.
+    /// How many records are under the children before `at`. Masking all the counts vectorises without a branch.
     #[inline]
     pub fn count_before(&self, at: usize) -> usize {
-        self.counts[..at].iter().sum::<u32>() as usize
+        (0..).zip(&self.counts).map(|(child, &count)| if child < at as i32 { count } else { 0 }).sum::<u32>() as usize
     }
 }
 
@@ -92,7 +92,7 @@ impl Node {
             prefix_len: 0,
             prefix: [0; KEY_BYTES],
             heads: [u32::MAX; CAPACITY],
-            handles: [Handle::default(); CAPACITY],
+            handles: [Handle::NONE; CAPACITY],
         })
     }
 
@@ -124,11 +124,11 @@ impl Node {
         self.branch.as_deref_mut().expect("nodes above the leaves have a branch")
     }
 
-    /// Starts loading what [`search`](Self::search) reads.
+    /// Starts loading what the way through an inner node reads.
     #[inline(always)]
-    pub fn prefetch_heads(&self) {
-        prefetch(self);
+    pub fn prefetch_inner(&self) {
         prefetch_all(&self.heads);
+        prefetch_all(self.branch());
     }
 
     #[inline(always)]
@@ -143,22 +143,40 @@ impl Node {
         if ties.is_empty() { ties.start } else { self.partition(ties, arena, before) }
     }
 
-    /// The entries that prefix and heads cannot tell from `key`. The counts compile to vector instructions.
-    #[inline]
+    /// The entries that prefix and heads cannot tell from `key`.
+    #[inline(always)]
     fn ties(&self, key: &KeyBytes) -> Range<usize> {
-        let prefix = self.prefix();
-        match key[..prefix.len()].cmp(prefix) {
+        match self.compare_to_prefix(key) {
             Ordering::Less => return 0..0,
             Ordering::Greater => return self.len()..self.len(),
             Ordering::Equal => {}
         }
-        let head = head(key, prefix.len());
-        let below = self.heads.iter().map(|&other| u32::from(other < head)).sum::<u32>() as usize;
+        let head = head(key, self.prefix_len.into());
+        let below = self.count_heads(|other| other < head);
         if self.heads.get(below) != Some(&head) {
             return below..below;
         }
-        let equal = self.heads.iter().map(|&other| u32::from(other == head)).sum::<u32>() as usize;
-        below..self.len().min(below + equal)
+        below..self.count_heads(|other| other <= head).min(self.len())
+    }
+
+    /// Compares a word at a time, since a call to `memcmp` costs more than the few words of most prefixes.
+    #[inline(always)]
+    fn compare_to_prefix(&self, key: &KeyBytes) -> Ordering {
+        let len = usize::from(self.prefix_len).min(MAX_PREFIX);
+        let mut at = 0;
+        while at + HEAD_BYTES <= len && head(key, at) == head(&self.prefix, at) {
+            at += HEAD_BYTES;
+        }
+        let mask = !u32::MAX.unbounded_shr(8 * (len - at) as u32);
+        (head(key, at) & mask).cmp(&(head(&self.prefix, at) & mask))
+    }
+
+    /// How many leading heads pass `test`, which may include unused ones. No branch depends on a head.
+    #[inline(always)]
+    fn count_heads(&self, test: impl Fn(u32) -> bool) -> usize {
+        let passes = |at: usize| usize::from(test(self.heads[at]));
+        let start = STRIDE * (1..CAPACITY / STRIDE).map(|group| passes(group * STRIDE - 1)).sum::<usize>();
+        start + (0..STRIDE).map(|offset| passes(start + offset)).sum::<usize>()
     }
 
     /// The first entry in `range` that is not `before`.
@@ -183,10 +201,11 @@ impl Node {
         range.start + start + search(start, 1, (handles.len() - start).min(STRIDE - 1))
     }
 
-    /// Where `handle` is in this node, which must hold it. This needs no key.
+    /// Where `handle` is in this node, which must hold it. This needs no key, and vectorises without a branch.
     #[inline]
     pub fn position(&self, handle: Handle) -> usize {
-        self.handles.iter().position(|&other| other == handle).expect("every listed record is in the tree")
+        debug_assert!(self.handles[..self.len()].contains(&handle));
+        (0..).zip(&self.handles).map(|(at, &other)| if other == handle { at } else { 0 }).sum::<u32>() as usize
     }
 
     #[inline]
@@ -197,7 +216,7 @@ impl Node {
 
     #[inline]
     fn set(&mut self, at: usize, key: &KeyBytes, handle: Handle, keys: Keys) {
-        if !key.starts_with(self.prefix()) {
+        if self.compare_to_prefix(key).is_ne() {
             self.shorten_prefix(common_len(self.prefix(), key));
         }
         self.heads[at] = head(key, self.prefix_len.into());
@@ -268,6 +287,7 @@ impl Node {
         self.heads.copy_within(at + count..len, at);
         self.heads[len - count..len].fill(u32::MAX);
         self.handles.copy_within(at + count..len, at);
+        self.handles[len - count..len].fill(Handle::NONE);
         if let Some(branch) = &mut self.branch {
             branch.counts.copy_within(at + count..len, at);
             branch.children[at..len].rotate_left(count);

@@ -1,6 +1,6 @@
 //! A small collection in one allocation of exactly its size. Operations walk it from the start.
 //!
-//! The layout is: a tag byte, the varint counts of listed and of hidden records, the listed records, the hidden records.
+//! The layout is: a tag byte, the varint counts of listed and of hidden records, the listed records, the hidden ones.
 //! Listed records are in score order if the collection is sorted, and else in the order in which they became listed.
 
 use std::ops::Range;

@@ -9,5 +9,6 @@ pub mod logging;
 pub mod number;
 pub mod pattern;
 pub mod resp;
+pub mod storage;
 pub mod store;
 mod words;

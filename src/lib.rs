@@ -8,6 +8,7 @@ pub mod error;
 pub mod logging;
 pub mod number;
 pub mod pattern;
+pub mod replication;
 pub mod resp;
 pub mod storage;
 pub mod store;

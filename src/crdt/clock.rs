@@ -83,6 +83,11 @@ impl Clock {
         other.stamps().for_each(|stamp| self.advance(stamp));
     }
 
+    /// What both have seen.
+    pub fn meet(&self, other: &Self) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(&mine, &theirs)| mine.min(theirs)).collect())
+    }
+
     /// The newest write of each origin that has made one.
     pub fn stamps(&self) -> impl Iterator<Item = Stamp> + '_ {
         let stamp = |(index, &time): (usize, &Time)| Stamp { origin: OriginId(index as u32), time };

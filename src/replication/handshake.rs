@@ -1,0 +1,70 @@
+//! Who is at the other end of a link, and whether to link with it.
+//!
+//! The dialler sends `CRDT.LINK version node-id incarnation member-id`. The reply is the other end's four words, or an
+//! error. Both then speak the lower of the two versions.
+
+use crate::crdt::{MemberId, NodeName, Origin};
+
+/// The newest version of the peer protocol that this node speaks.
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    pub version: u32,
+    pub origin: Origin,
+    pub member: MemberId,
+}
+
+impl Hello {
+    pub fn words(&self) -> [String; 4] {
+        let Self { version, origin: Origin { node, incarnation }, member } = self;
+        [version.to_string(), node.to_string(), format!("{incarnation:016x}"), format!("{:032x}", member.0)]
+    }
+
+    /// Further words, which a later version may add, are passed over.
+    pub fn parse<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, Refusal> {
+        let mut words = words.into_iter();
+        let mut word = || str::from_utf8(words.next()?).ok();
+        let mut parse = || {
+            let version = word()?.parse().ok().filter(|&version| version >= 1)?;
+            let origin = Origin { node: NodeName::new(word()?)?, incarnation: u64::from_str_radix(word()?, 16).ok()? };
+            Some(Self { version, origin, member: MemberId(u128::from_str_radix(word()?, 16).ok()?) })
+        };
+        parse().ok_or(Refusal::Malformed)
+    }
+}
+
+/// Why a link is not made. The text is an error reply, and reads well in the log of either end.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("ERR not a zmesh handshake")]
+    Malformed,
+    #[error("SELF that address is this node itself")]
+    Myself,
+    #[error("ERR two live nodes are named {0}; give one of them another node-id")]
+    NameTaken(NodeName),
+    #[error("ERR node {0} was forgotten; wipe its dir to let it join again")]
+    Forgotten(NodeName),
+    #[error("ERR links are paused; CRDT.RESUME undoes that")]
+    Paused,
+    #[error("ERR too many links or origins")]
+    Full,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hello_survives_as_words_and_a_bad_one_is_refused() {
+        let origin = Origin { node: NodeName::new("eu-1").unwrap(), incarnation: u64::MAX };
+        let hello = Hello { version: VERSION, origin, member: MemberId(7) };
+        let words = hello.words();
+        assert_eq!(Hello::parse(words.iter().map(String::as_bytes).chain([&b"later"[..]])), Ok(hello));
+        for index in 0..words.len() {
+            let mut bad = words.clone();
+            bad[index] = "x\r\ny".into();
+            assert_eq!(Hello::parse(bad.iter().map(String::as_bytes)), Err(Refusal::Malformed));
+        }
+    }
+}

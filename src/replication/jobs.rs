@@ -1,0 +1,36 @@
+//! Work that reads or writes all the data. The state machine hands it out, so that links go on meanwhile.
+
+use super::LinkId;
+use crate::crdt::Clock;
+use crate::storage::{Export, Staged, Storage, StorageError};
+use crate::store::Store;
+
+pub enum Job {
+    /// Write a snapshot for the numbered subscription of a link.
+    Export(LinkId, u64),
+    Merge(LinkId, Staged),
+    Digest,
+}
+
+pub enum Done {
+    Exported(LinkId, u64, Result<Export, StorageError>),
+    Merged(LinkId, Result<(), StorageError>),
+    Digested(Clock, u128),
+}
+
+impl Job {
+    pub fn run(self, store: &Store, storage: &Storage) -> Done {
+        match self {
+            Self::Export(link, number) => Done::Exported(link, number, storage.export()),
+            Self::Merge(link, staged) => {
+                let merged = storage.merge(staged);
+                store.finish_merges();
+                Done::Merged(link, merged)
+            }
+            Self::Digest => {
+                let (digest, clock) = store.digest();
+                Done::Digested(clock, digest)
+            }
+        }
+    }
+}

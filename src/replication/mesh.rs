@@ -1,0 +1,409 @@
+//! The state machine: links come and go, bytes and ticks go in, bytes and jobs come out.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::broadcast::{MAX_BACKLOG, Sequences};
+use super::digests::Digests;
+use super::frame::MAX_ITEM;
+use super::frontier::{Frontier, Steadiness};
+use super::handshake::VERSION;
+use super::link::{Fault, Link, LinkId};
+use super::message::{Message, Mode};
+use super::receiver::Tally;
+use super::reports::Reports;
+use super::sender::HIGH_WATER;
+use super::{Counters, Done, Hello, Job, Publication, Refusal};
+use crate::codec::{self, Malformed};
+use crate::crdt::{OriginId, Origins, Stamp, Time};
+use crate::storage::Storage;
+use crate::store::Store;
+
+/// How often [`Mesh::tick`] should be called.
+pub const TICK_MS: u64 = 50;
+const HEARTBEAT_MS: u64 = 500;
+/// A link on which nothing arrives for this long is dead.
+const SILENCE_MS: u64 = 4000;
+/// A link that has been silent for this long gives way to a new one from a node of the same name.
+const DOUBT_MS: u64 = 1500;
+const REJOIN_MS: u64 = 5000;
+const MAX_LINKS: usize = 256;
+/// More than the sender and the published messages together ever queue.
+const MAX_OUTPUT: usize = 2 * MAX_ITEM + 2 * MAX_BACKLOG;
+
+/// The two clocks of a machine.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// Milliseconds by a clock that never jumps.
+    pub steady_ms: u64,
+    pub wall: Time,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub backlog: u64,
+    pub max_clock_skew_ms: u64,
+    pub expire_grace_ms: u64,
+    /// Whether the node has any address to dial.
+    pub expects_peers: bool,
+}
+
+pub enum Output {
+    /// The link is gone, and its connection should be closed.
+    Close(LinkId, Fault),
+    Job(Job),
+    /// A message from another node, for this one's subscribers.
+    Deliver(Publication<'static>),
+}
+
+pub struct Mesh {
+    pub(super) store: Arc<Store>,
+    pub(super) storage: Arc<Storage>,
+    pub(super) settings: Settings,
+    pub(super) links: BTreeMap<LinkId, Link>,
+    next_link: u64,
+    /// The link whose snapshot is on its way or being merged.
+    pub(super) merging: Option<LinkId>,
+    pub(super) reports: Reports,
+    pub(super) frontier: Frontier,
+    pub(super) steadiness: Steadiness,
+    pub(super) digests: Digests,
+    pub(super) published: Sequences,
+    pub(super) outputs: VecDeque<Output>,
+    pub(super) counters: Counters,
+    pub(super) tally: Tally,
+    pub(super) has_caught_up: bool,
+    pub(super) started_ms: u64,
+    /// When a link last went.
+    pub(super) unlinked_ms: u64,
+    ticked_ms: u64,
+    rejoined_ms: Option<u64>,
+    packet: Vec<u8>,
+}
+
+impl Link {
+    /// Whether the peer keeps up well enough for messages that can as well be sent later.
+    pub(super) fn has_room(&self) -> bool {
+        self.wire.outbox.backlog() < 4 * HIGH_WATER
+    }
+}
+
+impl Mesh {
+    /// The store must have begun.
+    pub fn new(store: Arc<Store>, storage: Arc<Storage>, settings: Settings, now: Now) -> Self {
+        Self {
+            store,
+            storage,
+            settings,
+            links: BTreeMap::new(),
+            next_link: 0,
+            merging: None,
+            reports: Reports::default(),
+            frontier: Frontier::default(),
+            steadiness: Steadiness::default(),
+            digests: Digests::default(),
+            published: Sequences::new(),
+            outputs: VecDeque::new(),
+            counters: Counters::default(),
+            tally: Tally::default(),
+            has_caught_up: false,
+            started_ms: now.steady_ms,
+            unlinked_ms: 0,
+            ticked_ms: now.steady_ms,
+            rejoined_ms: None,
+            packet: Vec::new(),
+        }
+    }
+
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    /// What this node says of itself.
+    pub fn hello(&self) -> Hello {
+        let writer = self.store.writer();
+        Hello { version: VERSION, origin: writer.origin.clone(), member: writer.member }
+    }
+
+    /// Makes a link with the node that said `hello`, or says why not.
+    pub fn link_up(&mut self, hello: Hello, now: Now) -> Result<LinkId, Refusal> {
+        let (me, members, name) = (self.hello(), self.store.members(), &hello.origin.node);
+        if hello.origin == me.origin {
+            return Err(Refusal::Myself);
+        }
+        if let Some(banned) = [&hello, &me].into_iter().find(|hello| members.is_banned(hello.member)) {
+            return Err(Refusal::Forgotten(banned.origin.node.clone()));
+        }
+        let namesakes =
+            self.links.iter().filter(|(_, link)| link.hello.origin.node == *name && link.hello.origin != hello.origin);
+        let namesakes: Vec<_> = namesakes.map(|(&id, link)| (id, link.heard_ms)).collect();
+        if *name == me.origin.node || namesakes.iter().any(|(_, heard_ms)| now.steady_ms - heard_ms < DOUBT_MS) {
+            return Err(Refusal::NameTaken(name.clone()));
+        }
+        if self.links.len() >= MAX_LINKS {
+            return Err(Refusal::Full);
+        }
+        let peer = self.store.intern(&hello.origin).map_err(|_| Refusal::Full)?;
+        namesakes.into_iter().for_each(|(id, _)| self.close(id, Fault::Restarted, now));
+        let sibling = self.links.values().find(|link| link.peer == peer).map(|link| link.sender.floor);
+        let floor = sibling.unwrap_or_else(|| self.storage.end().saturating_sub(self.settings.backlog));
+        let id = LinkId(self.next_link);
+        self.next_link += 1;
+        self.links.insert(id, Link::new(hello, peer, floor, now.steady_ms));
+        self.review_subscriptions(now);
+        Ok(id)
+    }
+
+    pub fn link_down(&mut self, id: LinkId, now: Now) {
+        let Some(link) = self.links.remove(&id) else { return };
+        self.unlinked_ms = now.steady_ms;
+        // A snapshot that has arrived whole is merged all the same.
+        self.merging.take_if(|_| link.receiver.staged.is_some());
+    }
+
+    pub(super) fn close(&mut self, id: LinkId, fault: Fault, now: Now) {
+        if self.links.contains_key(&id) {
+            self.link_down(id, now);
+            self.outputs.push_back(Output::Close(id, fault));
+        }
+    }
+
+    /// Whether the link's connection should be read now.
+    pub fn accepts_input(&self, id: LinkId) -> bool {
+        self.links.get(&id).is_some_and(|link| !link.receiver.is_full())
+    }
+
+    /// Takes bytes that arrived on a link.
+    pub fn receive(&mut self, id: LinkId, bytes: &[u8], now: Now) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.heard_ms = now.steady_ms;
+        link.inbox.push(bytes);
+        self.counters.bytes_received += bytes.len() as u64;
+        self.read_packets(id, now);
+    }
+
+    /// Returns whether there was any.
+    fn read_packets(&mut self, id: LinkId, now: Now) -> bool {
+        let (mut packet, mut has_read) = (std::mem::take(&mut self.packet), false);
+        let mut read = || {
+            while let Some(link) = self.links.get_mut(&id).filter(|link| !link.receiver.is_full())
+                && link.inbox.next_packet(&mut packet)?
+            {
+                has_read = true;
+                let mut messages = &packet[..];
+                while !messages.is_empty() {
+                    self.handle(id, codec::take(&mut messages)?, now)?;
+                }
+            }
+            Ok(())
+        };
+        if let Err(fault) = read() {
+            self.close(id, fault, now);
+        }
+        packet.clear();
+        packet.shrink_to(2 * HIGH_WATER);
+        self.packet = packet;
+        has_read
+    }
+
+    fn handle(&mut self, id: LinkId, message: Message, now: Now) -> Result<(), Fault> {
+        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        let (numbering, receiver) = (&link.numbering, &mut link.receiver);
+        match message {
+            Message::Batch(_) | Message::SnapshotPart(_) | Message::SnapshotEnd if !receiver.is_accepted => {}
+            Message::Batch(batch) if receiver.is_streaming() => {
+                receiver.take(batch, (&self.store, numbering, now), &mut self.tally)?
+            }
+            Message::Batch(_) => return Err(Malformed("ops came unasked").into()),
+            Message::SnapshotPart(part) => {
+                receiver.staged.as_mut().ok_or(Malformed("a snapshot came unasked"))?.append(part)?;
+                receiver.since_ms = now.steady_ms;
+            }
+            Message::SnapshotEnd => {
+                let staged = receiver.staged.take().ok_or(Malformed("a snapshot came unasked"))?;
+                self.outputs.push_back(Output::Job(Job::Merge(id, staged)));
+            }
+            Message::Origin(_) if numbering.0.len() >= Origins::LIMIT => {
+                return Err(Malformed("too many origins").into());
+            }
+            Message::Origin(origin) => link.numbering.0.push(self.store.intern(&origin)?),
+            Message::Subscribe(subscription) => {
+                if subscription.direct.len() > MAX_LINKS || link.wire.outbox.backlog() > MAX_OUTPUT {
+                    return Err(Malformed("a subscription is impossible").into());
+                }
+                let direct = subscription.direct.iter().map(|&origin| numbering.origin(origin));
+                link.sender.direct = direct.collect::<Result<_, _>>()?;
+                let clock = numbering.clock(&subscription.clock)?;
+                link.sender.subscribe((subscription.number, subscription.mode), link.peer, clock, &self.storage);
+                link.wire.send(&Message::Subscribed(subscription.number), self.store.origins());
+            }
+            Message::Subscribed(number) => receiver.is_accepted |= number == receiver.number,
+            Message::Report(report) => self.reports.receive(&report, numbering, self.store.writer().id, now)?,
+            Message::Ask(stamp) => link.asked = Some(numbering.stamp(stamp)?),
+            Message::Digest { clock, digest } => self.digests.offered(link.peer, numbering.clock(&clock)?, digest),
+            Message::Publish { origin, sequence, publication } => {
+                let (origin, from) = (numbering.origin(origin)?, link.peer);
+                self.take_publication(origin, sequence, publication, from);
+            }
+            Message::Heartbeat => {}
+        }
+        Ok(())
+    }
+
+    /// Applies what the links held back, for as long as one's progress frees another.
+    fn retry_held(&mut self, now: Now) {
+        loop {
+            let waiting = self.links.iter().filter(|(_, link)| link.receiver.wait.is_some());
+            let mut progressed = false;
+            for id in waiting.map(|(&id, _)| id).collect::<Vec<_>>() {
+                let Some(link) = self.links.get_mut(&id) else { continue };
+                if link.receiver.is_full() {
+                    // It is not being read, so it cannot be heard.
+                    link.heard_ms = now.steady_ms;
+                }
+                match link.receiver.retry((&self.store, &link.numbering, now), &mut self.tally) {
+                    Ok(applied) => progressed |= applied | self.read_packets(id, now),
+                    Err(malformed) => self.close(id, malformed.into(), now),
+                }
+            }
+            if !progressed {
+                return;
+            }
+        }
+    }
+
+    /// Does all that is due and fills the links' outputs. Returns whether it should be called again at once.
+    pub fn poll(&mut self, now: Now) -> bool {
+        self.retry_held(now);
+        // Only what is in the log is streamed. A failure shows in `writable`, which holds the subscriptions.
+        if self.storage.flush().is_ok() {
+            self.answer_asks(now);
+        }
+        let (mut has_more, mut faults) = (false, Vec::new());
+        for (&id, link) in &mut self.links {
+            if let Some(number) = link.sender.start_export() {
+                self.outputs.push_back(Output::Job(Job::Export(id, number)));
+            }
+            match link.sender.pump(&mut link.wire, &self.storage, self.store.origins(), &mut self.counters.ops_sent) {
+                Ok(more) => has_more |= more,
+                Err(fault) => faults.push((id, fault)),
+            }
+            link.wire.outbox.seal();
+            self.has_caught_up |= link.receiver.is_caught_up;
+        }
+        faults.into_iter().for_each(|(id, fault)| self.close(id, fault, now));
+        has_more
+    }
+
+    pub fn tick(&mut self, now: Now) {
+        // While this node stood still, its peers could not be heard.
+        let stood_ms = (now.steady_ms - std::mem::replace(&mut self.ticked_ms, now.steady_ms)).saturating_sub(DOUBT_MS);
+        let members = self.store.members();
+        let mut faults = Vec::new();
+        for (&id, link) in &mut self.links {
+            link.heard_ms = (link.heard_ms + stood_ms).min(now.steady_ms);
+            if members.is_banned(link.hello.member) || members.is_banned(self.store.writer().member) {
+                faults.push((id, Fault::Forgotten));
+            } else if now.steady_ms - link.heard_ms >= SILENCE_MS {
+                faults.push((id, Fault::Silent));
+            } else if link.wire.outbox.backlog() > MAX_OUTPUT {
+                faults.push((id, Fault::Stuck));
+            } else if link.has_room() {
+                link.sender.tell_passed(&mut link.wire, self.store.origins());
+                if link.wire.outbox.backlog() == 0 && now.steady_ms - link.spoke_ms >= HEARTBEAT_MS {
+                    link.wire.outbox.push(&Message::Heartbeat);
+                }
+            }
+        }
+        faults.into_iter().for_each(|(id, fault)| self.close(id, fault, now));
+        self.rejoin_if_displaced(now);
+        self.retry_held(now);
+        self.review_subscriptions(now);
+        // A new subscription drops what was held, and so may let packets through that waited behind it.
+        for id in self.links.keys().copied().collect::<Vec<_>>() {
+            self.read_packets(id, now);
+        }
+        let members = self.other_members();
+        self.review_reports(&members, now);
+        self.review_frontier(&members, now);
+        self.review_digests(now);
+    }
+
+    /// A node that was wiped or restored may find a join under its name that is later than its own.
+    fn rejoin_if_displaced(&mut self, now: Now) {
+        let me = &self.store.writer().origin;
+        let is_displaced = self.store.members().get(&me.node).is_some_and(|join| join.incarnation != me.incarnation);
+        if is_displaced
+            && self.rejoined_ms.is_none_or(|last| now.steady_ms - last >= REJOIN_MS)
+            && self.storage.writable().is_ok()
+        {
+            if self.rejoined_ms.replace(now.steady_ms).is_some() {
+                tracing::warn!("another node in this mesh seems to be named {} too; give one another node-id", me.node);
+            }
+            self.store.shared(now.wall).join();
+        }
+    }
+
+    /// The present origin of every other member, and of every linked node, whose join may be on its way.
+    pub(super) fn other_members(&self) -> Vec<OriginId> {
+        let me = &self.store.writer().origin.node;
+        let members = self.store.members();
+        let joined = members.origins().filter(|origin| origin.node != *me);
+        let joined = joined.filter_map(|origin| self.store.origins().find(&origin));
+        let mut origins: Vec<_> = joined.chain(self.links.values().map(|link| link.peer)).collect();
+        origins.sort_unstable();
+        origins.dedup();
+        origins
+    }
+
+    /// Asks the peers to report as soon as they have this node's write at `time`.
+    pub fn ask(&mut self, time: Time) {
+        let ask = Message::Ask(Stamp { origin: self.store.writer().id, time });
+        for (_, id) in self.leading_links() {
+            if let Some(link) = self.links.get_mut(&id).filter(|link| link.has_room()) {
+                link.wire.send(&ask, self.store.origins());
+            }
+        }
+    }
+
+    pub fn finish(&mut self, done: Done, now: Now) {
+        match done {
+            Done::Exported(id, number, Ok(export)) => {
+                self.counters.snapshots_sent += 1;
+                if let Some(link) = self.links.get_mut(&id) {
+                    link.sender.exported(number, export);
+                }
+            }
+            Done::Exported(id, _, Err(error)) => self.close(id, error.into(), now),
+            Done::Merged(id, result) => {
+                self.merging = None;
+                match result {
+                    Ok(()) => self.counters.state_merges += 1,
+                    Err(error) => self.close(id, error.into(), now),
+                }
+                debug_assert!(self.links.get(&id).is_none_or(|link| link.receiver.mode == Mode::Snapshot));
+                self.retry_held(now);
+                self.review_subscriptions(now);
+            }
+            Done::Digested(clock, digest) => self.digests.computed(clock, digest, now),
+        }
+    }
+
+    /// The bytes that wait to be sent on a link.
+    pub fn output(&self, id: LinkId) -> &[u8] {
+        self.links.get(&id).map_or(&[], |link| link.wire.outbox.bytes())
+    }
+
+    /// Notes that the first `count` of them have been. There may then be room for more, which [`Self::poll`] fills.
+    pub fn sent(&mut self, id: LinkId, count: usize, now: Now) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.wire.outbox.advance(count);
+            link.spoke_ms = now.steady_ms;
+            self.counters.bytes_sent += count as u64;
+        }
+    }
+
+    pub fn next_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+}

@@ -1,0 +1,86 @@
+//! What peers say to each other. Each end numbers origins in its own way, and defines a number before it uses it.
+//!
+//! A later version may add messages at the end, and sends them only to peers whose [`Hello`](super::Hello) shows that
+//! they know them.
+
+use serde::{Deserialize, Serialize};
+
+use super::Publication;
+use crate::crdt::{Origin, OriginId, Stamp};
+use crate::store::Op;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Message<'a> {
+    /// [`Item`]s of the subscription that was accepted last.
+    Batch(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Defines the next origin number, from 0 up.
+    Origin(Origin),
+    Subscribe(Subscription),
+    /// All that follows belongs to the subscription with this number.
+    Subscribed(u64),
+    SnapshotPart(#[serde(with = "serde_bytes")] &'a [u8]),
+    SnapshotEnd,
+    Report(Report),
+    /// Asks for a report as soon as this write is applied.
+    Ask(Stamp),
+    Digest {
+        clock: Vec<Stamp>,
+        digest: u128,
+    },
+    Publish {
+        origin: OriginId,
+        sequence: u64,
+        #[serde(borrow)]
+        publication: Publication<'a>,
+    },
+    /// Shows that a link with nothing else to carry is alive.
+    Heartbeat,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Item<'a> {
+    #[serde(borrow)]
+    Op(Op<'a>),
+    /// The stream moves on by so much of this origin's time without its ops. All that follows comes after them.
+    After { origin: OriginId, ahead: u64 },
+    /// The stream has reached the end of the log for the first time.
+    CaughtUp,
+}
+
+/// Replaces the link's previous subscription.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Subscription {
+    pub number: u64,
+    pub mode: Mode,
+    /// What the subscriber has.
+    pub clock: Vec<Stamp>,
+    /// The origins that it hears on other links.
+    pub direct: Vec<OriginId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    /// Nothing: another link joins the same two nodes.
+    Standby,
+    /// The log, but not the ops of the direct origins.
+    Stream,
+    /// The log, with every origin but the subscriber's own.
+    CatchUp,
+    /// Nothing yet, but keep the log.
+    Hold,
+    /// A snapshot, and keep the log from there.
+    Snapshot,
+}
+
+/// What one member holds, in its own words. Other nodes pass it on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub origin: OriginId,
+    pub sequence: u64,
+    /// Its wall clock, at a moment when it had made no write that `applied` lacks.
+    pub wall_ms: u64,
+    /// Whether the clocks are whole. If not, they list what changed since its last report on this link.
+    pub is_whole: bool,
+    pub applied: Vec<Stamp>,
+    pub durable: Vec<Stamp>,
+}

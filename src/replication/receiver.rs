@@ -1,0 +1,155 @@
+//! Taking in a peer's stream: each op once, and only after all that it comes after.
+
+use std::collections::VecDeque;
+
+use super::Now;
+use super::link::Numbering;
+use super::message::{Item, Mode};
+use crate::codec::{self, Malformed};
+use crate::crdt::{Clock, OriginId, Stamp, Time};
+use crate::storage::Staged;
+use crate::store::Store;
+
+/// While this much is held back, the link is not read.
+const HOLD_LIMIT: usize = 8 << 20;
+
+pub struct Receiver {
+    pub number: u64,
+    pub mode: Mode,
+    /// The origins that the subscription named as heard on other links.
+    pub direct: Vec<OriginId>,
+    /// When it subscribed, or last got a part of the snapshot.
+    pub since_ms: u64,
+    /// Whether the peer has begun to serve this subscription. What comes before that belongs to an older one.
+    pub is_accepted: bool,
+    pub is_caught_up: bool,
+    pub wait: Option<Wait>,
+    pub staged: Option<Staged>,
+    /// How far the stream has come, in the peer's numbering.
+    position: Clock,
+    /// Batches that wait, each with how much of it is done.
+    held: VecDeque<(Vec<u8>, usize)>,
+    held_bytes: usize,
+}
+
+/// The write that the stream waits for.
+#[derive(Clone, Copy)]
+pub struct Wait {
+    pub needed: Stamp,
+    /// This node's time for that origin, and since when it has stood there.
+    had: Time,
+    pub since_ms: u64,
+}
+
+/// Counts of what streams brought.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub applied: u64,
+    pub repeated: u64,
+}
+
+impl Default for Receiver {
+    fn default() -> Self {
+        Self::new(0, Mode::Standby, Vec::new(), 0)
+    }
+}
+
+impl Receiver {
+    pub fn new(number: u64, mode: Mode, direct: Vec<OriginId>, now_ms: u64) -> Self {
+        Self {
+            number,
+            mode,
+            direct,
+            since_ms: now_ms,
+            is_accepted: false,
+            is_caught_up: false,
+            wait: None,
+            staged: None,
+            position: Clock::default(),
+            held: VecDeque::new(),
+            held_bytes: 0,
+        }
+    }
+
+    pub fn is_streaming(&self) -> bool {
+        matches!(self.mode, Mode::Stream | Mode::CatchUp)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.held_bytes >= HOLD_LIMIT
+    }
+
+    /// Takes a batch of the present subscription.
+    pub fn take(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<(), Malformed> {
+        let rest = if self.held.is_empty() { &batch[self.apply(batch, with, tally)?..] } else { batch };
+        if !rest.is_empty() {
+            // The bookkeeping counts too, or tiny batches could hold much more than the limit.
+            self.held_bytes += rest.len() + size_of::<(Vec<u8>, usize)>();
+            self.held.push_back((rest.to_vec(), 0));
+        }
+        Ok(())
+    }
+
+    /// Applies what it can of the held batches, and returns whether that was anything.
+    pub fn retry(&mut self, with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<bool, Malformed> {
+        let mut progressed = false;
+        while let Some((batch, done)) = self.held.pop_front() {
+            let more = self.apply(&batch[done..], with, tally)?;
+            progressed |= more > 0;
+            if done + more < batch.len() {
+                self.held.push_front((batch, done + more));
+                break;
+            }
+            self.held_bytes -= batch.len() + size_of::<(Vec<u8>, usize)>();
+        }
+        Ok(progressed)
+    }
+
+    /// Applies items until one must wait, and returns how many bytes they took.
+    fn apply(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<usize, Malformed> {
+        let (store, numbering, now) = with;
+        let mut txn = store.shared(now.wall);
+        let mut rest = batch;
+        while !rest.is_empty() {
+            let done = batch.len() - rest.len();
+            let item: Item = codec::take(&mut rest)?;
+            let (theirs, needed, last) = match item {
+                Item::Op(op) => {
+                    let previous = self.position.get(op.origin);
+                    (op.origin, previous, op.times(previous)?.1)
+                }
+                Item::After { origin, ahead } => {
+                    let time = Time(self.position.get(origin).0.saturating_add(ahead));
+                    (origin, time, time)
+                }
+                Item::CaughtUp => {
+                    self.is_caught_up = true;
+                    continue;
+                }
+            };
+            let origin = numbering.stamp(Stamp { origin: theirs, time: last })?.origin;
+            let had = store.time_of(origin);
+            if had < last && origin == store.writer().id {
+                return Err(Malformed("it claims writes that this node never made"));
+            }
+            if had < needed {
+                let needed = Stamp { origin, time: needed };
+                let standing = self.wait.filter(|wait| wait.needed == needed && wait.had == had);
+                self.wait = standing.or(Some(Wait { needed, had, since_ms: now.steady_ms }));
+                return Ok(done);
+            }
+            match item {
+                Item::Op(_) if had >= last => tally.repeated += 1,
+                Item::Op(_) if had > needed => return Err(Malformed("an op overlaps one that is applied")),
+                Item::Op(op) => {
+                    txn.receive(&op, needed, &numbering.0)?;
+                    tally.applied += 1;
+                }
+                _ => {}
+            }
+            self.position.advance(Stamp { origin: theirs, time: last });
+        }
+        self.wait = None;
+        Ok(batch.len())
+    }
+}

@@ -1,0 +1,260 @@
+//! Serving a peer's subscription from the log.
+//!
+//! The sender keeps only a position and a few clocks, and reads the log as the link has room. So a slow or frozen peer
+//! costs no memory: it falls behind on disk, and past the backlog it needs a snapshot.
+
+use super::frame::MAX_ITEM;
+use super::link::{Fault, Wire};
+use super::message::{Item, Message, Mode};
+use crate::codec::{self, Malformed};
+use crate::crdt::{Clock, OriginId, Origins, Stamp};
+use crate::storage::{Cursor, Export, Position, Read, Storage};
+use crate::store::Record;
+
+/// The sender stops reading the log while this much waits to be sent.
+pub const HIGH_WATER: usize = 256 << 10;
+const BATCH_BYTES: usize = 64 << 10;
+/// How much of the log one call reads, so that passing over a long stretch does not hold up other links.
+const READ_BUDGET: usize = 1 << 20;
+
+pub struct Sender {
+    /// Where the log ended when the peer linked, less the backlog.
+    pub floor: Position,
+    /// The origins that the peer hears on its other links.
+    pub direct: Vec<OriginId>,
+    pub is_exporting: bool,
+    number: u64,
+    task: Task,
+    /// Cursors that only keep the log from being trimmed.
+    pins: Vec<Cursor>,
+}
+
+enum Task {
+    Idle,
+    Stream(Cursor, Box<Stream>),
+    AwaitExport,
+    Transfer(Export, u64),
+}
+
+#[derive(Default)]
+struct Stream {
+    skip: Vec<OriginId>,
+    subscriber: Option<OriginId>,
+    /// What the subscriber is known to have.
+    has: Clock,
+    /// How far the log has been read.
+    read: Clock,
+    /// How far the subscriber knows the stream to be.
+    told: Clock,
+    /// The origins for which `read` has passed ops that were neither sent nor told of.
+    passed: Vec<OriginId>,
+    /// Whether the subscriber may hear of those from nobody else, so that telling it cannot wait.
+    has_gap: bool,
+    is_caught_up: bool,
+    batch: Vec<u8>,
+}
+
+impl Sender {
+    pub fn new(floor: Position) -> Self {
+        Self { floor, direct: Vec::new(), is_exporting: false, number: 0, task: Task::Idle, pins: Vec::new() }
+    }
+
+    pub fn subscribe(&mut self, (number, mode): (u64, Mode), subscriber: OriginId, has: Clock, storage: &Storage) {
+        // The new cursors come first, while the old ones still keep the log.
+        let from_start = || storage.cursor(&|start| has.covers(start));
+        let pins = match mode {
+            Mode::Hold | Mode::Snapshot => vec![from_start(), storage.cursor(&|_| true)],
+            _ => Vec::new(),
+        };
+        self.task = match mode {
+            Mode::Standby | Mode::Hold => Task::Idle,
+            Mode::Snapshot => Task::AwaitExport,
+            Mode::Stream | Mode::CatchUp => {
+                let skip = if mode == Mode::Stream { self.direct.clone() } else { Vec::new() };
+                Task::Stream(
+                    from_start(),
+                    Box::new(Stream { skip, subscriber: Some(subscriber), has, ..Stream::default() }),
+                )
+            }
+        };
+        (self.number, self.pins) = (number, pins);
+    }
+
+    /// The number of the subscription for which an export should now begin.
+    pub fn start_export(&mut self) -> Option<u64> {
+        let is_wanted = matches!(self.task, Task::AwaitExport) && !self.is_exporting;
+        self.is_exporting |= is_wanted;
+        is_wanted.then_some(self.number)
+    }
+
+    pub fn exported(&mut self, number: u64, export: Export) {
+        self.is_exporting = false;
+        if number == self.number && matches!(self.task, Task::AwaitExport) {
+            self.task = Task::Transfer(export, 0);
+        }
+    }
+
+    /// Tells the peer how far skipped origins have come, even though no op waits on that. It then notices if their own
+    /// links have stopped bringing their ops.
+    pub fn tell_passed(&mut self, wire: &mut Wire, origins: &Origins) {
+        if let Task::Stream(_, stream) = &mut self.task {
+            stream.tell_passed();
+            stream.send_batch(wire, origins);
+        }
+    }
+
+    /// Sends what there is room for, and counts the ops in `sent`. Returns whether it stopped with room and work left.
+    pub fn pump(
+        &mut self,
+        wire: &mut Wire,
+        storage: &Storage,
+        origins: &Origins,
+        sent: &mut u64,
+    ) -> Result<bool, Fault> {
+        let mut budget = READ_BUDGET;
+        while wire.outbox.backlog() < HIGH_WATER {
+            match &mut self.task {
+                Task::Idle | Task::AwaitExport => break,
+                _ if budget == 0 => return Ok(true),
+                Task::Transfer(export, offset) if *offset == export.len() => {
+                    wire.send(&Message::SnapshotEnd, origins);
+                    self.task = Task::Idle;
+                }
+                Task::Transfer(export, offset) => {
+                    let mut part = vec![0; (export.len() - *offset).min(HIGH_WATER as u64) as usize];
+                    export.read_at(*offset, &mut part)?;
+                    wire.send(&Message::SnapshotPart(&part), origins);
+                    *offset += part.len() as u64;
+                    budget = budget.saturating_sub(part.len());
+                }
+                Task::Stream(cursor, stream) => {
+                    let is_served = cursor.position() >= self.floor;
+                    let is_end = match cursor.next() {
+                        Ok(Some(Read::Start(checkpoint))) => {
+                            stream.pass(&checkpoint.clock);
+                            false
+                        }
+                        Ok(Some(Read::Records(records))) => {
+                            budget = budget.saturating_sub(records.len());
+                            stream.read(records, is_served, (wire, origins), sent)?;
+                            false
+                        }
+                        Ok(None) => {
+                            stream.reach_end();
+                            true
+                        }
+                        Err(_) => {
+                            stream.start_over();
+                            *cursor = storage.cursor(&|start| stream.has.covers(start));
+                            true
+                        }
+                    };
+                    if is_end || budget == 0 {
+                        stream.send_batch(wire, origins);
+                    }
+                    if is_end {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Stream {
+    fn read(
+        &mut self,
+        mut records: &[u8],
+        is_served: bool,
+        out: (&mut Wire, &Origins),
+        sent: &mut u64,
+    ) -> Result<(), Malformed> {
+        while !records.is_empty() {
+            match codec::take(&mut records)? {
+                Record::Op(op) => {
+                    let previous = op.advance(&mut self.read)?;
+                    let last = Stamp { origin: op.origin, time: self.read.get(op.origin) };
+                    if self.has.has(last) || self.subscriber == Some(op.origin) {
+                        continue;
+                    }
+                    let is_skipped = self.skip.contains(&op.origin);
+                    if is_skipped || !is_served || op.body.len() > MAX_ITEM {
+                        self.note_passed(op.origin, !is_skipped);
+                        continue;
+                    }
+                    self.passed.retain(|&origin| origin != op.origin);
+                    self.tell_passed();
+                    self.tell(Stamp { time: previous, ..last });
+                    codec::encode(&Item::Op(op), &mut self.batch);
+                    self.told.advance(last);
+                    *sent += 1;
+                    if self.batch.len() >= BATCH_BYTES {
+                        self.send_batch(out.0, out.1);
+                    }
+                }
+                Record::Merge { clock, .. } => self.pass(&clock),
+                Record::Origin(..) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves on to a clock that the log reaches without the ops that lead to it.
+    fn pass(&mut self, clock: &Clock) {
+        for stamp in clock.stamps() {
+            if !self.read.has(stamp) && !self.has.has(stamp) && self.subscriber != Some(stamp.origin) {
+                self.note_passed(stamp.origin, true);
+            }
+            self.read.advance(stamp);
+        }
+    }
+
+    #[inline]
+    fn note_passed(&mut self, origin: OriginId, is_gap: bool) {
+        self.has_gap |= is_gap;
+        if !self.passed.contains(&origin) {
+            self.passed.push(origin);
+        }
+    }
+
+    #[inline]
+    fn tell_passed(&mut self) {
+        while let Some(origin) = self.passed.pop() {
+            self.tell(Stamp { origin, time: self.read.get(origin) });
+        }
+        self.has_gap = false;
+    }
+
+    #[inline]
+    fn tell(&mut self, stamp: Stamp) {
+        if !self.told.has(stamp) {
+            let ahead = stamp.time.0 - self.told.get(stamp.origin).0;
+            codec::encode(&Item::After { origin: stamp.origin, ahead }, &mut self.batch);
+            self.told.advance(stamp);
+        }
+    }
+
+    fn reach_end(&mut self) {
+        if self.has_gap || !self.is_caught_up {
+            self.tell_passed();
+        }
+        if !std::mem::replace(&mut self.is_caught_up, true) {
+            codec::encode(&Item::CaughtUp, &mut self.batch);
+        }
+    }
+
+    /// The log was trimmed under the cursor. What was read so far counts as delivered, and reading starts anew.
+    fn start_over(&mut self) {
+        self.tell_passed();
+        self.has.join(&std::mem::take(&mut self.read));
+    }
+
+    fn send_batch(&mut self, wire: &mut Wire, origins: &Origins) {
+        if !self.batch.is_empty() {
+            wire.send(&Message::Batch(&self.batch), origins);
+            self.batch.clear();
+            self.batch.shrink_to(2 * BATCH_BYTES);
+        }
+    }
+}

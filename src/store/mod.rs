@@ -100,6 +100,7 @@ pub struct Store {
     duties: AtomicUsize,
     markers: Mutex<markers::Markers>,
     thresholds: part::Thresholds,
+    max_string: AtomicUsize,
     observer: OnceLock<Arc<dyn Observer>>,
 }
 
@@ -117,6 +118,7 @@ impl Store {
             duties: AtomicUsize::default(),
             markers: Mutex::default(),
             thresholds: part::Thresholds::default(),
+            max_string: AtomicUsize::new(512 << 20),
             observer: OnceLock::new(),
         }
     }
@@ -150,6 +152,11 @@ impl Store {
 
     pub fn set_packing(&self, packing: Packing) {
         self.thresholds.set(packing);
+    }
+
+    /// Sets the longest string that a command may build: `proto-max-bulk-len`.
+    pub fn set_max_string(&self, bytes: usize) {
+        self.max_string.store(bytes, Ordering::Relaxed);
     }
 
     /// Sets who hears of changed keys. Only the first call counts.

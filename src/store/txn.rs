@@ -5,6 +5,7 @@
 //! several commands may share one op, as in MULTI. There is no rollback: a handler checks first and writes last.
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
@@ -162,6 +163,11 @@ impl<'s> Txn<'s> {
     #[inline]
     pub fn now_ms(&self) -> u64 {
         self.draft.now.millis()
+    }
+
+    /// The longest string that a command may build.
+    pub fn max_string(&self) -> usize {
+        self.store.max_string.load(Ordering::Relaxed)
     }
 
     pub fn packing(&self) -> Packing {

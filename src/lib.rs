@@ -2,6 +2,7 @@
 
 pub mod codec;
 pub mod collections;
+pub mod command;
 pub mod config;
 pub mod crdt;
 pub mod error;

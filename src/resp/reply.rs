@@ -273,6 +273,18 @@ impl Reply {
         self.header(if self.is_resp3() { b'>' } else { b'*' }, items);
     }
 
+    /// An array of pairs, which RESP2 runs together. Each starts with [`pair`](Self::pair).
+    pub fn pairs(&mut self, pairs: usize) {
+        self.array(if self.is_resp3() { pairs } else { 2 * pairs });
+    }
+
+    #[inline]
+    pub fn pair(&mut self) {
+        if self.is_resp3() {
+            self.array(2);
+        }
+    }
+
     /// Leaves room for a header, which one of the `finish` methods writes after the items.
     #[inline]
     pub fn defer(&mut self) -> Deferred {

@@ -1,0 +1,62 @@
+//! Members copied out of the store, so that a command can go on to write them.
+
+use smallvec::SmallVec;
+
+use crate::error::Result;
+use crate::store::{Condition, Event, Kind, Txn};
+
+/// Members, each with a score unless they are a set's. A few short ones take no allocation.
+pub struct Batch<S> {
+    bytes: SmallVec<[u8; 128]>,
+    /// Each member's length and score.
+    items: SmallVec<[(usize, S); 4]>,
+}
+
+impl<'a, S> FromIterator<(&'a [u8], S)> for Batch<S> {
+    fn from_iter<I: IntoIterator<Item = (&'a [u8], S)>>(members: I) -> Self {
+        let mut batch = Self { bytes: SmallVec::new(), items: SmallVec::new() };
+        for (member, score) in members {
+            batch.bytes.extend_from_slice(member);
+            batch.items.push((member.len(), score));
+        }
+        batch
+    }
+}
+
+impl<S: Copy> Batch<S> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], S)> {
+        let mut rest = &self.bytes[..];
+        self.items.iter().map(move |&(len, score)| (rest.split_off(..len).unwrap_or_default(), score))
+    }
+
+    pub fn remove_from(&self, txn: &mut Txn, key: &[u8], kind: Kind, event: Event) -> Result<()> {
+        self.iter().try_for_each(|(member, _)| txn.remove(key, kind, member, event).map(drop))
+    }
+
+    /// Deletes what `key` holds. That is announced only if nothing is to take its place.
+    fn make_room(&self, txn: &mut Txn, key: &[u8]) {
+        txn.delete(key, if self.items.is_empty() { Event::Del } else { Event::Silent });
+    }
+}
+
+impl Batch<f64> {
+    /// Makes `key` a sorted set of these members, and returns their number.
+    pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
+        self.make_room(txn, key);
+        self.iter().try_for_each(|item| txn.zadd(key, item, Condition::Always, event, |_| true).map(drop))?;
+        Ok(self.items.len())
+    }
+}
+
+impl Batch<()> {
+    pub fn of<'a>(members: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        members.into_iter().map(|member| (member, ())).collect()
+    }
+
+    /// Makes `key` a set of these members, and returns their number.
+    pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
+        self.make_room(txn, key);
+        self.iter().try_for_each(|(member, ())| txn.sadd(key, member, event).map(drop))?;
+        Ok(self.items.len())
+    }
+}

@@ -1,0 +1,35 @@
+//! CRDT.EXPLAIN: one map for each live write behind a key or a member.
+
+use super::Args;
+use crate::error::Result;
+use crate::resp::Reply;
+use crate::store::Txn;
+
+pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let (key, member) = (args.bytes()?, args.next());
+    if !args.is_done() {
+        return Err(args.wrong_arity());
+    }
+    let (header, mut count) = (out.defer(), 0);
+    txn.explain(key, member, |write| {
+        let fields = [
+            ("type", write.kind.name().as_bytes()),
+            ("member", write.member),
+            ("node", write.node.as_str().as_bytes()),
+            ("write", write.write.as_bytes()),
+            ("value", &write.value),
+            ("standing", write.standing.name().as_bytes()),
+        ];
+        out.map(fields.len() + 1);
+        for (name, value) in fields {
+            out.bulk(name);
+            out.bulk(value);
+        }
+        out.bulk("time-ms");
+        out.integer(write.time_ms as i64);
+        count += 1;
+        !out.overflowed()
+    });
+    out.finish_array(header, count);
+    out.check_room(0)
+}

@@ -1,0 +1,182 @@
+//! What a row of the command table says about a command.
+
+use super::keys::KeySpec;
+use super::{Args, ServerCommand, Wait};
+use crate::error::{Error, Result};
+use crate::resp::{Reply, Request};
+use crate::store::Txn;
+
+/// Properties of a command, to test with [`Spec::has`].
+pub mod flag {
+    pub type Flags = u16;
+
+    pub const WRITE: Flags = 1;
+    pub const READONLY: Flags = 1 << 1;
+    /// May use more memory, so it is refused at the memory limit.
+    pub const DENYOOM: Flags = 1 << 2;
+    pub const ADMIN: Flags = 1 << 3;
+    pub const PUBSUB: Flags = 1 << 4;
+    pub const NOSCRIPT: Flags = 1 << 5;
+    pub const BLOCKING: Flags = 1 << 6;
+    pub const LOADING: Flags = 1 << 7;
+    pub const STALE: Flags = 1 << 8;
+    pub const FAST: Flags = 1 << 9;
+    pub const NO_AUTH: Flags = 1 << 10;
+    pub const NO_MULTI: Flags = 1 << 11;
+    /// Runs even while a script is busy.
+    pub const ALLOW_BUSY: Flags = 1 << 12;
+    /// Needs the whole store, not only the keys that it names.
+    pub const EXCLUSIVE: Flags = 1 << 13;
+
+    /// The flags that Redis has too, as COMMAND INFO names them.
+    pub const NAMES: [(Flags, &str); 13] = [
+        (WRITE, "write"),
+        (READONLY, "readonly"),
+        (DENYOOM, "denyoom"),
+        (ADMIN, "admin"),
+        (PUBSUB, "pubsub"),
+        (NOSCRIPT, "noscript"),
+        (BLOCKING, "blocking"),
+        (LOADING, "loading"),
+        (STALE, "stale"),
+        (FAST, "fast"),
+        (NO_AUTH, "no_auth"),
+        (NO_MULTI, "no_multi"),
+        (ALLOW_BUSY, "allow_busy"),
+    ];
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Spec {
+    /// In lower case. A subcommand's is like `client|id`.
+    pub name: &'static str,
+    /// The number of words with the name, or, if negative, the least number.
+    pub arity: i8,
+    pub flags: flag::Flags,
+    pub key_specs: &'static [KeySpec],
+    pub conflict: Conflict,
+    pub handler: Handler,
+    pub summary: &'static str,
+    pub group: Group,
+    /// The row's place in [`COMMANDS`](super::COMMANDS).
+    pub index: usize,
+    /// How many rows after this one are its subcommands.
+    pub(super) subcommand_count: usize,
+    pub is_subcommand: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Handler {
+    /// Needs nothing but the store.
+    Data(fn(&mut Args, &mut Txn, &mut Reply) -> Result<()>),
+    /// Either replies, or writes nothing and asks to be run again when one of its keys is ready.
+    Blocking(fn(&mut Args, &mut Txn, &mut Reply) -> Result<Option<Wait>>),
+    /// Needs the connection or the node.
+    Server(ServerCommand),
+}
+
+impl Spec {
+    /// Whether the command has any of `flags`.
+    #[inline]
+    pub fn has(&self, flags: flag::Flags) -> bool {
+        self.flags & flags != 0
+    }
+
+    #[inline]
+    pub fn check_arity(&self, request: Request) -> Result<()> {
+        let words = usize::from(self.arity.unsigned_abs());
+        let fits = if self.arity < 0 { request.len() >= words } else { request.len() == words };
+        if fits { Ok(()) } else { Err(Error::arity(self.name)) }
+    }
+
+    /// The keys that `request` names. A count of keys that is wrong names none.
+    #[inline]
+    pub fn keys<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+        self.key_specs.iter().flat_map(move |spec| spec.keys(request))
+    }
+
+    pub fn subcommands(&self) -> &'static [Spec] {
+        &super::COMMANDS[self.index + 1..][..self.subcommand_count]
+    }
+
+    /// For a subcommand, the name of its command and its own.
+    pub fn split_name(&self) -> Option<(&'static str, &'static str)> {
+        self.name.split_once('|')
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    SortedSet,
+    Set,
+    String,
+    Hash,
+    Geo,
+    Generic,
+    Connection,
+    Server,
+    Transactions,
+    Scripting,
+    PubSub,
+    Mesh,
+}
+
+impl Group {
+    /// As COMMAND DOCS names it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::SortedSet => "sorted-set",
+            Self::Set => "set",
+            Self::String => "string",
+            Self::Hash => "hash",
+            Self::Geo => "geo",
+            Self::Generic => "generic",
+            Self::Connection => "connection",
+            Self::Server => "server",
+            Self::Transactions => "transactions",
+            Self::Scripting => "scripting",
+            Self::PubSub => "pubsub",
+            Self::Mesh => "mesh",
+        }
+    }
+}
+
+/// What a command does to concurrent writes on other nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conflict {
+    Read,
+    Assign,
+    AssignIf,
+    Increment,
+    Remove,
+    Pop,
+    Replace,
+    Move,
+    Expiry,
+    Atomic,
+    Broadcast,
+    Local,
+}
+
+impl Conflict {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Read => "Reads what this node has seen.",
+            Self::Assign => {
+                "The newest assign wins, concurrent increments add to it, and it survives a concurrent remove."
+            }
+            Self::AssignIf => "An assign whose condition is tested on this node alone, so it is no lock across nodes.",
+            Self::Increment => "Concurrent increments all count, and survive a concurrent assign or remove.",
+            Self::Remove => "Erases the writes that this node has seen. Concurrent writes survive.",
+            Self::Pop => "A remove of what this node chose. Two nodes may hand out the same element.",
+            Self::Replace => "Removes what this node saw at the destination and assigns the result that it computed.",
+            Self::Move => {
+                "A remove at the source and an assign at the destination. Concurrent writes stay where they were made."
+            }
+            Self::Expiry => "Of concurrent expiries the longest wins, and none is the longest.",
+            Self::Atomic => "Its writes replicate as effects, and appear on every node together.",
+            Self::Broadcast => "Reaches the nodes that are connected now, at most once.",
+            Self::Local => "Writes no data.",
+        }
+    }
+}

@@ -38,6 +38,8 @@ pub struct Place<'k> {
 pub struct Side {
     /// Keys that have data, expired or not.
     pub keys: AtomicUsize,
+    /// Those of them that have an expiry.
+    pub expiring: AtomicUsize,
     /// Each key that has an expiry, and whether it also has data.
     pub deadlines: Mutex<BTreeMap<(u64, Key), bool>>,
     pub duties: Mutex<VecDeque<Duty>>,

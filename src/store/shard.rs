@@ -151,6 +151,9 @@ impl Shard<'_> {
         let keys = self.side.keys.load(Ordering::Relaxed) + usize::from(after.kind.is_some());
         self.side.keys.store(keys - usize::from(before.kind.is_some()), Ordering::Relaxed);
         if before.deadline.is_some() || after.deadline.is_some() {
+            let expires = |status: Status| usize::from(status.kind.is_some() && status.deadline.is_some());
+            let expiring = self.side.expiring.load(Ordering::Relaxed) + expires(after) - expires(before);
+            self.side.expiring.store(expiring, Ordering::Relaxed);
             let mut deadlines = self.side.deadlines.lock();
             before.deadline.and_then(|deadline| deadlines.remove(&(deadline, key.into())));
             after.deadline.and_then(|deadline| deadlines.insert((deadline, key.into()), after.kind.is_some()));

@@ -86,13 +86,10 @@ impl Txn<'_> {
         for id in keyspace.shards_of(db).filter(|_| keyspace.is_used(db)) {
             let shard = self.store.lock_shard(id, Access::Read);
             let deadlines = shard.side.deadlines.lock();
-            let (mut due, mut expired) = (0, 0);
-            for (_, &has_data) in deadlines.range(..(self.now_ms(), Key::from(&[][..]))) {
-                due += 1;
-                expired += usize::from(has_data);
-            }
+            let due = deadlines.range(..(self.now_ms(), Key::from(&[][..])));
+            let expired = due.filter(|(_, has_data)| **has_data).count();
             census.keys += shard.side.keys.load(Ordering::Relaxed) - expired;
-            census.expiring += deadlines.len() - due;
+            census.expiring += shard.side.expiring.load(Ordering::Relaxed) - expired;
             census.expired += expired;
         }
         census

@@ -37,6 +37,8 @@ pub struct LiveWrite<'a> {
     pub node: NodeName,
     /// When the assign or the run's last increment was made, in milliseconds since 1970.
     pub time_ms: u64,
+    /// Orders the writes of one millisecond.
+    pub step: u64,
     /// `assign`, `assign-gt`, `assign-lt` or `increment`.
     pub write: &'static str,
     /// The assigned value, or the sum of the increments, as text.
@@ -72,7 +74,8 @@ impl Txn<'_> {
                     let counts = shown == Some(kind) || (kind == Kind::Expiry && status.kind.is_some());
                     let (node, standing) =
                         (origins.get(stamp.origin).node, if counts { standing } else { Standing::Hidden });
-                    if !visit(LiveWrite { kind, member, node, time_ms: stamp.time.millis(), write, value, standing }) {
+                    let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
+                    if !visit(LiveWrite { kind, member, node, time_ms, step, write, value, standing }) {
                         return;
                     }
                 }

@@ -1,0 +1,11 @@
+//! Seeded tests of the core against a model that keeps the whole history of writes.
+//!
+//! A failure prints its seed. `ZMESH_SEED=n` replays that one, and `ZMESH_SEEDS=n` or `ZMESH_SEEDS=a..b` runs more.
+
+mod cell;
+mod floats;
+mod model;
+mod oracle;
+mod seeds;
+mod store;
+mod workload;

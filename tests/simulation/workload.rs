@@ -1,0 +1,300 @@
+//! The commands that clients send: how they are drawn at random, and how they run on a real store.
+//!
+//! A new type needs a row in [`TYPES`], an arm in [`Workload::verb`] and one in [`read`]. A new verb also needs an arm
+//! in [`run`] and in the model.
+
+use fastrand::Rng;
+use zmesh::error::{Error, Result};
+use zmesh::number::LongDouble;
+use zmesh::store::{Access, Condition, Event, Expiry, Kind, Slot, Txn};
+
+use crate::model::{Key, Quarters, Rule, Type, Value};
+use crate::seeds::pick;
+
+const TYPES: [(Type, Kind); 5] = [
+    (Type::Zset, Kind::Zset),
+    (Type::Hash, Kind::Hash),
+    (Type::Set, Kind::Set),
+    (Type::String, Kind::String),
+    (Type::Expiry, Kind::Expiry),
+];
+const KEYS: [Key; 7] =
+    [(0, "a"), (0, "b"), (0, "c"), (0, "a key too long to be held inline"), (9, "a"), (0, ""), (9, "d")];
+const MEMBERS: [&str; 8] = ["x", "y", "", "z", "a member that is longer than the others", "u", "v", "w"];
+
+pub fn type_of(kind: Kind) -> Type {
+    TYPES.iter().find(|row| row.1 == kind).unwrap().0
+}
+
+fn kind_of(kind: Type) -> Kind {
+    TYPES.iter().find(|row| row.0 == kind).unwrap().1
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Ttl {
+    Never,
+    Keep,
+    Millis(u64),
+}
+
+#[derive(Clone, Debug)]
+pub enum Verb {
+    Read,
+    /// Lists the key's database.
+    Keys,
+    Zadd(&'static str, Quarters, Rule),
+    ZpopMin,
+    /// SADD and HSET.
+    Add(Type, &'static str, &'static str),
+    Increment(Type, &'static str, i64),
+    IncrementFloat(Type, &'static str, Quarters),
+    Remove(Type, &'static str),
+    Set(&'static str, Ttl),
+    Append(&'static str),
+    /// After so many milliseconds, or never.
+    Expire(Option<u64>),
+    Delete,
+    Copy {
+        target: Key,
+        is_rename: bool,
+    },
+    /// Empties the key's database.
+    Flush,
+}
+
+#[derive(Clone, Debug)]
+pub struct Command {
+    pub key: Key,
+    pub verb: Verb,
+}
+
+impl Command {
+    pub fn needs_exclusive(&self) -> bool {
+        match self.verb {
+            Verb::Copy { target, .. } => target.0 != self.key.0,
+            _ => matches!(self.verb, Verb::Flush),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Reply {
+    Done,
+    Flag(bool),
+    Text(Option<String>),
+    Value(Option<Value>),
+    Keys(Vec<String>),
+    Error(&'static str),
+}
+
+/// One run's habits. Few keys and members make conflicts common, and runs that differ reach more corners.
+#[derive(Debug)]
+pub struct Workload {
+    /// Each key, and the type that it is mostly written as.
+    keys: Vec<(Key, Type)>,
+    members: usize,
+    /// Whether counters go past 64 bits. If not, they have fractions; a float cannot hold both.
+    is_huge: bool,
+    /// How often in a hundred a command is for another type, and how often for the key as a whole.
+    strays: u8,
+    wholes: u8,
+    /// The longest time to live, in milliseconds.
+    ttl: u64,
+}
+
+impl Workload {
+    pub fn new(rng: &mut Rng, ttl: u64) -> Self {
+        Self {
+            keys: KEYS[..rng.usize(1..=KEYS.len())].iter().map(|&key| (key, Self::any_type(rng))).collect(),
+            members: pick(rng, &[1, 2, 3, MEMBERS.len()]),
+            is_huge: rng.u8(..4) == 0,
+            strays: pick(rng, &[0, 5, 40]),
+            wholes: pick(rng, &[3, 15, 35]),
+            ttl,
+        }
+    }
+
+    fn any_type(rng: &mut Rng) -> Type {
+        TYPES[rng.usize(..TYPES.len() - 1)].0
+    }
+
+    /// A command, or now and then a transaction of several.
+    pub fn request(&self, rng: &mut Rng) -> Vec<Command> {
+        let count = if rng.u8(..6) == 0 { rng.usize(2..6) } else { 1 };
+        (0..count).map(|_| self.command(rng)).collect()
+    }
+
+    fn command(&self, rng: &mut Rng) -> Command {
+        let (key, usual) = pick(rng, &self.keys);
+        let kind = if rng.u8(..100) < self.strays { Self::any_type(rng) } else { usual };
+        let verb = match rng.u8(..100) {
+            roll if roll < self.wholes => self.whole_key_verb(rng, key),
+            90..98 => Verb::Read,
+            98.. => Verb::Keys,
+            _ => self.verb(rng, kind),
+        };
+        Command { key, verb }
+    }
+
+    fn whole_key_verb(&self, rng: &mut Rng, key: Key) -> Verb {
+        match (rng.u8(..16), pick(rng, &self.keys).0) {
+            (0, _) => Verb::Flush,
+            (1..5, target) if target != key => Verb::Copy { target, is_rename: rng.bool() },
+            (5..7, _) => Verb::Expire(None),
+            (7..12, _) => Verb::Expire(Some(rng.u64(..self.ttl))),
+            _ => Verb::Delete,
+        }
+    }
+
+    fn verb(&self, rng: &mut Rng, kind: Type) -> Verb {
+        let member = if kind == Type::String { "" } else { MEMBERS[rng.usize(..self.members)] };
+        let number = Quarters(rng.i128(-40..40));
+        let text =
+            pick(rng, &["0", "7", "-12", "100", "word", if self.is_huge { "9223372036854775800" } else { "-0.5" }]);
+        let delta =
+            if self.is_huge && rng.bool() { pick(rng, &[i64::MAX, i64::MIN, 1 << 62]) } else { rng.i64(-9..10) };
+        let rules = [Rule::Always, Rule::Always, Rule::Absent, Rule::Present, Rule::Greater, Rule::Less];
+        let ttls = [Ttl::Never, Ttl::Keep, Ttl::Millis(rng.u64(..self.ttl))];
+        match (kind, rng.u8(..10)) {
+            (Type::Zset, 0..3) => Verb::Zadd(member, number, pick(rng, &rules)),
+            (Type::Zset, 3..7) => Verb::IncrementFloat(kind, member, number),
+            (Type::Zset, 7) => Verb::ZpopMin,
+            (Type::Set, 0..6) => Verb::Add(kind, member, ""),
+            (Type::Hash, 0..3) => Verb::Add(kind, member, text),
+            (Type::String, 0..3) => Verb::Set(text, pick(rng, &ttls)),
+            (Type::String, 9) => Verb::Append("x"),
+            (Type::Hash | Type::String, 3) if !self.is_huge => Verb::IncrementFloat(kind, member, number),
+            (Type::Hash, 3..8) | (Type::String, _) => Verb::Increment(kind, member, delta),
+            _ => Verb::Remove(kind, member),
+        }
+    }
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
+}
+
+/// Runs a command as its handler would.
+pub fn execute(txn: &mut Txn, Command { key: (db, key), verb }: &Command) -> Reply {
+    let key = key.as_bytes();
+    match verb {
+        Verb::Read => txn.lock(*db, [key], Access::Read),
+        Verb::Keys | Verb::Flush => txn.lock(*db, [], Access::Read),
+        Verb::Copy { target, .. } => txn.lock(*db, [key, target.1.as_bytes()], Access::Write),
+        _ => txn.lock(*db, [key], Access::Write),
+    }
+    run(txn, key, verb).unwrap_or_else(|error| {
+        Reply::Error(match error {
+            Error::WrongType => "wrong type",
+            Error::Overflow => "overflow",
+            Error::NotInteger | Error::NotFloat | Error::FieldNotInteger | Error::FieldNotFloat => "no number",
+            other => panic!("{verb:?} failed: {other}"),
+        })
+    })
+}
+
+fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
+    let slot =
+        |kind, member: &'static str| if kind == Type::Hash { Slot::Field(member.as_bytes()) } else { Slot::String };
+    let score_reply = |score: Option<f64>| Reply::Text(score.map(|score| score.to_string()));
+    Ok(match *verb {
+        Verb::Read => Reply::Value(read(txn, key)?),
+        Verb::Keys => {
+            let mut keys = Vec::new();
+            txn.for_each_key(|key, _| keys.push(text(key)));
+            assert_eq!(txn.census(txn.db()).keys, keys.len(), "the count of keys is off");
+            keys.sort();
+            Reply::Keys(keys)
+        }
+        Verb::Zadd(member, score, rule) => {
+            let score = score.float();
+            let (condition, allow): (_, fn(Option<f64>, f64) -> bool) = match rule {
+                Rule::Always => (Condition::Always, |_, _| true),
+                Rule::Absent => (Condition::Always, |old, _| old.is_none()),
+                Rule::Present => (Condition::Always, |old, _| old.is_some()),
+                Rule::Greater => (Condition::Greater, |old, new| old.is_none_or(|old| new > old)),
+                Rule::Less => (Condition::Less, |old, new| old.is_none_or(|old| new < old)),
+            };
+            score_reply(txn.zadd(key, (member.as_bytes(), score), condition, Event::Zadd, |old| allow(old, score))?)
+        }
+        Verb::ZpopMin => {
+            let lowest = txn.zset(key)?.and_then(|zset| zset.range(0..1, false).next()).map(|(member, _)| text(member));
+            if let Some(member) = &lowest {
+                txn.remove(key, Kind::Zset, member.as_bytes(), Event::ZpopMin)?;
+            }
+            Reply::Text(lowest)
+        }
+        Verb::Add(Type::Set, member, _) => Reply::Flag(txn.sadd(key, member.as_bytes(), Event::Sadd)?),
+        Verb::Add(_, field, value) => Reply::Flag(txn.hset(key, field.as_bytes(), value.as_bytes())?),
+        Verb::Increment(kind, member, delta) => {
+            Reply::Text(Some(txn.increment(key, slot(kind, member), delta)?.to_string()))
+        }
+        Verb::IncrementFloat(Type::Zset, member, delta) => {
+            score_reply(txn.zincr(key, (member.as_bytes(), delta.float()), |_, _| true)?)
+        }
+        Verb::IncrementFloat(kind, member, delta) => Reply::Text(Some(text(&txn.increment_float(
+            key,
+            slot(kind, member),
+            LongDouble::from_f64(delta.float()),
+        )?))),
+        Verb::Remove(kind, member) => Reply::Flag(txn.remove(key, kind_of(kind), member.as_bytes(), Event::Silent)?),
+        Verb::Set(value, ttl) => {
+            let expiry = match ttl {
+                Ttl::Never => Expiry::Never,
+                Ttl::Keep => Expiry::Keep,
+                Ttl::Millis(millis) => Expiry::At(txn.now_ms() + millis),
+            };
+            txn.set_string(key, value.as_bytes(), expiry, Event::Set);
+            Reply::Done
+        }
+        Verb::Append(tail) => {
+            let value = text(&txn.string(key)?.unwrap_or_default()) + tail;
+            txn.set_string(key, value.as_bytes(), Expiry::Keep, Event::Append);
+            Reply::Text(Some(value))
+        }
+        Verb::Expire(millis) => Reply::Flag(txn.expire(key, millis.map(|millis| txn.now_ms() + millis))),
+        Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
+        Verb::Copy { target: (db, target), is_rename } => {
+            Reply::Flag(txn.copy(key, (db, target.as_bytes()), is_rename.then_some(Event::RenameFrom), Event::CopyTo))
+        }
+        Verb::Flush => {
+            txn.flush(txn.db());
+            Reply::Done
+        }
+    })
+}
+
+/// Reads a whole key, and checks that looking up each member agrees with listing them.
+pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
+    let Some(kind) = txn.kind(key).map(type_of) else { return Ok(None) };
+    let mut elements = Vec::new();
+    let count = match kind {
+        Type::Zset => {
+            let zset = txn.zset(key)?.unwrap();
+            for (rank, (member, score)) in zset.range(0..zset.count(), false).enumerate() {
+                assert_eq!((zset.rank(member), zset.score(member)), (Some((rank, score)), Some(score)));
+                elements.push((text(member), score.to_string()));
+            }
+            zset.count()
+        }
+        Type::Hash => {
+            let hash = txn.hash(key)?.unwrap();
+            elements.extend(hash.iter().map(|(field, _)| (text(field), text(&hash.get(field).unwrap()))));
+            hash.count()
+        }
+        Type::Set => {
+            let set = txn.set(key)?.unwrap();
+            elements.extend(set.iter().filter(|member| set.contains(member)).map(|member| (text(member), "".into())));
+            set.count()
+        }
+        Type::String | Type::Expiry => {
+            elements.push(("".into(), text(&txn.string(key)?.unwrap())));
+            1
+        }
+    };
+    assert_eq!(elements.len(), count, "the count of members is off");
+    if kind != Type::Zset {
+        elements.sort();
+    }
+    Ok(Some(Value { kind, elements, deadline: txn.deadline(key) }))
+}

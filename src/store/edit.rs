@@ -19,12 +19,20 @@ use crate::error::{Error, Result};
 pub enum Intent {
     /// The payload is the assign's.
     Assign,
+    /// An assign of what the element shows already. As in Redis, it breaks no WATCH here and is not announced.
+    Reassign,
     /// With `exact`, the payload is the resulting value.
     Increment {
         delta: Sum,
         exact: bool,
     },
     Remove,
+}
+
+impl Intent {
+    fn is_news(self) -> bool {
+        !matches!(self, Self::Reassign)
+    }
 }
 
 /// Stamps a write, applies it to the element's cell and adds it to the op.
@@ -39,7 +47,7 @@ fn write_cell<'a>(
     draft.address(element.place, event);
     let stamp = draft.stamp();
     let mut change = match intent {
-        Intent::Assign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
+        Intent::Assign | Intent::Reassign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
         Intent::Increment { delta, exact } => cell.increment_as(stamp.origin, delta, exact.then_some(payload)),
         Intent::Remove => Change::Remove { erase: cell.erase_as(stamp.origin) },
     };
@@ -76,7 +84,9 @@ impl Txn<'_> {
         });
         match decide {
             Some(decide) => self.edit_mixed(element, event, replace, decide),
-            None => decided.map(|intent| intent.map_or((), |_| self.draft.note(presence))),
+            None => {
+                decided.map(|intent| intent.filter(|intent| intent.is_news()).map_or((), |_| self.draft.note(presence)))
+            }
         }
     }
 
@@ -127,7 +137,9 @@ impl Txn<'_> {
             });
         };
         let (_, presence) = locked.get_mut(element.place.shard).modify(element.place, element.kind, update);
-        self.draft.note(presence);
+        if intent.is_news() {
+            self.draft.note(presence);
+        }
     }
 
     /// Erases every live write of the chosen kinds in a key.

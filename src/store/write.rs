@@ -49,7 +49,7 @@ impl Txn<'_> {
         self.edit(self.element(key, Kind::Zset, member), event, false, |cell, payload| {
             old = zset::score(cell);
             zset::write_payload(score, condition, payload);
-            Ok(allow(old).then_some(Intent::Assign))
+            Ok(allow(old).then_some(if old == Some(score) { Intent::Reassign } else { Intent::Assign }))
         })?;
         Ok(old)
     }
@@ -103,7 +103,7 @@ impl Txn<'_> {
         self.edit(element, event, false, |cell, payload| {
             is_new = !cell.is_live();
             payload.extend_from_slice(value);
-            Ok(Some(Intent::Assign))
+            Ok(Some(if element.kind == Kind::Set && !is_new { Intent::Reassign } else { Intent::Assign }))
         })?;
         Ok(is_new)
     }

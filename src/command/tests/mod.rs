@@ -5,10 +5,14 @@
 //! show their RESP type: `+OK`, `-ERR ..`, `:1`, `,1.5`, `text` or `"other text"`, `nil`, `*nil`, `[array]`, `~[set]`
 //! and `%[map]`.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
 use super::{COMMANDS, Handler, flag, resolve, run};
 use crate::crdt::Time;
 use crate::resp::{OwnedRequest, Protocol, Reply};
-use crate::store::Store;
+use crate::store::{Observer, Store, Touch};
 
 struct Session {
     store: Store,
@@ -125,6 +129,50 @@ fn an_unchanged_value_is_written_and_a_stopped_write_is_not() {
     }
 }
 
+#[test]
+fn writes_announce_the_events_of_redis() {
+    #[derive(Default)]
+    struct Heard(Mutex<Vec<String>>);
+
+    impl Observer for Heard {
+        fn is_listening(&self) -> bool {
+            true
+        }
+
+        fn touched(&self, touch: Touch) {
+            self.0
+                .lock()
+                .extend(touch.event.describe().map(|(name, _)| format!("{name}:{}", touch.key.escape_ascii())));
+        }
+    }
+
+    let (session, heard) = (Session::new(), Arc::new(Heard::default()));
+    session.store.set_observer(heard.clone());
+    for (line, events) in [
+        ("ZADD z 1 a 2 b 3 c", "zadd:z"),
+        ("ZADD z 1 a", ""),
+        ("ZADD z 1 a 5 b 3 c", "zadd:z"),
+        ("ZADD z INCR 1 a", "zincr:z"),
+        ("ZPOPMAX z 2", "zpopmax:z"),
+        ("ZUNIONSTORE d 1 z", "zunionstore:d"),
+        ("ZRANGESTORE d z 5 6", "del:d"),
+        ("ZREMRANGEBYRANK z 0 -1", "zremrangebyrank:z"),
+        ("SADD s a b", "sadd:s"),
+        ("SMOVE s t a", "srem:s sadd:t"),
+        ("EXPIRE t 9", "expire:t"),
+        ("SADD t b", "sadd:t"),
+        ("SMOVE s t b", "srem:s"),
+        ("SET k 1 EX 9", "set:k expire:k"),
+        ("GETEX k PERSIST", "persist:k"),
+        ("DECR k", "incrby:k"),
+        ("RENAME k t", "rename_from:k rename_to:t"),
+        ("EXPIRE t 0", "del:t"),
+    ] {
+        session.call(line, false);
+        assert_eq!(std::mem::take(&mut *heard.0.lock()).join(" "), events, "{line}");
+    }
+}
+
 /// A handler that uses a key outside its row's layout panics, so this checks the layouts too.
 #[test]
 fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
@@ -143,11 +191,8 @@ fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
             let arguments = std::iter::repeat_with(|| words[random.usize(..words.len())]);
             let request = spec.name.split('|').chain(arguments).take(len).collect();
             let (reply, wrote) = session.send(&request, false);
-            assert!(
-                !wrote || (spec.has(flag::WRITE) && !reply.starts_with('-')),
-                "seed {seed}: {:?}",
-                request.as_request()
-            );
+            let failed = reply.starts_with("-ERR") || reply.starts_with("-WRONGTYPE");
+            assert!(!wrote || (spec.has(flag::WRITE) && !failed), "seed {seed}: {:?}", request.as_request());
         }
     }
 }

@@ -164,3 +164,31 @@ fn ping_fails_on_any_other_reply() {
         assert!(ping.output().contains(words), "{}", ping.output());
     }
 }
+
+#[test]
+fn check_passes_a_sound_directory_and_names_a_damaged_file() {
+    let mut node = Node::started(&["--appendonly", "no"]);
+    let dir = node.dir().display().to_string();
+    for member in 0..500 {
+        node.run(&format!("ZADD board {member} {member}"));
+    }
+    assert_fails(&["check", &dir], 1, &[&dir, "stop its node"]);
+    node.stop();
+    let (status, summary) = finish(&["check", &dir]);
+    assert!(status == 0 && summary.contains(&node.name) && summary.contains("sound"), "{summary}");
+
+    let files = fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path());
+    let snapshot = files.max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let mut bytes = fs::read(&snapshot).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(&snapshot, &bytes).unwrap();
+    assert_fails(&["check", &dir], 1, &[snapshot.to_str().unwrap(), "damaged"]);
+    assert_eq!(fs::read(&snapshot).unwrap(), bytes);
+}
+
+#[test]
+fn check_refuses_what_is_not_a_data_directory() {
+    assert_fails(&["check", "."], 1, &["holds no zmesh"]);
+    assert_fails(&["check", "absent"], 1, &["cannot open absent"]);
+}

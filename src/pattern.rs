@@ -3,15 +3,23 @@
 //! Every item but `*` matches exactly one byte. So only the latest `*` ever needs to take more text, and a match costs
 //! at most the product of the two lengths.
 
+/// As in Redis, a pattern with more runs of stars than this before its end matches nothing.
+const MAX_STARS: usize = 1000;
+
 /// Whether all of `text` matches `pattern`.
 pub fn matches(pattern: &[u8], text: &[u8], nocase: bool) -> bool {
     let (mut pattern, mut text) = (pattern, text);
     // What follows the latest star, and the text that this star has not taken.
     let mut retry: Option<(&[u8], &[u8])> = None;
+    let mut stars = 0;
     while let [byte, text_after @ ..] = text {
         if let [b'*', after @ ..] = pattern {
             if after.is_empty() {
                 return true;
+            }
+            stars += usize::from(after[0] != b'*');
+            if stars > MAX_STARS {
+                return false;
             }
             (pattern, retry) = (after, Some((after, text)));
         } else if let Some(after) = match_item(pattern, *byte, nocase) {
@@ -89,6 +97,7 @@ mod tests {
     #[test]
     fn many_stars_take_neither_stack_nor_exponential_time() {
         assert!(!matches(format!("{}b", "a*".repeat(100)).as_bytes(), &[b'a'; 200], false));
-        assert!(matches("*?".repeat(50_000).as_bytes(), &[b'a'; 50_000], false));
+        let with_stars = |count| matches("**?".repeat(count).as_bytes(), &[b'a'; 50_000], false);
+        assert_eq!([1000, 1001, 50_000].map(with_stars), [true, false, false]);
     }
 }

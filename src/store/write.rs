@@ -45,7 +45,8 @@ impl Txn<'_> {
         event: Event,
         allow: impl FnOnce(Option<f64>) -> bool,
     ) -> Result<Option<f64>> {
-        let mut old = None;
+        // Adding zero turns -0 into 0, as Redis's small sorted sets do.
+        let (score, mut old) = (score + 0.0, None);
         self.edit(self.element(key, Kind::Zset, member), event, false, |cell, payload| {
             old = zset::score(cell);
             zset::write_payload(score, condition, payload);

@@ -61,7 +61,7 @@ pub fn geoadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
             () => break,
         }
     }
-    if args.is_done() || args.len() % 3 != 0 || (options.nx && options.xx) {
+    if args.is_done() || !args.len().is_multiple_of(3) || (options.nx && options.xx) {
         return Err(Error::Syntax);
     }
     let mut members = smallvec::SmallVec::<[_; 8]>::new();

@@ -6,6 +6,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::notifications::{Letters, Notifications};
 use super::syntax::*;
 use super::{Address, Bind};
 
@@ -143,6 +144,17 @@ directives! {
 
     /// Seconds after which an idle client is disconnected. With 0, never.
     timeout: u64 { name: "timeout", default: "0", syntax: Integer(0, INT_MAX), mutable: true }
+
+    /// Which changes to keys are published, in Redis's letters. Peers' writes count too.
+    notify_keyspace_events: Notifications { name: "notify-keyspace-events", default: "", syntax: Letters, mutable: true }
+
+    /// Microseconds after which a command is noted in the slow log. If negative, none is.
+    slowlog_log_slower_than: Option<Duration> {
+        name: "slowlog-log-slower-than", default: "10000", syntax: Microseconds, mutable: true,
+    }
+
+    /// How many commands the slow log keeps.
+    slowlog_max_len: usize { name: "slowlog-max-len", default: "128", syntax: Integer(0, LONG_MAX), mutable: true }
 
     /// The number of databases. It is always 16, so that every node has the same ones.
     databases: usize { name: "databases", default: "16", syntax: Integer(16, 16), mutable: false }

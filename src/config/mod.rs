@@ -9,6 +9,7 @@ mod directives;
 mod file;
 #[cfg(test)]
 mod manual;
+mod notifications;
 mod sources;
 mod syntax;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod tests;
 
 pub use address::{Address, Bind};
 pub use directives::{Config, DIRECTIVES, Directive};
+pub use notifications::Notifications;
 pub use sources::Sources;
 pub use syntax::{Fsync, LogLevel};
 

@@ -323,3 +323,21 @@ impl Syntax<Vec<(u64, u64)>> for SavePoints {
         points.extend(next);
     }
 }
+
+/// A number of microseconds, or a negative number for never.
+pub(super) struct Microseconds;
+
+impl Syntax<Option<Duration>> for Microseconds {
+    fn form(&self) -> String {
+        "NUMBER".into()
+    }
+
+    fn parse(&self, text: &str) -> Result<Option<Duration>, String> {
+        let micros: i64 = text.parse().map_err(|_| "argument couldn't be parsed into an integer")?;
+        Ok(u64::try_from(micros).ok().map(Duration::from_micros))
+    }
+
+    fn print(&self, time: &Option<Duration>) -> String {
+        time.map_or("-1".into(), |time| time.as_micros().to_string())
+    }
+}

@@ -22,12 +22,15 @@
 //! `driver.rs` does so with tokio, and the simulation with a seed.
 
 mod broadcast;
+mod dial;
 mod digests;
+mod driver;
 mod frame;
 mod frontier;
 mod handshake;
 mod jobs;
 mod link;
+mod links;
 mod mesh;
 mod message;
 mod receiver;
@@ -37,9 +40,11 @@ mod subscriptions;
 mod view;
 
 pub use broadcast::Publication;
+pub use dial::DialState;
 pub use frontier::Frontier;
 pub use handshake::{Hello, Refusal};
 pub use jobs::{Done, Job};
 pub use link::{Fault, LinkId};
+pub use links::Links;
 pub use mesh::{Mesh, Now, Output, Settings};
 pub use view::{Counters, PeerState, PeerView, View};

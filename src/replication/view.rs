@@ -117,9 +117,12 @@ impl Mesh {
         Counters { ops_applied: self.tally.applied, ops_repeated: self.tally.repeated, ..self.counters }
     }
 
-    /// For each other member that has reported, the newest of this node's writes that it holds.
-    pub fn holders(&self) -> Vec<Time> {
-        let known = self.other_members().into_iter().filter_map(|origin| self.reports.others.get(&origin));
+    /// For each member in reach that has reported, the newest of this node's writes that it holds.
+    pub fn holders(&self, now: Now) -> Vec<Time> {
+        let is_in_reach =
+            |origin: &OriginId| self.links.values().any(|link| link.peer == *origin) || self.is_relayed(*origin, now);
+        let known =
+            self.other_members().into_iter().filter(is_in_reach).filter_map(|origin| self.reports.others.get(&origin));
         known.map(|known| known.latest.applied.get(self.store.writer().id)).collect()
     }
 }

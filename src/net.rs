@@ -1,0 +1,31 @@
+//! A connection, whatever wraps it.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin {
+    /// The socket underneath.
+    fn tcp(&mut self) -> &mut TcpStream;
+}
+
+pub type Stream = Box<dyn Transport>;
+
+impl Transport for TcpStream {
+    fn tcp(&mut self) -> &mut TcpStream {
+        self
+    }
+}
+
+/// Another handle on a stream's socket.
+pub fn duplicate(stream: &mut Stream) -> io::Result<std::net::TcpStream> {
+    Ok(stream.tcp().as_fd().try_clone_to_owned()?.into())
+}
+
+/// Moves a stream to the calling thread's runtime, so that it no longer depends on the one that made it.
+pub fn adopt(stream: &mut Stream) -> io::Result<()> {
+    *stream.tcp() = TcpStream::from_std(duplicate(stream)?)?;
+    Ok(())
+}

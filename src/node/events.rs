@@ -1,0 +1,70 @@
+//! What follows from a change to a key, wherever it was made: broken watches, woken clients and notifications.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::blocking::Blocking;
+use super::clients::Client;
+use super::pubsub::PubSub;
+use super::watches::Watches;
+use crate::config::Notifications;
+use crate::replication::Publication;
+use crate::store::{Event, Observer, Touch};
+
+#[derive(Default)]
+pub struct Events {
+    pub pubsub: PubSub,
+    pub watches: Watches<Arc<Client>>,
+    pub blocking: Blocking,
+    notifications: AtomicU32,
+}
+
+impl Events {
+    pub fn set_notifications(&self, notifications: Notifications) {
+        self.notifications.store(notifications.0, Ordering::Relaxed);
+    }
+
+    /// Each node notifies its own subscribers, of its peers' writes too, so notifications do not cross links.
+    fn notify(&self, db: u8, key: &[u8], (name, class): (&str, u8)) {
+        let wanted = Notifications(self.notifications.load(Ordering::Relaxed));
+        let publish = |prefix: &str, subject: &[u8], payload: &[u8]| {
+            let channel = [format!("__{prefix}@{db}__:").as_bytes(), subject].concat();
+            self.pubsub.publish(&Publication { is_sharded: false, channel: channel.into(), payload: payload.into() });
+        };
+        if wanted.has(class) && wanted.has(b'K') {
+            publish("keyspace", key, name.as_bytes());
+        }
+        if wanted.has(class) && wanted.has(b'E') {
+            publish("keyevent", name.as_bytes(), key);
+        }
+    }
+}
+
+impl Observer for Events {
+    #[inline]
+    fn is_listening(&self) -> bool {
+        self.notifications.load(Ordering::Relaxed) != 0
+            || self.watches.key_count() + self.blocking.waiters.key_count() > 0
+    }
+
+    fn touched(&self, Touch { db, key, event, existed, exists }: Touch) {
+        // EXEC sees for itself that a watched key has expired, whenever it is erased.
+        if event != Event::Expired {
+            self.watches.with(db, key, |clients| {
+                clients.values().for_each(|client| client.is_dirty.store(true, Ordering::Relaxed))
+            });
+        }
+        if exists {
+            self.blocking.signal(db, key);
+        }
+        let Some(described) = event.describe() else { return };
+        if !existed {
+            self.notify(db, key, ("new", b'n'));
+        }
+        self.notify(db, key, described);
+        let is_emptied = !exists && !matches!(event, Event::Del | Event::Expired | Event::RenameFrom | Event::MoveFrom);
+        if is_emptied {
+            self.notify(db, key, ("del", b'g'));
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! One running node: its store, files and links, and what its clients share.
+//!
+//! A node exists from the moment that its directory is locked, and answers LOADING until [`Node::recover`] is done.
+
+pub mod blocking;
+pub mod clients;
+pub mod events;
+pub mod memory;
+mod peers;
+pub mod pubsub;
+pub mod slowlog;
+pub mod stats;
+mod stop;
+mod upkeep;
+pub mod watches;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use stop::StopOptions;
+
+use crate::config::Config;
+use crate::crdt::{Clock, Origin, Time};
+use crate::error::{Error, Result};
+use crate::replication::{Links, Settings};
+use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
+use crate::store::{Layout, Packing, Store, Threshold, Txn};
+use crate::{logging, time};
+
+/// How long a client's thread waits at the store's gate before it turns to its other clients.
+const GATE_PATIENCE: Duration = Duration::from_millis(2);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Node {
+    pub identity: Identity,
+    pub store: Arc<Store>,
+    pub clients: clients::Clients,
+    pub events: Arc<events::Events>,
+    pub stats: stats::Stats,
+    pub slowlog: slowlog::Slowlog,
+    pub started: Instant,
+    /// Drawn at the start. It is the origin's too.
+    pub incarnation: u64,
+    /// Bytes recovered so far, and in all.
+    pub loading: Mutex<(u64, u64)>,
+    pub is_saving: AtomicBool,
+    /// Told once the node has stopped cleanly, and the process may end.
+    pub stopped: tokio::sync::Notify,
+    disk: Arc<dyn Disk>,
+    config: RwLock<Arc<Config>>,
+    config_version: AtomicU64,
+    peer_changes: Mutex<PeerChanges>,
+    refusal_logged_ms: Mutex<Option<u64>>,
+    running: OnceLock<Running>,
+    is_halted: AtomicBool,
+}
+
+/// What a node has once it has recovered.
+pub struct Running {
+    pub storage: Arc<Storage>,
+    pub links: Arc<Links>,
+    /// What it held before its first write. Whoever has that write has all of this.
+    pub recovered: Clock,
+}
+
+impl Node {
+    /// Locks the directory and learns who this node is.
+    pub fn open(config: Config) -> std::result::Result<Arc<Self>, StorageError> {
+        let disk: Arc<dyn Disk> = Arc::new(RealDisk::open(&config.dir)?);
+        let identity = Identity::open(disk.clone(), config.node_id.as_deref(), random())?;
+        let (store, events) = (Arc::new(Store::new(Layout::default())), Arc::new(events::Events::default()));
+        store.set_observer(events.clone());
+        let config = Config { node_id: Some(identity.node_id.to_string()), ..config };
+        let node = Self {
+            identity,
+            store,
+            clients: Default::default(),
+            events,
+            stats: Default::default(),
+            slowlog: Default::default(),
+            started: Instant::now(),
+            incarnation: random() as u64,
+            loading: Default::default(),
+            is_saving: Default::default(),
+            stopped: Default::default(),
+            peer_changes: storage::load_peers(disk.clone())?.into(),
+            disk,
+            config: Arc::new(config).into(),
+            config_version: Default::default(),
+            refusal_logged_ms: Default::default(),
+            running: OnceLock::new(),
+            is_halted: Default::default(),
+        };
+        node.apply_config();
+        Ok(Arc::new(node))
+    }
+
+    /// Reads the data back, and then starts the links and the upkeep. It blocks until then.
+    pub fn recover(self: &Arc<Self>) -> std::result::Result<(), String> {
+        let mut logged = Instant::now();
+        let mut progress = |done: u64, total: u64| {
+            *self.loading.lock() = (done, total);
+            if logged.elapsed() >= PROGRESS_INTERVAL {
+                logged = Instant::now();
+                tracing::info!("recovering: {}% of {} MB", done * 100 / total.max(1), total >> 20);
+            }
+        };
+        let (disk, store) = (self.disk.clone(), self.store.clone());
+        let storage = Storage::open(disk, store, self.storage_options(), time::wall().millis(), &mut progress);
+        let (storage, recovered) = (Arc::new(storage.map_err(|error| error.to_string())?), self.store.clock());
+        let origin = Origin { node: self.identity.node_id.clone(), incarnation: self.incarnation };
+        self.store.begin(origin, self.identity.member_id, time::wall()).map_err(|error| error.to_string())?;
+
+        let events = self.events.clone();
+        let deliver =
+            Box::new(move |publication: &crate::replication::Publication| _ = events.pubsub.publish(publication));
+        let no_thread = |error| format!("cannot start a thread: {error}");
+        let links =
+            Links::start(self.store.clone(), storage.clone(), self.mesh_settings(), deliver).map_err(no_thread)?;
+        self.running.get_or_init(|| Running { storage, links, recovered });
+        self.apply_config();
+        self.start_upkeep().map_err(no_thread)
+    }
+
+    #[inline]
+    pub fn running(&self) -> Result<&Running> {
+        self.running.get().ok_or_else(|| Error::coded("LOADING Redis is loading the dataset in memory"))
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.running.get().is_none()
+    }
+
+    /// The time by which writes are stamped and keys expire.
+    #[inline]
+    pub fn now(&self) -> Time {
+        self.running.get().map_or_else(time::wall, |running| running.links.now())
+    }
+
+    /// A transaction for a client, unless the store is held for long or the node is stopping. Then try again later.
+    #[inline]
+    pub fn enter(&self, exclusive: bool) -> Option<Txn<'_>> {
+        let txn = self.store.enter(self.now(), exclusive, GATE_PATIENCE)?;
+        (!self.is_halted.load(Ordering::Relaxed)).then_some(txn)
+    }
+
+    /// Fails if the log cannot take a write now.
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        self.running()?.storage.writable().map_err(|error| log_failure(&error))
+    }
+
+    /// Writes the log's buffer, as must happen before any reply that could show what is in it.
+    #[inline]
+    pub fn flush(&self) -> Result<()> {
+        let Some(Running { storage, links, .. }) = self.running.get() else { return Ok(()) };
+        let was_pending = self.store.pending();
+        storage.flush().map_err(|error| log_failure(&error))?;
+        if was_pending {
+            links.wake();
+        }
+        Ok(())
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    /// Changes whenever the settings do, so that a copy can be kept.
+    #[inline]
+    pub fn config_version(&self) -> u64 {
+        self.config_version.load(Ordering::Acquire)
+    }
+
+    /// Changes the settings, all together or not at all.
+    pub fn update_config(&self, change: impl FnOnce(&mut Config) -> Result<()>) -> Result<()> {
+        let mut held = self.config.write();
+        let mut config = Config::clone(&held);
+        change(&mut config)?;
+        *held = Arc::new(config);
+        drop(held);
+        self.config_version.fetch_add(1, Ordering::Release);
+        self.apply_config();
+        Ok(())
+    }
+
+    fn apply_config(&self) {
+        let config = self.config();
+        let threshold = |entries, value| Threshold { entries, value };
+        self.store.set_packing(Packing {
+            zset: threshold(config.zset_max_listpack_entries, config.zset_max_listpack_value),
+            hash: threshold(config.hash_max_listpack_entries, config.hash_max_listpack_value),
+            set: threshold(config.set_max_listpack_entries, config.set_max_listpack_value),
+            intset_entries: config.set_max_intset_entries,
+        });
+        self.store.set_max_string(config.proto_max_bulk_len);
+        logging::set_level(config.loglevel);
+        self.events.set_notifications(config.notify_keyspace_events);
+        if let Some(running) = self.running.get() {
+            running.storage.set_options(self.storage_options());
+            running.links.configure(self.mesh_settings(), self.peer_addresses());
+        }
+    }
+
+    fn storage_options(&self) -> storage::Options {
+        let config = self.config();
+        storage::Options {
+            appendonly: config.appendonly,
+            fsync: config.appendfsync,
+            save: config.save.clone(),
+            backlog: config.repl_backlog_size,
+            has_peers: !self.peer_addresses().is_empty() || self.store.members().origins().nth(1).is_some(),
+        }
+    }
+
+    fn mesh_settings(&self) -> Settings {
+        let config = self.config();
+        Settings {
+            backlog: config.repl_backlog_size,
+            max_clock_skew_ms: config.max_clock_skew.as_millis() as u64,
+            expire_grace_ms: config.expire_grace.as_millis() as u64,
+            expects_peers: self.expects_peers(),
+        }
+    }
+}
+
+#[cold]
+fn log_failure(error: &StorageError) -> Error {
+    Error::coded(format!("MISCONF Errors writing to the AOF file: {error}"))
+}
+
+/// Drawn from the system's randomness, which keys the standard hasher.
+fn random() -> u128 {
+    let draw = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), time::since_epoch());
+    u128::from(draw()) << 64 | u128::from(draw())
+}

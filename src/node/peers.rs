@@ -1,0 +1,76 @@
+//! Which addresses a node dials: those configured, with the changes that CRDT.PEER made, which are kept in its `dir`.
+
+use super::Node;
+use crate::config::Address;
+use crate::crdt::NodeName;
+use crate::error::{Error, Result};
+use crate::replication::DialState;
+use crate::storage::{self, PeerChanges};
+
+const MAX_ADDRESSES: usize = 128;
+
+impl Node {
+    pub fn peer_addresses(&self) -> Vec<Address> {
+        let (config, changes) = (self.config(), self.peer_changes.lock());
+        let mut addresses: Vec<_> = config.peers.iter().chain(&changes.added).cloned().collect();
+        addresses.retain(|address| !changes.removed.contains(address));
+        addresses.sort();
+        addresses.dedup();
+        addresses
+    }
+
+    /// Whether it dials any address but its own.
+    pub(super) fn expects_peers(&self) -> bool {
+        let dials = self.running.get().map(|running| running.links.dials()).unwrap_or_default();
+        self.peer_addresses().into_iter().any(|address| !dials.contains(&(address, DialState::Myself)))
+    }
+
+    pub fn add_peer(&self, address: Address) -> Result<()> {
+        if self.peer_addresses().len() >= MAX_ADDRESSES {
+            return Err(Error::err(format_args!("a node dials at most {MAX_ADDRESSES} addresses")));
+        }
+        self.change_peers(&address, |changes| changes.added.push(address.clone()))
+    }
+
+    pub fn remove_peer(&self, address: Address) -> Result<()> {
+        if !self.peer_addresses().contains(&address) {
+            return Err(Error::err(format_args!(
+                "this node does not dial {address}; CRDT.PEER LIST shows what it dials"
+            )));
+        }
+        let is_configured = self.config().peers.contains(&address);
+        self.change_peers(&address, |changes| changes.removed.extend(is_configured.then(|| address.clone())))
+    }
+
+    fn change_peers(&self, address: &Address, change: impl FnOnce(&mut PeerChanges)) -> Result<()> {
+        let mut held = self.peer_changes.lock();
+        let others = |list: &[Address]| list.iter().filter(|&other| other != address).cloned().collect();
+        let mut changes = PeerChanges { added: others(&held.added), removed: others(&held.removed) };
+        change(&mut changes);
+        storage::save_peers(self.disk.clone(), &changes).map_err(Error::err)?;
+        *held = changes;
+        drop(held);
+        self.apply_config();
+        Ok(())
+    }
+
+    /// The id to ban in order to forget the member with this name.
+    pub fn member_to_forget(&self, name: &[u8]) -> Result<crate::crdt::MemberId> {
+        let name = str::from_utf8(name).ok().and_then(NodeName::new);
+        if name.as_ref() == Some(&self.identity.node_id) {
+            return Err(Error::err("a node cannot forget itself; run this on one that stays"));
+        }
+        let join = name.and_then(|name| self.store.members().get(&name));
+        Ok(join.ok_or_else(|| Error::err("no member has that node id; INFO crdt lists them"))?.id)
+    }
+
+    /// Logs that a link was refused. A refused node dials again and again, so not every time.
+    pub fn log_refusal(&self, peer: &str, refusal: &dyn std::fmt::Display) {
+        const INTERVAL_MS: u64 = 10_000;
+        let (now_ms, mut last_ms) = (crate::time::steady_ms(), self.refusal_logged_ms.lock());
+        if last_ms.is_none_or(|last_ms| now_ms - last_ms >= INTERVAL_MS) {
+            *last_ms = Some(now_ms);
+            tracing::warn!("refused a link with {peer}: {}", refusal.to_string().trim_start_matches("ERR "));
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Counters for INFO. Each thread has its own, so that counting does not make cores share a cache line.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::command::COMMANDS;
+use crate::error::Error;
+use crate::time;
+
+/// Scripts can make up error codes, so only this many are counted by name.
+const MAX_ERROR_CODES: usize = 128;
+const RATE_SAMPLES: usize = 16;
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, count: u64) {
+        self.0.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn reset(&self) {
+        self.0.store(0, Ordering::Relaxed);
+    }
+}
+
+#[derive(Default)]
+pub struct CommandStats {
+    pub calls: Counter,
+    pub nanos: Counter,
+    /// Refused before it ran.
+    pub rejected: Counter,
+    pub failed: Counter,
+}
+
+pub struct ThreadStats {
+    /// By the command's index in the table.
+    pub commands: Box<[CommandStats]>,
+    pub bytes_in: Counter,
+    pub bytes_out: Counter,
+}
+
+#[derive(Default)]
+pub struct Stats {
+    threads: Mutex<Vec<Arc<ThreadStats>>>,
+    errors: Mutex<BTreeMap<String, u64>>,
+    /// Recent times, each with the number of commands by then.
+    samples: Mutex<VecDeque<(u64, u64)>>,
+    pub error_replies: Counter,
+    pub connections: Counter,
+    pub rejected_connections: Counter,
+}
+
+impl Stats {
+    pub fn add_thread(&self) -> Arc<ThreadStats> {
+        let commands = COMMANDS.iter().map(|_| CommandStats::default()).collect();
+        let stats = Arc::new(ThreadStats { commands, bytes_in: Counter::default(), bytes_out: Counter::default() });
+        self.threads.lock().push(stats.clone());
+        stats
+    }
+
+    /// One counter, added up over the threads.
+    pub fn total(&self, counter: impl Fn(&ThreadStats) -> &Counter) -> u64 {
+        self.threads.lock().iter().map(|thread| counter(thread).get()).sum()
+    }
+
+    pub fn commands(&self) -> u64 {
+        self.threads.lock().iter().flat_map(|thread| &thread.commands).map(|command| command.calls.get()).sum()
+    }
+
+    pub fn count_error(&self, error: &Error) {
+        self.error_replies.add(1);
+        let text = error.to_string();
+        let code = text
+            .split(' ')
+            .next()
+            .filter(|code| code.len() <= 32 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
+        let (mut errors, code) = (self.errors.lock(), code.unwrap_or("ERR"));
+        if errors.len() < MAX_ERROR_CODES || errors.contains_key(code) {
+            *errors.entry(code.into()).or_default() += 1;
+        }
+    }
+
+    pub fn errors(&self) -> BTreeMap<String, u64> {
+        self.errors.lock().clone()
+    }
+
+    pub fn sample(&self) {
+        let (sample, mut samples) = ((time::steady_ms(), self.commands()), self.samples.lock());
+        samples.truncate(RATE_SAMPLES);
+        samples.push_front(sample);
+    }
+
+    /// Commands a second, lately.
+    pub fn rate(&self) -> u64 {
+        let samples = self.samples.lock();
+        let span = samples.front().zip(samples.back());
+        span.map_or(0, |(new, old)| new.1.saturating_sub(old.1) * 1000 / (new.0 - old.0).max(1))
+    }
+
+    pub fn reset(&self) {
+        for thread in self.threads.lock().iter() {
+            let of_commands =
+                thread.commands.iter().flat_map(|stats| [&stats.calls, &stats.nanos, &stats.rejected, &stats.failed]);
+            of_commands.chain([&thread.bytes_in, &thread.bytes_out]).for_each(Counter::reset);
+        }
+        [&self.error_replies, &self.connections, &self.rejected_connections].into_iter().for_each(Counter::reset);
+        self.errors.lock().clear();
+        self.samples.lock().clear();
+    }
+}

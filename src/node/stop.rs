@@ -1,0 +1,75 @@
+//! Stopping cleanly: no write is acknowledged that the files, and if possible the peers, do not get.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::Node;
+use crate::error::{Error, Result};
+use crate::time;
+
+/// How long a stop waits for commands under way, and then for linked peers to take the last writes.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StopOptions {
+    /// Whether to write a snapshot. By default only if there is no log, and there are save points.
+    pub save: Option<bool>,
+    /// Do not wait for peers.
+    pub now: bool,
+    /// Stop even if the files cannot be written.
+    pub force: bool,
+}
+
+impl Node {
+    pub(super) fn is_halted(&self) -> bool {
+        self.is_halted.load(Ordering::Relaxed)
+    }
+
+    /// Closes the files and tells the process to end. If that would lose data, it fails and the node goes on.
+    pub async fn stop(self: Arc<Self>, options: StopOptions) -> Result<()> {
+        if self.is_halted.swap(true, Ordering::Relaxed) {
+            return Err(Error::err("the node is stopping already"));
+        }
+        if let Err(error) = self.close(options).await {
+            tracing::error!("cannot stop cleanly: {error}");
+            if !options.force {
+                self.is_halted.store(false, Ordering::Relaxed);
+                return Err(Error::err("Errors trying to SHUTDOWN. Check logs."));
+            }
+        }
+        self.stopped.notify_one();
+        Ok(())
+    }
+
+    async fn close(self: &Arc<Self>, options: StopOptions) -> std::result::Result<(), String> {
+        // Recovery only reads, apart from steps that a crash may cut short.
+        let Ok(running) = self.running() else { return Ok(()) };
+        let (node, config) = (self.clone(), self.config());
+        let drain = move || node.store.enter(node.now(), true, PATIENCE).is_some();
+        let is_drained = tokio::task::spawn_blocking(drain).await.unwrap_or(false);
+        let save = options.save.unwrap_or(!config.appendonly && !config.save.is_empty());
+        if save && !is_drained {
+            return Err("a script holds the data, so no snapshot can be made; use SHUTDOWN NOSAVE".into());
+        }
+        if !options.now && is_drained && self.flush().is_ok() {
+            let linked = running.links.view().peers.iter().filter(|peer| peer.state.is_linked()).count();
+            let last = self.store.time_of(self.store.writer().id);
+            let _ = tokio::time::timeout(PATIENCE, running.links.replicated(last, linked)).await;
+        }
+        let was_paused = running.links.is_paused();
+        let _ = tokio::time::timeout(PATIENCE, running.links.set_paused(true)).await;
+        let storage = running.storage.clone();
+        let closed = tokio::task::spawn_blocking(move || storage.close(save, time::wall().millis())).await;
+        match closed.map_err(|error| error.to_string())? {
+            // Every acknowledged write is in the log already, so a log that takes no more is no reason to stay.
+            Err(error) if config.appendonly && !save => tracing::warn!("stopping without closing the log: {error}"),
+            Err(error) => {
+                running.links.set_paused(was_paused);
+                return Err(error.to_string());
+            }
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! A node's background work. Each kind has its own thread, so that a slow disk, a long script or a large snapshot holds
+//! up only the work that depends on it.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::{Node, Running, memory};
+use crate::error::{Error, Result};
+use crate::time;
+
+const INTERVAL: Duration = Duration::from_millis(100);
+
+impl Node {
+    pub(super) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
+        self.repeat("log", |_, running| {
+            running.storage.tick(time::wall().millis());
+        })?;
+        self.repeat("snapshots", |node, running| {
+            if running.storage.save_due(time::wall().millis()) && !node.is_saving.swap(true, Ordering::AcqRel) {
+                node.save_in_background();
+            }
+        })?;
+        let mut peers = None;
+        self.repeat("tidy", move |node, running| {
+            while running.links.frontier().enforce(&node.store, &running.storage, time::wall()) && !node.is_halted() {
+                // A failure shows in the storage's status, and stops the erasing.
+                let _ = node.flush();
+            }
+            let _ = node.flush();
+            // Both follow from what the links have learnt.
+            let now = (node.storage_options().has_peers, node.expects_peers());
+            if peers.replace(now) != Some(now) {
+                node.apply_config();
+            }
+            node.clients.drop_idle(node.config().timeout);
+            node.stats.sample();
+            memory::release();
+        })?;
+        let node = self.clone();
+        std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)
+    }
+
+    fn repeat(self: &Arc<Self>, name: &str, mut work: impl FnMut(&Self, &Running) + Send + 'static) -> io::Result<()> {
+        let node = self.clone();
+        let run = move || {
+            while let Ok(running) = node.running() {
+                std::thread::sleep(INTERVAL);
+                if !node.is_halted() {
+                    work(&node, running);
+                }
+            }
+        };
+        std::thread::Builder::new().name(name.into()).spawn(run).map(drop)
+    }
+
+    /// Writes a snapshot. It blocks for as long as that takes.
+    pub fn save(&self) -> Result<()> {
+        self.running()?.storage.save(time::wall().millis()).map_err(Error::err)
+    }
+
+    /// Starts a snapshot on another thread, unless one is under way. Returns whether it did.
+    pub fn start_save(self: &Arc<Self>) -> bool {
+        let is_free = !self.is_saving.swap(true, Ordering::AcqRel);
+        if is_free {
+            let node = self.clone();
+            if std::thread::Builder::new().name("snapshot".into()).spawn(move || node.save_in_background()).is_err() {
+                self.is_saving.store(false, Ordering::Release);
+                return false;
+            }
+        }
+        is_free
+    }
+
+    fn save_in_background(&self) {
+        // The storage logs a failure, and keeps it for INFO.
+        let _ = self.save();
+        self.is_saving.store(false, Ordering::Release);
+    }
+}

@@ -1,0 +1,261 @@
+//! Drives the state machine with sockets and time, on a thread of its own.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::MissedTickBehavior;
+
+use super::links::{Attachment, Command, Links, queued_size};
+use super::mesh::TICK_MS;
+use super::{LinkId, Mesh, Now, Output, Publication, Refusal, Settings, dial};
+use crate::config::Address;
+use crate::storage::Storage;
+use crate::store::Store;
+use crate::{net, time};
+
+const READ_BYTES: usize = 128 << 10;
+/// Published messages can come faster than they are taken, and must not keep the sockets waiting.
+const COMMANDS_PER_TURN: usize = 1024;
+
+type Deliver = Box<dyn Fn(&Publication) + Send>;
+
+struct Driver {
+    links: Arc<Links>,
+    mesh: Mesh,
+    commands: mpsc::UnboundedReceiver<Command>,
+    connections: BTreeMap<LinkId, Attachment>,
+    diallers: BTreeMap<Address, JoinHandle<()>>,
+    deliver: Deliver,
+    buffer: Box<[u8]>,
+    has_view_changed: bool,
+}
+
+fn now() -> Now {
+    Now { steady_ms: time::steady_ms(), wall: time::wall() }
+}
+
+impl Links {
+    /// Starts the thread. `deliver` gets the messages that are published on other nodes.
+    pub fn start(
+        store: Arc<Store>,
+        storage: Arc<Storage>,
+        settings: Settings,
+        deliver: Deliver,
+    ) -> io::Result<Arc<Self>> {
+        let mesh = Mesh::new(store, storage, settings, now());
+        let (sender, commands) = mpsc::unbounded_channel();
+        let links = Arc::new(Self {
+            hello: mesh.hello(),
+            commands: sender,
+            logged: Default::default(),
+            is_linked: Default::default(),
+            paused: Default::default(),
+            view: Arc::new(mesh.view(now())).into(),
+            frontier: Default::default(),
+            lead_ms: Default::default(),
+            progress: Default::default(),
+            dials: Default::default(),
+            queued_bytes: Default::default(),
+        });
+        let driver = Driver {
+            links: links.clone(),
+            mesh,
+            commands,
+            connections: BTreeMap::new(),
+            diallers: BTreeMap::new(),
+            deliver,
+            buffer: vec![0; READ_BYTES].into(),
+            has_view_changed: false,
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let run = move || runtime.block_on(async { tokio::spawn(driver.run()).await });
+        std::thread::Builder::new().name("links".into()).spawn(run)?;
+        Ok(links)
+    }
+}
+
+impl Driver {
+    async fn run(mut self) {
+        let links = self.links.clone();
+        let mut ticks = tokio::time::interval(Duration::from_millis(TICK_MS));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut logged = pin!(links.logged.notified());
+        std::future::poll_fn(|cx| {
+            while logged.as_mut().poll(cx).is_ready() {
+                logged.set(links.logged.notified());
+            }
+            let mut is_tick = false;
+            while ticks.poll_tick(cx).is_ready() {
+                is_tick = true;
+            }
+            if self.turn(cx, is_tick) {
+                cx.waker().wake_by_ref();
+            }
+            Poll::<()>::Pending
+        })
+        .await;
+    }
+
+    /// Does one round of everything. Returns whether more is ready.
+    fn turn(&mut self, cx: &mut Context, is_tick: bool) -> bool {
+        let mut has_more = self.read(cx);
+        if is_tick {
+            self.mesh.tick(now());
+        }
+        let mut commands = Vec::new();
+        while self.commands.poll_recv_many(cx, &mut commands, COMMANDS_PER_TURN).is_ready() {
+            if commands.len() >= COMMANDS_PER_TURN {
+                has_more = true;
+                break;
+            }
+        }
+        // The log goes first, so that a published message follows the writes that were made before it.
+        has_more |= self.mesh.poll(now());
+        has_more |= !commands.is_empty();
+        commands.into_iter().for_each(|command| self.obey(command));
+        has_more |= self.write(cx);
+        while let Some(output) = self.mesh.next_output() {
+            match output {
+                Output::Close(id, fault) => self.disconnect(id, &fault.to_string()),
+                Output::Deliver(publication) => (self.deliver)(&publication),
+                Output::Job(job) => {
+                    let (store, storage, links) =
+                        (self.mesh.store.clone(), self.mesh.storage.clone(), self.links.clone());
+                    tokio::task::spawn_blocking(move || links.send(Command::Finish(job.run(&store, &storage))));
+                }
+            }
+        }
+        self.share(is_tick);
+        has_more
+    }
+
+    fn read(&mut self, cx: &mut Context) -> bool {
+        let (mut has_more, mut lost) = (false, Vec::new());
+        for (&id, connection) in self.connections.iter_mut() {
+            // A second read finds out, without a system call, that the first took everything.
+            for attempt in 0..2 {
+                let mut buffer = ReadBuf::new(&mut self.buffer);
+                if !self.mesh.accepts_input(id) {
+                    break;
+                }
+                match Pin::new(&mut connection.stream).poll_read(cx, &mut buffer) {
+                    Poll::Pending => break,
+                    Poll::Ready(Ok(())) if !buffer.filled().is_empty() => self.mesh.receive(id, buffer.filled(), now()),
+                    Poll::Ready(result) => {
+                        lost.push((
+                            id,
+                            result.map_or_else(|error| error.to_string(), |()| "it closed the link".into()),
+                        ));
+                        break;
+                    }
+                }
+                has_more |= attempt > 0;
+            }
+        }
+        lost.into_iter().for_each(|(id, reason)| self.disconnect(id, &reason));
+        has_more
+    }
+
+    fn write(&mut self, cx: &mut Context) -> bool {
+        let (mut has_more, mut lost) = (false, Vec::new());
+        for (&id, connection) in &mut self.connections {
+            let mut stream = Pin::new(&mut connection.stream);
+            let waiting = self.mesh.output(id).len();
+            let written =
+                if waiting == 0 { Poll::Pending } else { stream.as_mut().poll_write(cx, self.mesh.output(id)) };
+            match (written, stream.poll_flush(cx)) {
+                (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => lost.push((id, error.to_string())),
+                (Poll::Ready(Ok(count)), _) => {
+                    self.mesh.sent(id, count, now());
+                    has_more |= count < waiting || waiting >= super::sender::HIGH_WATER / 64;
+                }
+                (Poll::Pending, _) => {}
+            }
+        }
+        lost.into_iter().for_each(|(id, reason)| self.disconnect(id, &reason));
+        has_more
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command {
+            Command::Admit(hello, answer) => {
+                let admitted =
+                    if self.links.is_paused() { Err(Refusal::Paused) } else { self.mesh.link_up(hello, now()) };
+                if let Err(Ok(id)) = answer.send(admitted) {
+                    self.mesh.link_down(id, now());
+                }
+            }
+            Command::Attach(mut attachment) => {
+                let id = attachment.id;
+                if self.links.is_paused() || !self.mesh.accepts_input(id) || net::adopt(&mut attachment.stream).is_err()
+                {
+                    return self.mesh.link_down(id, now());
+                }
+                tracing::info!("linked with {}", attachment.label);
+                self.mesh.receive(id, &std::mem::take(&mut attachment.early), now());
+                self.connections.insert(id, attachment);
+                self.has_view_changed = true;
+            }
+            Command::Switched(_done) => {
+                while self.links.is_paused()
+                    && let Some(&id) = self.connections.keys().next()
+                {
+                    self.disconnect(id, "links are paused");
+                }
+                self.share(false);
+            }
+            Command::Configure(settings, addresses) => {
+                self.mesh.set_settings(settings);
+                self.diallers.retain(|address, task| addresses.contains(address) || (task.abort(), false).1);
+                for address in addresses {
+                    let dial = dial::keep_dialling(self.links.clone(), address.clone());
+                    self.diallers.entry(address).or_insert_with(|| tokio::spawn(dial));
+                }
+            }
+            Command::Ask(time) => self.mesh.ask(time),
+            Command::Publish(publication) => {
+                self.links.queued_bytes.fetch_sub(queued_size(&publication), Ordering::Relaxed);
+                self.mesh.publish(publication);
+            }
+            Command::Finish(done) => {
+                self.mesh.finish(done, now());
+                self.has_view_changed = true;
+            }
+        }
+    }
+
+    fn disconnect(&mut self, id: LinkId, reason: &str) {
+        self.mesh.link_down(id, now());
+        if let Some(connection) = self.connections.remove(&id) {
+            tracing::warn!("lost the link with {}: {reason}", connection.label);
+        }
+        self.has_view_changed = true;
+    }
+
+    /// Updates what other threads read.
+    fn share(&mut self, is_tick: bool) {
+        // A link whose dialler has gone was to an address that is no longer a peer.
+        let dropped = self.connections.iter().filter(|(_, connection)| is_tick && connection.closed.is_closed());
+        for id in dropped.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.disconnect(id, "its address was removed");
+        }
+        let links = &self.links;
+        if is_tick || links.progress.receiver_count() > 0 {
+            links.progress.send_replace(self.mesh.holders(now()));
+        }
+        if is_tick || std::mem::take(&mut self.has_view_changed) {
+            links.is_linked.store(!self.connections.is_empty(), Ordering::Relaxed);
+            links.lead_ms.store(self.mesh.frontier().lead_ms, Ordering::Relaxed);
+            *links.view.lock() = Arc::new(self.mesh.view(now()));
+            links.frontier.lock().clone_from(self.mesh.frontier());
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The handle by which the rest of a node works with its links, which live on a thread of their own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+use bytes::BytesMut;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+
+use super::broadcast::MAX_BACKLOG;
+use super::dial::DialState;
+use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, View};
+use crate::config::Address;
+use crate::crdt::Time;
+use crate::net::Stream;
+
+pub(super) enum Command {
+    Admit(Hello, oneshot::Sender<Result<LinkId, Refusal>>),
+    Attach(Attachment),
+    /// The links were paused or resumed. The sender is dropped once that has taken effect.
+    Switched(oneshot::Sender<()>),
+    Configure(Settings, Vec<Address>),
+    Ask(Time),
+    Publish(Publication<'static>),
+    Finish(Done),
+}
+
+/// The connection of a link that was admitted.
+pub(super) struct Attachment {
+    pub id: LinkId,
+    pub stream: Stream,
+    /// What arrived behind the handshake.
+    pub early: BytesMut,
+    /// The peer and where it is, for the log.
+    pub label: String,
+    /// Dropped when the link goes. The link also goes if the other end of this is dropped.
+    pub closed: oneshot::Sender<()>,
+}
+
+pub struct Links {
+    pub(super) hello: Hello,
+    pub(super) commands: mpsc::UnboundedSender<Command>,
+    pub(super) logged: Notify,
+    pub(super) is_linked: AtomicBool,
+    pub(super) paused: watch::Sender<bool>,
+    pub(super) view: Mutex<Arc<View>>,
+    pub(super) frontier: Mutex<Frontier>,
+    pub(super) lead_ms: AtomicU64,
+    /// How far each reachable member has this node's writes. It is also sent whenever ops may have been applied.
+    pub(super) progress: watch::Sender<Vec<Time>>,
+    pub(super) dials: Mutex<BTreeMap<Address, DialState>>,
+    /// The size of the published messages that the thread has not yet taken.
+    pub(super) queued_bytes: AtomicUsize,
+}
+
+impl Links {
+    pub(super) fn send(&self, command: Command) {
+        // The thread ends only with the process.
+        let _ = self.commands.send(command);
+    }
+
+    pub fn hello(&self) -> &Hello {
+        &self.hello
+    }
+
+    /// Asks for a link with the node that said `hello`. Its connection must then be attached.
+    pub async fn admit(&self, hello: Hello) -> Result<LinkId, Refusal> {
+        let (sender, answer) = oneshot::channel();
+        self.send(Command::Admit(hello, sender));
+        answer.await.unwrap_or(Err(Refusal::Paused))
+    }
+
+    /// Hands over a link's connection. The result resolves when the link has gone, and dropping it ends the link.
+    pub fn attach(&self, id: LinkId, stream: Stream, early: BytesMut, label: String) -> oneshot::Receiver<()> {
+        let (closed, gone) = oneshot::channel();
+        self.send(Command::Attach(Attachment { id, stream, early, label, closed }));
+        gone
+    }
+
+    /// Drops and refuses all links, or undoes that. The result resolves when no link is left.
+    pub fn set_paused(&self, paused: bool) -> oneshot::Receiver<()> {
+        self.paused.send_replace(paused);
+        let (sender, done) = oneshot::channel();
+        self.send(Command::Switched(sender));
+        done
+    }
+
+    pub fn is_paused(&self) -> bool {
+        *self.paused.borrow()
+    }
+
+    /// Changes the settings, and the addresses to dial.
+    pub fn configure(&self, settings: Settings, addresses: Vec<Address>) {
+        let mut dials = self.dials.lock();
+        dials.retain(|address, _| addresses.contains(address));
+        addresses.iter().for_each(|address| _ = dials.entry(address.clone()).or_insert(DialState::Dialling));
+        self.send(Command::Configure(settings, addresses));
+    }
+
+    /// Says that the log has grown.
+    #[inline]
+    pub fn wake(&self) {
+        if self.is_linked.load(Ordering::Relaxed) {
+            self.logged.notify_one();
+        }
+    }
+
+    /// Sends a message to the other nodes' subscribers, unless this thread is far behind.
+    pub fn publish(&self, publication: Publication) {
+        if self.is_linked.load(Ordering::Relaxed) && self.queued_bytes.load(Ordering::Relaxed) < MAX_BACKLOG {
+            self.queued_bytes.fetch_add(queued_size(&publication), Ordering::Relaxed);
+            self.send(Command::Publish(publication.into_owned()));
+        }
+    }
+
+    /// The mesh as of the last tick or change of links.
+    pub fn view(&self) -> Arc<View> {
+        self.view.lock().clone()
+    }
+
+    pub fn frontier(&self) -> Frontier {
+        self.frontier.lock().clone()
+    }
+
+    /// The wall clock, less any lead that it has over the mesh's.
+    #[inline]
+    pub fn now(&self) -> Time {
+        Frontier::correct(self.lead_ms.load(Ordering::Relaxed), crate::time::wall())
+    }
+
+    /// Each address that is dialled, and how that goes.
+    pub fn dials(&self) -> Vec<(Address, DialState)> {
+        self.dials.lock().iter().map(|(address, state)| (address.clone(), state.clone())).collect()
+    }
+
+    /// How many reachable members hold this node's write at `time`.
+    pub fn holders(&self, time: Time) -> usize {
+        self.progress.borrow().iter().filter(|&&held| held >= time).count()
+    }
+
+    /// Waits until `count` members hold this node's write at `time`.
+    pub async fn replicated(&self, time: Time, count: usize) {
+        let mut progress = self.progress.subscribe();
+        self.send(Command::Ask(time));
+        let _ = progress.wait_for(|held| held.iter().filter(|&&held| held >= time).count() >= count).await;
+    }
+
+    /// Waits until `is_met`, which is tried whenever peers' writes may have been applied.
+    pub async fn applied(&self, is_met: impl Fn() -> bool) {
+        let mut progress = self.progress.subscribe();
+        while !is_met() && progress.changed().await.is_ok() {}
+    }
+}
+
+pub(super) fn queued_size(publication: &Publication) -> usize {
+    publication.size() + size_of::<Command>()
+}

@@ -1,0 +1,147 @@
+//! MULTI, EXEC and WATCH. A transaction runs under the exclusive gate, and its writes are one op.
+
+use std::sync::atomic::Ordering;
+
+use crate::command::{Args, Handler, ServerCommand, Spec, flag};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::node::Node;
+use crate::resp::{OwnedRequest, Reply, Request};
+use crate::server::call::{Call, Flow};
+use crate::server::session::State;
+use crate::store::Access;
+
+/// The commands since MULTI.
+#[derive(Default)]
+pub struct Queue {
+    commands: Vec<(&'static Spec, OwnedRequest)>,
+    bytes: usize,
+    /// Whether one was refused, so that EXEC will run none.
+    is_doomed: bool,
+}
+
+impl Queue {
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    pub fn push(&mut self, spec: &'static Spec, request: Request, config: &Config, out: &mut Reply) {
+        if !self.is_doomed {
+            let request = request.to_owned();
+            self.bytes += request.bytes() + size_of::<(&Spec, OwnedRequest)>();
+            if self.bytes > config.client_query_buffer_limit {
+                self.doom();
+                return out.error(&Error::err("the transaction is larger than client-query-buffer-limit"));
+            }
+            self.commands.push((spec, request));
+        }
+        out.simple("QUEUED");
+    }
+
+    fn doom(&mut self) {
+        *self = Self { is_doomed: true, ..Self::default() };
+    }
+}
+
+pub struct Watched {
+    db: u8,
+    key: Vec<u8>,
+    /// A key that expires changes without a write, so EXEC looks at it again.
+    existed: bool,
+}
+
+impl State {
+    pub fn unwatch(&mut self, node: &Node) {
+        for Watched { db, key, .. } in std::mem::take(&mut self.watched) {
+            node.events.watches.remove(db, &key, self.client.id);
+        }
+        self.client.is_dirty.store(false, Ordering::Relaxed);
+    }
+
+    /// Notes that a command was refused before it ran, and returns the error to reply with.
+    pub fn abort_transaction(&mut self, node: &Node, spec: Option<&Spec>, error: Error) -> Error {
+        if spec.is_some_and(|spec| matches!(spec.handler, Handler::Server(ServerCommand::Exec))) {
+            self.queue = None;
+            self.unwatch(node);
+            let reason = error.to_string();
+            return Error::coded(format!(
+                "EXECABORT Transaction discarded because of: {}",
+                reason.trim_start_matches("ERR ")
+            ));
+        }
+        self.queue.iter_mut().for_each(Queue::doom);
+        error
+    }
+}
+
+pub fn multi(call: &mut Call) -> Result<()> {
+    if call.state.queue.is_some() {
+        return Err(Error::err("MULTI calls can not be nested"));
+    }
+    call.state.queue = Some(Queue::default());
+    call.out.ok();
+    Ok(())
+}
+
+pub fn discard(call: &mut Call) -> Result<()> {
+    call.state.queue.take().ok_or_else(|| Error::err("DISCARD without MULTI"))?;
+    unwatch(call);
+    Ok(())
+}
+
+pub fn watch(call: &mut Call, args: &mut Args) -> Result<()> {
+    if call.state.queue.is_some() {
+        return Err(Error::err("WATCH inside MULTI is not allowed"));
+    }
+    let (db, client, watches) = (call.state.db, call.state.client.clone(), &call.node.events.watches);
+    for key in args.filter(|key| watches.with(db, key, |clients| clients.contains_key(&client.id)) != Some(true)) {
+        let txn = call.txn()?;
+        txn.lock(db, [key], Access::Read);
+        let existed = txn.kind(key).is_some();
+        watches.add(db, key, client.id, client.clone());
+        call.state.watched.push(Watched { db, key: key.into(), existed });
+    }
+    call.out.ok();
+    Ok(())
+}
+
+pub fn unwatch(call: &mut Call) {
+    call.state.unwatch(call.node);
+    call.out.ok();
+}
+
+pub fn exec(call: &mut Call) -> Result<Flow> {
+    let queue = call.state.queue.take().ok_or_else(|| Error::err("EXEC without MULTI"))?;
+    let mut has_expired = false;
+    if let Some(txn) = &mut call.txn {
+        // Locking a key also finishes any state merge in its shard, which may be what breaks the watch.
+        for Watched { db, key, existed } in &call.state.watched {
+            txn.lock(*db, [&key[..]], Access::Read);
+            has_expired |= *existed && txn.kind(key).is_none();
+        }
+    }
+    let is_broken = has_expired || call.state.client.is_dirty.load(Ordering::Relaxed);
+    call.state.unwatch(call.node);
+    if queue.is_doomed {
+        return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if queue.commands.iter().any(|(spec, _)| spec.has(flag::WRITE)) {
+        call.node
+            .check_writable()
+            .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;
+    }
+    if is_broken {
+        call.out.null_array();
+        return Ok(Flow::Done);
+    }
+    call.out.array(queue.len());
+    call.is_nested = true;
+    let mut flow = Flow::Done;
+    for (spec, request) in &queue.commands {
+        if let Flow::Close = call.run(spec, request.as_request()) {
+            flow = Flow::Close;
+        }
+    }
+    call.is_nested = false;
+    Ok(flow)
+}

@@ -1,0 +1,75 @@
+//! The listening sockets.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+use super::workers::Workers;
+use crate::config::Config;
+
+const BACKLOG: i32 = 4096;
+/// Beyond those for clients: the log, links and the runtime's own.
+const OWN_FILES: u64 = 1024;
+
+pub fn bind(config: &Config) -> Result<Vec<TcpListener>, String> {
+    let mut listeners = Vec::new();
+    for bind in &config.bind {
+        let address = SocketAddr::new(bind.ip, config.port);
+        match listen(address) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                return Err(format!(
+                    "port {} is in use on {}; stop what uses it, or move with --port",
+                    config.port, bind.ip
+                ));
+            }
+            Err(error) if bind.optional => tracing::debug!("not listening on {address}: {error}"),
+            Err(error) => return Err(format!("cannot listen on {address}: {error}; check --bind and --port")),
+        }
+    }
+    if listeners.is_empty() { Err("this machine has none of the addresses in --bind".into()) } else { Ok(listeners) }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+pub async fn accept(listener: TcpListener, workers: &Workers) {
+    let mut is_failing = false;
+    loop {
+        match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
+            Ok(stream) => {
+                is_failing = false;
+                workers.assign(stream);
+            }
+            Err(error) => {
+                if !std::mem::replace(&mut is_failing, true) {
+                    tracing::warn!("cannot accept a connection: {error}");
+                }
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        }
+    }
+}
+
+/// A blocked client takes a second descriptor, so each counts twice.
+pub fn raise_file_limit(clients: usize) {
+    let (limit, wanted) = (getrlimit(Resource::Nofile), clients as u64 * 2 + OWN_FILES);
+    let allowed = wanted.min(limit.maximum.unwrap_or(u64::MAX));
+    if limit.current.is_some_and(|current| current < allowed) {
+        // Where it fails, the first connection too many is logged.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(allowed), ..limit });
+    }
+}

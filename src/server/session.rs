@@ -1,0 +1,294 @@
+//! One client's conversation, apart from its socket: which requests may run, and under which locks.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::call::{Call, Finish, Flow, Pending};
+use super::commands::transaction::{Queue, Watched};
+use super::connection::OUTPUT_PAUSE;
+use crate::command::{self, Handler, ServerCommand as S, Spec, flag};
+use crate::config::Config;
+use crate::crdt::Time;
+use crate::error::{Error, Result};
+use crate::node::Node;
+use crate::node::clients::Client;
+use crate::node::pubsub::Topic;
+use crate::node::stats::ThreadStats;
+use crate::resp::{Limits, Protocol, Reply, Request, Requests};
+use crate::store::Txn;
+use crate::time;
+
+/// The most requests that run under one hold of the gate, and one reading of the wall clock.
+const BATCH: usize = 128;
+/// How long a client waits before it tries the gate again.
+const GATE_RETRY: Duration = Duration::from_millis(1);
+/// The largest reply that a count, rather than the data, can make.
+const MAX_REPLY: usize = 1 << 30;
+
+pub struct Session {
+    pub node: Arc<Node>,
+    pub stats: Arc<ThreadStats>,
+    pub requests: Requests,
+    pub out: Reply,
+    pub state: State,
+    config_version: u64,
+    /// Where in the output the replies are whose writes the log does not have yet.
+    unlogged: Vec<Range<usize>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// Off for so many more commands.
+    Skip(u8),
+}
+
+/// What commands read and change of their connection.
+pub struct State {
+    pub client: Arc<Client>,
+    pub config: Arc<Config>,
+    pub db: u8,
+    pub queue: Option<Queue>,
+    pub watched: Vec<Watched>,
+    /// By [`Topic`].
+    pub subscriptions: [BTreeSet<Vec<u8>>; 3],
+    pub is_monitor: bool,
+    pub replies: Replies,
+    /// The time of this client's last write, for WAIT.
+    pub last_write: Time,
+    pub last_command: Option<&'static str>,
+}
+
+impl State {
+    #[inline]
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions.iter().any(|names| !names.is_empty())
+    }
+
+    /// Takes the client out of everything that other clients can reach it through.
+    pub fn leave(&mut self, node: &Node) {
+        self.unwatch(node);
+        for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
+            let names = std::mem::take(&mut self.subscriptions[topic as usize]);
+            names.iter().for_each(|name| node.events.pubsub.unsubscribe(topic, name, &self.client));
+        }
+        if std::mem::take(&mut self.is_monitor) {
+            node.clients.set_monitoring(&self.client, false);
+        }
+    }
+
+    /// Updates what CLIENT LIST shows.
+    pub fn share(&self, now: Instant, buffered: Option<(usize, usize)>) {
+        let details = &mut *self.client.details.lock();
+        (details.db, details.last_command, details.is_monitor) = (self.db, self.last_command, self.is_monitor);
+        details.subscriptions = self.subscriptions.each_ref().map(BTreeSet::len);
+        details.queued = self.queue.as_ref().map(Queue::len);
+        details.active_ms = time::steady_ms_at(now);
+        (details.input_bytes, details.output_bytes) = buffered.unwrap_or((details.input_bytes, details.output_bytes));
+    }
+
+    /// Fails if the command may not run, or be queued, now.
+    #[inline]
+    fn admit(&self, node: &Node, spec: &Spec, request: Request, out: &Reply) -> Result<()> {
+        spec.check_arity(request)?;
+        if spec.has(flag::WRITE) {
+            node.check_writable()?;
+        } else if !spec.has(flag::LOADING) {
+            node.running()?;
+        }
+        if self.queue.is_some() && spec.has(flag::NO_MULTI) {
+            return Err(Error::err("Command not allowed inside a transaction"));
+        }
+        if self.is_subscriber() && !out.is_resp3() && !is_for_subscribers(spec) {
+            let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+            return Err(Error::err(format_args!("Can't execute '{}': {allowed}", spec.name)));
+        }
+        if self.is_monitor && spec.has(flag::WRITE | flag::READONLY) {
+            return Err(Error::err("Replica can't interact with the keyspace"));
+        }
+        Ok(())
+    }
+}
+
+fn is_for_subscribers(spec: &Spec) -> bool {
+    let Handler::Server(command) = spec.handler else { return false };
+    matches!(command, S::Subscribe | S::PSubscribe | S::SSubscribe | S::Unsubscribe | S::PUnsubscribe | S::SUnsubscribe)
+        || matches!(command, S::Ping | S::Quit | S::Reset)
+}
+
+/// Whether a command runs at once even after MULTI.
+fn is_never_queued(spec: &Spec) -> bool {
+    matches!(spec.handler, Handler::Server(S::Exec | S::Discard | S::Multi | S::Watch | S::Quit | S::Reset))
+}
+
+/// Whether a command needs the store's gate, and if so whether alone.
+#[inline]
+fn gate_for(spec: &Spec) -> Option<bool> {
+    match spec.handler {
+        Handler::Server(S::Exec) => Some(true),
+        Handler::Server(S::Watch | S::Info | S::CrdtPeerForget) => Some(false),
+        Handler::Server(_) => None,
+        Handler::Data(_) | Handler::Blocking(_) => Some(spec.has(flag::EXCLUSIVE)),
+    }
+}
+
+impl Session {
+    pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>) -> Self {
+        let (config_version, mut out) = (node.config_version(), Reply::new(Protocol::Resp2));
+        out.set_limit(MAX_REPLY);
+        let state = State {
+            client,
+            config: node.config(),
+            db: 0,
+            queue: None,
+            watched: Vec::new(),
+            subscriptions: Default::default(),
+            is_monitor: false,
+            replies: Replies::On,
+            last_write: Time::ZERO,
+            last_command: None,
+        };
+        Self { node, stats, requests: Requests::new(), out, state, config_version, unlogged: Vec::new() }
+    }
+
+    /// Runs the next batch of the requests that have arrived.
+    pub fn run(&mut self) -> Flow {
+        if self.config_version != self.node.config_version() {
+            (self.config_version, self.state.config) = (self.node.config_version(), self.node.config());
+        }
+        let limits = Limits { max_bulk: self.state.config.proto_max_bulk_len, ..Limits::DEFAULT };
+        let scanned = self.requests.scan(limits, BATCH);
+        let found = self.requests.len();
+        let (done, flow) = if found > 0 { self.run_batch() } else { (0, Flow::Done) };
+        self.requests.consume(done);
+        match (flow, scanned) {
+            (Flow::Done, _) if done < found || found >= BATCH => Flow::More,
+            (Flow::Done, Err(fault)) => {
+                let error = Error::err(fault);
+                self.node.stats.count_error(&error);
+                self.out.error(&error);
+                Flow::Close
+            }
+            (flow, _) => flow,
+        }
+    }
+
+    /// Returns how many requests it took.
+    fn run_batch(&mut self) -> (usize, Flow) {
+        let Self { node, stats, requests, out, state, unlogged, .. } = self;
+        let (mut txn, mut clock) = (None::<Txn>, Instant::now());
+        let (mut done, mut flow) = (0, Flow::Done);
+        while done < requests.len() && matches!(flow, Flow::Done) && out.len() < OUTPUT_PAUSE {
+            let (request, start) = (requests.get(done), out.len());
+            let spec = command::lookup(request);
+            let admitted = spec.clone().and_then(|spec| state.admit(node, spec, request, out).map(|()| spec));
+            state.last_command = spec.as_ref().ok().map(|spec| spec.name);
+            match (admitted, &mut state.queue) {
+                (Ok(spec), Some(queue)) if !is_never_queued(spec) => queue.push(spec, request, &state.config, out),
+                (Ok(spec), _) => {
+                    let gate = gate_for(spec);
+                    if gate != txn.as_ref().map(Txn::is_exclusive) {
+                        txn = None;
+                        if let Some(exclusive) = gate {
+                            txn = node.enter(exclusive);
+                            if txn.is_none() {
+                                flow = Flow::Wait(Pending::pause(GATE_RETRY));
+                                break;
+                            }
+                        }
+                    }
+                    flow = Call { node, stats, state, out, txn: txn.as_mut(), clock: &mut clock, is_nested: false }
+                        .run(spec, request);
+                    if let Some(open) = &mut txn {
+                        if let Some(time) = open.commit() {
+                            state.last_write = time;
+                            unlogged.push(start..out.len());
+                        }
+                        if node.events.blocking.has_ready() && node.check_writable().is_ok() {
+                            node.events.blocking.serve(open);
+                        }
+                    }
+                    txn.take_if(|txn| txn.is_exclusive());
+                }
+                (Err(error), _) => {
+                    let error = state.abort_transaction(node, spec.as_ref().ok().copied(), error);
+                    spec.iter().for_each(|spec| stats.commands[spec.index].rejected.add(1));
+                    node.stats.count_error(&error);
+                    out.error(&error);
+                }
+            }
+            if state.replies != Replies::On {
+                out.truncate(start);
+                unlogged.last_mut().into_iter().for_each(|reply| reply.end = reply.end.min(start));
+                if let Replies::Skip(count) = state.replies {
+                    state.replies = if count > 1 { Replies::Skip(count - 1) } else { Replies::On };
+                }
+            }
+            done += 1;
+        }
+        drop(txn);
+        state.share(clock, Some((requests.buffered(), out.len())));
+        (done, flow)
+    }
+
+    /// Ends the command that was pending.
+    pub fn finish(&mut self, finish: Finish) {
+        let start = self.out.len();
+        match finish(&mut self.out) {
+            Ok(Some(time)) => {
+                self.state.last_write = time;
+                self.unlogged.push(start..self.out.len());
+            }
+            Ok(None) => {}
+            Err(error) => {
+                self.node.stats.count_error(&error);
+                self.out.error(&error);
+            }
+        }
+        self.state.share(Instant::now(), None);
+    }
+
+    pub fn has_unlogged_writes(&self) -> bool {
+        !self.unlogged.is_empty()
+    }
+
+    /// Writes the log, so that the output may be sent. If that fails, no write is acknowledged.
+    pub fn log_writes(&mut self) {
+        if (self.has_unlogged_writes() || !self.out.is_empty())
+            && let Err(error) = self.node.flush()
+        {
+            let (replies, mut copied) = (self.out.as_bytes().to_vec(), 0);
+            self.out.truncate(0);
+            for reply in self.unlogged.iter().filter(|reply| !reply.is_empty()) {
+                self.out.raw(&replies[copied..reply.start]);
+                self.out.error(&error);
+                copied = reply.end;
+            }
+            self.out.raw(&replies[copied..]);
+        }
+        self.unlogged.clear();
+    }
+
+    pub fn is_input_within_limit(&self) -> bool {
+        let (client, is_within) =
+            (&self.state.client, self.requests.buffered() <= self.state.config.client_query_buffer_limit);
+        if !is_within {
+            tracing::warn!(
+                "closing client {} at {}: its input is past client-query-buffer-limit",
+                client.id,
+                client.address
+            );
+        }
+        is_within
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.state.leave(&self.node);
+        self.node.clients.remove(self.state.client.id);
+    }
+}

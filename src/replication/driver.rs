@@ -175,7 +175,7 @@ impl Driver {
                 (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => lost.push((id, error.to_string())),
                 (Poll::Ready(Ok(count)), _) => {
                     self.mesh.sent(id, count, now());
-                    has_more |= count < waiting || waiting >= super::sender::HIGH_WATER / 64;
+                    has_more |= count < waiting || self.mesh.waits_for_room(id);
                 }
                 (Poll::Pending, _) => {}
             }

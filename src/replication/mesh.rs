@@ -403,6 +403,11 @@ impl Mesh {
         }
     }
 
+    /// Whether the last [`Self::poll`] had more for this link than its output could take.
+    pub fn waits_for_room(&self, id: LinkId) -> bool {
+        self.links.get(&id).is_some_and(|link| link.sender.waits_for_room)
+    }
+
     pub fn next_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

@@ -22,7 +22,8 @@ pub struct Sender {
     pub floor: Position,
     /// The origins that the peer hears on its other links.
     pub direct: Vec<OriginId>,
-    pub is_exporting: bool,
+    is_exporting: bool,
+    pub waits_for_room: bool,
     number: u64,
     task: Task,
     /// Cursors that only keep the log from being trimmed.
@@ -56,7 +57,15 @@ struct Stream {
 
 impl Sender {
     pub fn new(floor: Position) -> Self {
-        Self { floor, direct: Vec::new(), is_exporting: false, number: 0, task: Task::Idle, pins: Vec::new() }
+        Self {
+            floor,
+            direct: Vec::new(),
+            is_exporting: false,
+            waits_for_room: false,
+            number: 0,
+            task: Task::Idle,
+            pins: Vec::new(),
+        }
     }
 
     pub fn subscribe(&mut self, (number, mode): (u64, Mode), subscriber: OriginId, has: Clock, storage: &Storage) {
@@ -158,6 +167,7 @@ impl Sender {
                 }
             }
         }
+        self.waits_for_room = wire.outbox.backlog() >= HIGH_WATER;
         Ok(false)
     }
 }

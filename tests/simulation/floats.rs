@@ -32,13 +32,16 @@ fn score(store: &Store) -> Option<u64> {
     locked(store).zset(KEY).unwrap().and_then(|zset| zset.score(MEMBER)).map(f64::to_bits)
 }
 
-/// Makes one random write, and returns the score that plain floats give after it.
+/// Makes one random write, and returns the score that plain floats give after it. ZADD drops the sign of a zero.
 fn write(rng: &mut Rng, store: &Store, old: Option<f64>) -> Option<f64> {
     let (mut txn, number, roll) = (locked(store), any_float(rng), rng.u8(..12));
     trace!("{}: write {roll} of {number:?} on {old:?}", store.writer().origin.node);
     match roll {
         0 => txn.remove(KEY, Kind::Zset, MEMBER, Event::Zrem).map(|_| None).unwrap(),
-        1 => txn.zadd(KEY, (MEMBER, number), Condition::Always, Event::Zadd, |_| true).map(|_| Some(number)).unwrap(),
+        1 => txn
+            .zadd(KEY, (MEMBER, number), Condition::Always, Event::Zadd, |_| true)
+            .map(|_| Some(number + 0.0))
+            .unwrap(),
         _ => {
             let (sum, reply) = (old.map_or(number, |old| old + number), txn.zincr(KEY, (MEMBER, number), |_, _| true));
             drop(txn);

@@ -4,6 +4,7 @@
 
 mod cell;
 mod floats;
+mod mesh;
 mod model;
 mod oracle;
 mod seeds;

@@ -15,7 +15,7 @@ use crate::workload::{self, Command, Reply, Verb, text, type_of};
 /// A clock without a store's private numbering.
 pub type NamedClock = BTreeMap<Writer, u64>;
 
-fn writer(origin: &Origin) -> Writer {
+pub fn writer(origin: &Origin) -> Writer {
     (origin.node.to_string(), origin.incarnation)
 }
 
@@ -23,8 +23,11 @@ pub fn named(store: &Store, clock: &Clock) -> NamedClock {
     clock.stamps().map(|stamp| (writer(&store.origins().get(stamp.origin)), stamp.time.0)).collect()
 }
 
-/// A key's live writes as the store explains them: each one's element, and its time if it is an assign.
-fn explain(store: &Store, (db, key): Key) -> BTreeSet<(Type, String, Option<(u64, String)>)> {
+/// A live write's element and, if it is an assign, its time and node.
+type Explained = (Type, String, Option<(u64, String)>);
+
+/// A key's live writes as the store explains them.
+fn explain(store: &Store, (db, key): Key) -> BTreeSet<Explained> {
     let (mut txn, mut writes) = (store.shared(Time::ZERO), BTreeSet::new());
     txn.lock(db, [key.as_bytes()], Access::Read);
     txn.explain(key.as_bytes(), None, |write| {
@@ -60,10 +63,9 @@ impl Oracle {
         self.covered(&named(store, &store.clock()))
     }
 
-    /// Lets `act` make at most one op, on the store and on the model.
-    pub fn op<R>(&mut self, store: &Store, now: Time, act: impl FnOnce(&mut Draft) -> R) -> R {
-        let (me, before) = (store.writer(), store.clock());
-        let seen = self.covered(&named(store, &before));
+    /// Lets `act` make the model's side of the op, if any, that the store makes or has made since its clock was `before`.
+    pub fn op<R>(&mut self, store: &Store, (before, now): (&Clock, Time), act: impl FnOnce(&mut Draft) -> R) -> R {
+        let (me, seen) = (store.writer(), self.covered(&named(store, before)));
         let mut draft = self.history.draft(writer(&me.origin), &seen, now.millis());
         let result = act(&mut draft);
         let (earliest, last) = (now.max(before.newest().next()), store.time_of(me.id));
@@ -93,7 +95,7 @@ impl Oracle {
     /// Runs a command or a transaction, and checks each reply.
     pub fn request(&mut self, store: &Store, now: Time, commands: &[Command]) {
         let is_exclusive = commands.len() > 1 || commands.iter().any(Command::needs_exclusive);
-        self.op(store, now, |draft| {
+        self.op(store, (&store.clock(), now), |draft| {
             let mut txn = if is_exclusive { store.exclusive(now) } else { store.shared(now) };
             for command in commands {
                 let reply = workload::execute(&mut txn, command);
@@ -103,29 +105,30 @@ impl Oracle {
         });
     }
 
-    /// Has the store erase keys that expired before `horizon_ms`. It must take all of those, and no data besides.
-    pub fn erase_expired(&mut self, store: &Store, now: Time, horizon_ms: u64) {
-        let keys: Vec<Key> = self.history.keys().collect();
-        let end = horizon_ms.min(now.millis());
-        let is_due = |view: View, key| view.held(key).map(|(_, deadline)| deadline.is_some_and(|at| at < end));
-        let one_op = |draft: &mut Draft| {
-            let is_idle = store.erase_expired(now, horizon_ms, 1) == 0;
-            for &key in &keys {
-                if !draft.view().live(key).is_empty() && explain(store, key).is_empty() {
-                    assert_ne!(is_due(draft.view(), key), Some(false), "{key:?} was erased before its time");
+    /// Has the store erase keys that expired before `horizon_ms`, and no data besides. Returns their deadlines.
+    pub fn erase_expired(&mut self, store: &Store, now: Time, horizon_ms: u64) -> Vec<u64> {
+        let mut deadlines = Vec::new();
+        for _ in 0..100 {
+            // The smallest budget makes one op at a time.
+            let before = store.clock();
+            if store.erase_expired(now, horizon_ms, 1) == 0 {
+                return deadlines;
+            }
+            self.op(store, (&before, now), |draft| {
+                for key in draft.view().history.keys().collect::<Vec<_>>() {
+                    if draft.view().live(key).is_empty() || !explain(store, key).is_empty() {
+                        continue;
+                    }
                     trace!("{} erases the expired {key:?}", store.writer().origin.node);
+                    if let Some((_, deadline)) = draft.view().held(key) {
+                        let deadline = deadline.filter(|&deadline| deadline < horizon_ms.min(now.millis()));
+                        deadlines.push(deadline.unwrap_or_else(|| panic!("{key:?} was erased before its time")));
+                    }
                     draft.delete(key);
                 }
-            }
-            is_idle
-        };
-        // A shard that has yet to merge may be passed over, but only until something reads it.
-        for _ in 0..2 {
-            assert!((0..100).any(|_| self.op(store, now, one_op)), "erasing expired keys does not end");
-            store.finish_merges();
+            });
         }
-        let view = View { history: &self.history, seen: &self.seen(store), now_ms: now.millis() };
-        assert!(keys.iter().all(|&key| is_due(view, key) != Some(true)), "an expired key was left");
+        panic!("erasing expired keys does not end");
     }
 
     /// Compares every key, and the live writes behind it, with the model.

@@ -1,8 +1,12 @@
 //! Running a property over many seeds, and the random choices that several tests share.
 
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
 
 use fastrand::Rng;
+
+const MOST_FAILURES: usize = 5;
 
 fn chosen(default: u64) -> Range<u64> {
     let number = |text: &str| text.parse::<u64>().unwrap_or_else(|_| panic!("{text:?} is not a seed or a count"));
@@ -13,22 +17,12 @@ fn chosen(default: u64) -> Range<u64> {
     }
 }
 
-struct Running(u64);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("replay this failure with ZMESH_SEED={}", self.0);
-        }
-    }
-}
-
-/// Checks `property` for `count` seeds, or for those that the environment names.
+/// Checks `property` for `count` seeds, or for those that the environment names. It gives up after a few failures.
 pub fn for_each(count: u64, mut property: impl FnMut(&mut Rng)) {
-    for seed in chosen(count) {
-        let _running = Running(seed);
-        property(&mut Rng::with_seed(seed));
-    }
+    let fails = |&seed: &u64| catch_unwind(AssertUnwindSafe(|| property(&mut Rng::with_seed(seed)))).is_err();
+    let report = |seed: &u64| eprintln!("replay this failure with ZMESH_SEED={seed}");
+    let failed: Vec<u64> = chosen(count).filter(fails).inspect(report).take(MOST_FAILURES).collect();
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }
 
 /// Prints a step of the run if one seed is being replayed.
@@ -41,7 +35,7 @@ macro_rules! trace {
 }
 pub(crate) use trace;
 
-pub static IS_REPLAY: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("ZMESH_SEED").is_some());
+pub static IS_REPLAY: LazyLock<bool> = LazyLock::new(|| std::env::var_os("ZMESH_SEED").is_some());
 
 pub fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
     items[rng.usize(..items.len())].clone()

@@ -93,6 +93,8 @@ pub struct Op {
     pub writer: Writer,
     /// The time of its last write.
     pub time: u64,
+    /// Its node's wall clock.
+    pub wall_ms: u64,
     /// What its node had seen before it.
     pub seen: Seen,
 }
@@ -117,11 +119,28 @@ impl History {
         self.writes.keys().copied()
     }
 
+    /// Pairs of ops: one erased an increment, and the other, not knowing that, added to it on the same node.
+    pub fn crossings(&self) -> Vec<(usize, usize)> {
+        let mut pairs = Vec::new();
+        for writes in self.writes.values() {
+            let increments = || writes.iter().filter(|write| matches!(write.action, Action::Increment(_)));
+            let site = |write: &Write| (write.kind, write.member, &self.ops[write.op].writer);
+            for (earlier, later) in increments().flat_map(|earlier| increments().map(move |later| (earlier, later))) {
+                let is_known = |eraser: &usize| *eraser == later.op || self.ops[later.op].seen.has(*eraser);
+                if earlier.op < later.op && site(earlier) == site(later) && !earlier.erased_by.iter().any(is_known) {
+                    let unaware = earlier.erased_by.iter().filter(|&&eraser| !self.ops[eraser].seen.has(later.op));
+                    pairs.extend(unaware.map(|&eraser| (eraser, later.op)));
+                }
+            }
+        }
+        pairs
+    }
+
     /// Starts an op by a node that has seen `seen`.
     pub fn draft(&mut self, writer: Writer, seen: &Seen, now_ms: u64) -> Draft<'_> {
         let (op, mut with_own) = (self.ops.len(), seen.clone());
         with_own.insert(op);
-        self.ops.push(Op { writer, time: 0, seen: seen.clone() });
+        self.ops.push(Op { writer, time: 0, wall_ms: now_ms, seen: seen.clone() });
         Draft { history: self, op, seen: with_own, now_ms, has_effect: false }
     }
 }

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use zmesh::crdt::Time;
+use zmesh::store::DATABASES;
 
 use super::rig::{self, NOW, Rig, Snapshot};
 use crate::oracle::{Oracle, named};
@@ -40,7 +41,7 @@ impl World {
             58..70 => self.rig.sync(rng, other, at),
             70..73 => self.capture_while_writing(rng, at),
             73..78 if !self.snapshots.is_empty() => self.rig.merge(&pick(rng, &self.snapshots), at),
-            78..80 => self.oracle.erase_expired(store, now, now.millis() - rng.u64(..10)),
+            78..80 => _ = self.oracle.erase_expired(store, now, now.millis() - rng.u64(..10)),
             80..86 => self.rig.collect(at),
             86..90 => self.oracle.check(store, now),
             90 => {
@@ -92,6 +93,12 @@ fn stores_follow_the_model_and_end_equal() {
             world.oracle.check(store, world.now(at));
             assert_eq!(store.digest(), digest, "collecting markers changed the digest");
             assert_eq!((store.marker_count(), markers_in(rng, &Snapshot::read(store.capture()))), (0, 0));
+        }
+        let (store, now) = (world.rig.store(0), world.now(0));
+        world.oracle.erase_expired(store, now, u64::MAX);
+        world.oracle.check(store, now);
+        for db in 0..DATABASES {
+            assert_eq!(store.shared(now).census(db).expired, 0, "an expired key was left");
         }
     });
 }

@@ -1,0 +1,142 @@
+//! The course of a run, and what must be true at the end of each phase.
+
+use zmesh::replication::{Counters, PeerState, PeerView};
+use zmesh::store::DATABASES;
+
+use super::faults::GROUPS;
+use super::frontier::PastTheLimit;
+use super::machine::{Machine, Stop};
+use super::world::{STEP_MS, Shape, World};
+use crate::oracle::{NamedClock, named};
+use crate::seeds::{pick, trace};
+
+/// Enough for a dead link to be noticed, a join to be repeated and a snapshot to pass along the longest chain.
+const PATIENCE_MS: u64 = 30_000;
+
+impl World<'_> {
+    /// Clients write while faults strike.
+    pub fn suffer(&mut self) -> Result<(), PastTheLimit> {
+        let mut faults = pick(&mut self.rng, &GROUPS).to_vec();
+        faults.extend(GROUPS.iter().filter(|_| self.rng.u8(..5) < 2).copied().flatten());
+        let (steps, steps_per_fault) = (self.rng.u64(2000..8000) / STEP_MS, pick(&mut self.rng, &[4, 12, 30]));
+        for _ in 0..steps {
+            while self.rng.u8(..5) < 2 {
+                self.request();
+            }
+            if self.rng.u8(..steps_per_fault) == 0 {
+                let fault = pick(&mut self.rng, &faults);
+                self.strike(fault);
+            }
+            let at = self.rng.usize(..self.machines.len() * 10);
+            if at < self.machines.len() {
+                self.check(at);
+            }
+            self.step()?;
+        }
+        Ok(())
+    }
+
+    /// The faults stop. Nodes must catch up while clients write, and settle once they do not.
+    pub fn recover(&mut self) -> Result<(), PastTheLimit> {
+        self.repair();
+        let written = self.clocks();
+        self.run_until("catching up", true, |world| {
+            let covers = |clock: &NamedClock| written.iter().flatten().all(|(who, at)| clock.get(who) >= Some(at));
+            world.clocks().iter().all(covers)
+        })?;
+        self.run_until("becoming equal", false, Self::is_level)?;
+        self.run_until("collecting", false, |world| {
+            world.is_level() && world.machines.iter().all(|m| world.is_tidy(m))
+        })?;
+        match self.rng.u8(..8) {
+            // After a slow digest a node waits minutes for the next.
+            0 if self.longest_job_ms <= 50 => self.run_until("comparing digests", false, |world| {
+                world.peers().all(|peer| !peer.state.is_linked() || peer.is_equal == Some(true))
+            })?,
+            1..4 if self.shape == Shape::Full => self.check_each_op_crosses_once()?,
+            _ => {}
+        }
+        self.run_until("becoming equal", false, Self::is_level)?;
+        let digests: Vec<u128> = self.processes().map(|process| process.store.digest().0).collect();
+        assert!(digests.iter().all(|&digest| digest == digests[0]), "the digests differ: {digests:x?}");
+        self.in_service().into_iter().for_each(|at| self.check(at));
+        Ok(())
+    }
+
+    /// Stops every node cleanly, and checks that each starts again with all that it had.
+    pub fn shut_down(&mut self) {
+        for at in self.in_service() {
+            self.machines[at].process.iter_mut().for_each(|process| process.reply());
+            self.stop(at, Stop::Clean, None);
+            self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
+        }
+    }
+
+    pub fn check_each_op_crosses_once(&mut self) -> Result<(), PastTheLimit> {
+        // Subscriptions that skip nothing last a second beyond the catch-up.
+        let calm_ms = self.now_ms + 1500;
+        self.run_until("calming down", false, |world| world.now_ms >= calm_ms && world.is_level())?;
+        let counts = |world: &Self| {
+            let sum =
+                |count: fn(Counters) -> u64| world.processes().map(|node| count(node.mesh.counters())).sum::<u64>();
+            let due = (world.oracle.history.ops.len() * (world.in_service().len() - 1)) as u64;
+            [due, sum(|c| c.ops_sent), sum(|c| c.ops_applied), sum(|c| c.ops_repeated + c.state_merges)]
+        };
+        let (before, end_ms) = (counts(self), self.now_ms + 1500);
+        self.run_until("writing", true, |world| world.now_ms >= end_ms)?;
+        self.run_until("becoming equal", false, Self::is_level)?;
+        let [due, sent, applied, wasted] = std::array::from_fn(|index| counts(self)[index] - before[index]);
+        assert_eq!((sent, applied, wasted), (due, due, 0), "ops sent, applied, and repeated or merged");
+        Ok(())
+    }
+
+    fn run_until(&mut self, goal: &str, is_busy: bool, is_reached: impl Fn(&Self) -> bool) -> Result<(), PastTheLimit> {
+        trace!("{}: {goal}", self.now_ms);
+        let deadline_ms = self.now_ms + PATIENCE_MS;
+        while !is_reached(self) {
+            assert!(self.now_ms < deadline_ms, "{goal} does not finish: {:?}", self.views().collect::<Vec<_>>());
+            self.forget_retired();
+            for _ in 0..4 {
+                if is_busy && self.rng.u8(..3) == 0 {
+                    self.request();
+                }
+                self.step()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn clocks(&self) -> Vec<NamedClock> {
+        self.processes().map(|process| named(&process.store, &process.store.clock())).collect()
+    }
+
+    fn views(&self) -> impl Iterator<Item = (&str, Vec<PeerView>)> {
+        self.machines.iter().filter_map(|machine| {
+            Some((&*machine.name, machine.process.as_ref()?.mesh.view(machine.now(self.now_ms)).peers))
+        })
+    }
+
+    fn peers(&self) -> impl Iterator<Item = PeerView> {
+        self.views().flat_map(|(_, peers)| peers)
+    }
+
+    /// Whether all have the same writes, and each hears just the others.
+    fn is_level(&self) -> bool {
+        let clocks = self.clocks();
+        let is_heard = |peer: &PeerView| match peer.state {
+            PeerState::Relayed => self.shape == Shape::Any,
+            state => state == PeerState::Connected,
+        };
+        clocks.iter().all(|clock| *clock == clocks[0])
+            && self.views().all(|(_, peers)| peers.len() + 1 == clocks.len() && peers.iter().all(is_heard))
+    }
+
+    /// Whether a node holds no markers and no expired keys. A wall clock that is far behind rightly holds up the latter.
+    fn is_tidy(&self, machine: &Machine) -> bool {
+        machine.process.as_ref().is_none_or(|process| {
+            let txn = process.store.shared(machine.command_time(self.now_ms));
+            let has_expired_keys = (0..DATABASES).any(|db| txn.census(db).expired > 0);
+            process.store.marker_count() == 0 && (self.has_wild_clocks || !has_expired_keys)
+        })
+    }
+}

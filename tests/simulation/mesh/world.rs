@@ -1,0 +1,319 @@
+//! The machines and the network between them, and one step of time, in which each node is driven as the server does.
+
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+use zmesh::crdt::MemberId;
+use zmesh::replication::{Fault, Frontier, Job, Output};
+use zmesh::store::{Access, Event, Expiry};
+
+use super::frontier::{self, Ledger, PastTheLimit};
+use super::machine::{Machine, Process, Stop, Work};
+use super::network::{Network, Quality, Route};
+use crate::model::Writer;
+use crate::oracle::Oracle;
+use crate::seeds::{pair, pick, trace};
+use crate::workload::Workload;
+
+pub const STEP_MS: u64 = 25;
+pub const MOST_NODES: usize = 7;
+const TICK_MS: u64 = 50;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shape {
+    Any,
+    Full,
+}
+
+/// What a set of runs did, to show that they reach what they are meant to test.
+#[derive(Debug, Default)]
+pub struct Totals {
+    pub requests: u64,
+    pub faults: u64,
+    pub ops_applied: u64,
+    pub state_merges: u64,
+    pub collections: u64,
+    pub expired_keys: u64,
+    pub digest_checks: u64,
+    pub runs_past_the_limit: u64,
+}
+
+pub struct World<'t> {
+    pub rng: Rng,
+    pub now_ms: u64,
+    pub shape: Shape,
+    pub machines: Vec<Machine>,
+    pub network: Network,
+    pub oracle: Oracle,
+    pub totals: &'t mut Totals,
+    /// The members that an operator has forgotten, though the op that says so may have been lost.
+    pub forgotten: BTreeSet<MemberId>,
+    /// Whether wall clocks may jump, or be wrong by more than a few seconds.
+    pub has_wild_clocks: bool,
+    /// Whether some values are large enough to fill buffers and log segments. That is slow, so few runs have them.
+    pub is_heavy: bool,
+    pub longest_job_ms: u64,
+    workload: Workload,
+    ledger: Ledger,
+}
+
+impl<'t> World<'t> {
+    pub fn new(mut rng: Rng, shape: Shape, totals: &'t mut Totals) -> Self {
+        let mut world = Self {
+            now_ms: 0,
+            shape,
+            machines: Vec::new(),
+            network: Network::default(),
+            oracle: Oracle::default(),
+            totals,
+            forgotten: BTreeSet::new(),
+            has_wild_clocks: rng.u8(..4) == 0,
+            is_heavy: rng.u8(..50) == 0,
+            longest_job_ms: pick(&mut rng, &[0, 50, 600]),
+            workload: Workload::new(&mut rng, 2000),
+            ledger: Ledger::default(),
+            rng,
+        };
+        let common = world.rng.bool().then(|| Machine::any_options(&mut world.rng));
+        for _ in 0..pick(&mut world.rng, &[2, 2, 3, 3, 3, 3, 4, 4, 5, 6, MOST_NODES]) {
+            let options = common.clone().unwrap_or_else(|| Machine::any_options(&mut world.rng));
+            world.add_machine(options);
+        }
+        for _ in 0..world.rng.usize(..world.machines.len()) {
+            let (from, to) = pair(&mut world.rng, world.machines.len());
+            world.add_route(from, to);
+        }
+        world
+    }
+
+    /// Adds a machine that is linked to one other, or in a full mesh to all. It starts at the next step.
+    pub fn add_machine(&mut self, options: zmesh::storage::Options) {
+        let (new, mut others) = (self.machines.len(), self.in_service());
+        let mut machine = Machine::new(format!("{}{new}", self.rng.lowercase()), options);
+        (machine.starts_ms, machine.skew_ms) = (Some(self.now_ms), pick(&mut self.rng, &[0, 0, 7, -300, 1500]));
+        self.machines.push(machine);
+        self.rng.shuffle(&mut others);
+        others.truncate(if self.shape == Shape::Full { MOST_NODES } else { 1 });
+        others.into_iter().for_each(|other| self.add_route(new, other));
+    }
+
+    /// Has one of two nodes dial the other.
+    pub fn add_route(&mut self, a: usize, b: usize) {
+        let (from, to) = if self.rng.bool() { (a, b) } else { (b, a) };
+        trace!("{}: {} is to dial {}", self.now_ms, self.machines[from].name, self.machines[to].name);
+        let quality = self.good_quality();
+        self.network.routes.push(Route { from, to, quality, next_dial_ms: 0 });
+        self.machines[from].add_peer();
+    }
+
+    pub fn good_quality(&mut self) -> Quality {
+        let window = if self.is_heavy { 256 << 10 } else { pick(&mut self.rng, &[4 << 10, 64 << 10]) };
+        Quality { longest_delay_ms: pick(&mut self.rng, &[0, 30, 75]), window }
+    }
+
+    /// The machines that run, or will again.
+    pub fn in_service(&self) -> Vec<usize> {
+        let serves = |machine: &Machine| machine.process.is_some() || machine.starts_ms.is_some();
+        (0..self.machines.len()).filter(|&at| serves(&self.machines[at])).collect()
+    }
+
+    pub fn processes(&self) -> impl Iterator<Item = &Process> {
+        self.machines.iter().flat_map(|machine| &machine.process)
+    }
+
+    fn is_awake(&self, at: usize) -> bool {
+        self.machines[at].process.as_ref().is_some_and(|process| process.frozen_until_ms <= self.now_ms)
+    }
+
+    /// Whether a node would take a write now.
+    pub fn is_writable(&self, at: usize) -> bool {
+        self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(|node| node.storage.writable().is_ok())
+    }
+
+    /// Stops a node, to start again at `starts_ms`.
+    pub fn stop(&mut self, at: usize, how: Stop, starts_ms: Option<u64>) {
+        let machine = &mut self.machines[at];
+        if let Some(process) = &machine.process {
+            self.ledger.note_stop(&self.oracle, process);
+            let counters = process.mesh.counters();
+            self.totals.ops_applied += counters.ops_applied;
+            self.totals.state_merges += counters.state_merges;
+            self.totals.digest_checks += counters.digest_checks;
+        }
+        machine.stop(&mut self.rng, how, &self.oracle, self.now_ms);
+        machine.starts_ms = starts_ms;
+        self.network.close(at, None, (how != Stop::PowerCut).then_some(self.now_ms));
+    }
+
+    /// Has a client send a request to some node.
+    pub fn request(&mut self) {
+        let at = self.rng.usize(..self.machines.len());
+        if !self.is_writable(at) {
+            return;
+        }
+        let now = self.machines[at].command_time(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        if self.is_heavy && self.rng.u8(..8) == 0 {
+            // The model does not follow this key, but the digests do.
+            let mut ballast = vec![0; 300 << 10];
+            self.rng.fill(&mut ballast);
+            self.oracle.op(&process.store, (&process.store.clock(), now), |_| {
+                let mut txn = process.store.shared(now);
+                txn.lock(15, [&b"ballast"[..]], Access::Write);
+                txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
+            });
+        } else {
+            self.oracle.request(&process.store, now, &self.workload.request(&mut self.rng));
+        }
+        process.reply();
+        self.totals.requests += 1;
+    }
+
+    /// Has an operator forget a member, on a node that is writable.
+    pub fn forget(&mut self, at: usize, member: MemberId) {
+        trace!("{}: {} forgets {member:?}", self.now_ms, self.machines[at].name);
+        let now = self.machines[at].command_time(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.shared(now).forget(member));
+        process.reply();
+        self.forgotten.insert(member);
+    }
+
+    /// Compares all that a node holds with the model.
+    pub fn check(&self, at: usize) {
+        if let Some(process) = &self.machines[at].process {
+            self.oracle.check(&process.store, self.machines[at].command_time(self.now_ms));
+        }
+    }
+
+    pub fn step(&mut self) -> Result<(), PastTheLimit> {
+        self.now_ms += STEP_MS;
+        (0..self.network.routes.len()).for_each(|route| self.dial(route));
+        let mut order: Vec<usize> = (0..self.machines.len()).collect();
+        self.rng.shuffle(&mut order);
+        for at in order {
+            if self.machines[at].starts_ms.is_some_and(|starts_ms| starts_ms <= self.now_ms) {
+                self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
+            } else if self.is_awake(at) {
+                self.work(at)?;
+                self.tick(at);
+                self.exchange(at);
+            }
+        }
+        Ok(())
+    }
+
+    fn dial(&mut self, route: usize) {
+        let Route { from, to, .. } = self.network.routes[route];
+        if !(self.network.should_dial(route, self.now_ms) && self.is_awake(from) && self.is_awake(to)) {
+            return;
+        }
+        self.network.routes[route].next_dial_ms = self.now_ms + self.rng.u64(100..1000);
+        let mut greet = |speaker: usize, hearer: usize| {
+            let hello = self.machines[speaker].process.as_ref()?.mesh.hello();
+            let (now, machine) = (self.machines[hearer].now(self.now_ms), &mut self.machines[hearer]);
+            let process = machine.process.as_mut()?;
+            let link = process.mesh.link_up(hello.clone(), now);
+            trace!("{}: {} links with {}: {link:?}", self.now_ms, machine.name, hello.origin.node);
+            process.needs_poll = true;
+            link.ok()
+        };
+        if let Some(listener) = greet(from, to) {
+            let dialler = greet(to, from);
+            self.network.connect(route, (dialler, listener), self.now_ms);
+        }
+    }
+
+    /// Moves one job on by a step, if one is due.
+    fn work(&mut self, at: usize) -> Result<(), PastTheLimit> {
+        let now = self.machines[at].now(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        let Some(due) = process.work.iter().position(|(due_ms, _)| *due_ms <= self.now_ms) else { return Ok(()) };
+        process.needs_poll = true;
+        let job = match process.work.remove(due).1 {
+            Work::Waiting(job) => job,
+            Work::Finished(done) => {
+                process.mesh.finish(done, now);
+                return Ok(());
+            }
+        };
+        let before = matches!(job, Job::Merge(..)).then(|| self.oracle.seen(&process.store));
+        let done = Work::Finished(job.run(&process.store, &process.storage));
+        process.work.push((self.now_ms + self.rng.u64(..=self.longest_job_ms), done));
+        if let Some(before) = before {
+            let after = self.oracle.seen(&process.store);
+            trace!("{}: {} merges {:?}", self.now_ms, self.machines[at].name, Vec::from_iter(after.iter()));
+            let is_member = |writer: &Writer| {
+                self.processes().any(|p| p.writer() == *writer && !self.forgotten.contains(&p.store.writer().member))
+            };
+            self.ledger.check_merge(&self.oracle, (&before, &after), is_member)?;
+            self.check(at);
+        }
+        Ok(())
+    }
+
+    fn tick(&mut self, at: usize) {
+        let now = self.machines[at].now(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        if self.now_ms < process.next_tick_ms {
+            return;
+        }
+        (process.next_tick_ms, process.needs_poll) = (self.now_ms + TICK_MS, true);
+        process.storage.tick(now.wall.millis());
+        if process.storage.save_due(now.wall.millis()) {
+            process.save(now.wall);
+        }
+        let (store, before) = (process.store.clone(), process.store.clock());
+        process.mesh.tick(now);
+        if store.time_of(store.writer().id) > before.get(store.writer().id) {
+            trace!("{}: {} joins again", self.now_ms, store.writer().origin.node);
+            self.oracle.op(&store, (&before, now.wall), |_| {});
+        }
+        assert_eq!(process.mesh.counters().digest_mismatches, 0, "two nodes with equal clocks have different digests");
+
+        // Expired keys are erased ahead of `enforce`, since the model has to see each op by itself.
+        let frontier = process.mesh.frontier().clone();
+        if process.storage.writable().is_ok() {
+            let time = Frontier::correct(frontier.lead_ms, now.wall);
+            for deadline in self.oracle.erase_expired(&store, time, frontier.horizon_ms) {
+                self.totals.expired_keys += 1;
+                if !self.has_wild_clocks {
+                    frontier::check_expiry(&self.oracle, &store, deadline);
+                }
+            }
+        }
+        store.seal_markers();
+        let (markers, changes) = (store.marker_count(), store.changes());
+        frontier.enforce(&store, &process.storage, now.wall);
+        assert_eq!(store.changes(), changes, "keys were erased that had not expired");
+        if store.marker_count() < markers {
+            trace!("{}: {} collects markers", self.now_ms, store.writer().origin.node);
+            self.totals.collections += 1;
+            self.ledger.check_collection(&self.oracle, (&store, &frontier.acknowledged), &self.machines);
+        }
+    }
+
+    fn exchange(&mut self, at: usize) {
+        let (now, Machine { name, process, .. }) = (self.machines[at].now(self.now_ms), &mut self.machines[at]);
+        let Process { mesh, work, needs_poll, .. } = process.as_mut().unwrap();
+        if self.network.deliver(at, mesh, now, self.now_ms) | std::mem::take(needs_poll) {
+            assert!((0..1000).any(|_| !mesh.poll(now)), "polling does not end");
+        }
+        *needs_poll = self.network.send(&mut self.rng, at, mesh, now, self.now_ms);
+        while let Some(output) = mesh.next_output() {
+            match output {
+                Output::Close(link, fault) => {
+                    trace!("{}: {name} closes {link:?}: {fault}", self.now_ms);
+                    let is_false = matches!(
+                        fault,
+                        Fault::Nonsense(_) | Fault::Merge(zmesh::storage::StorageError::BadTransfer { .. })
+                    );
+                    assert!(!is_false, "{name} blames a sound peer: {fault}");
+                    self.network.close(at, Some(link), Some(self.now_ms));
+                }
+                Output::Job(job) => work.push((self.now_ms + self.rng.u64(..=self.longest_job_ms), Work::Waiting(job))),
+                Output::Deliver(_) => unreachable!("nobody publishes"),
+            }
+        }
+    }
+}

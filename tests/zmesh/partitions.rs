@@ -113,3 +113,21 @@ fn a_write_crosses_a_healthy_mesh_once_to_each_node() {
         [0, 1, 2].map(|link| (after[link] - before[link]) / SIZE) == [1, 1, 0]
     });
 }
+
+/// The timelines count on this to cover both ways of catching up.
+#[test]
+fn a_node_catches_up_by_replay_unless_there_is_no_backlog() {
+    for (backlog, merges) in [("256mb", false), ("0", true)] {
+        let mesh = Mesh::start("a-b", &["--repl-backlog-size", backlog]);
+        let before = mesh["b"].info("crdt", "state_merges");
+        mesh.cut("a", "b");
+        for node in mesh.running() {
+            eventually_eq(|| node.info("crdt", "connected_peers"), "0");
+        }
+        mesh["a"].run("ZINCRBY board 4 x");
+        mesh.heal();
+        mesh.sync();
+        assert_score_everywhere(&mesh, 4.0);
+        eventually_eq(|| mesh["b"].info("crdt", "state_merges") != before, merges);
+    }
+}

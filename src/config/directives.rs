@@ -197,4 +197,12 @@ directives! {
     hash_max_listpack_value: usize {
         name: "hash-max-listpack-value" | "hash-max-ziplist-value", default: "64", syntax: Size(0), mutable: true,
     }
+
+    /// Has no effect, as there are no lists. It is here for the files and tools that set it with its kin.
+    list_max_listpack_size: i32 {
+        name: "list-max-listpack-size" | "list-max-ziplist-size",
+        default: "-2",
+        syntax: Integer(i32::MIN as i64, INT_MAX),
+        mutable: true,
+    }
 }

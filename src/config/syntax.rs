@@ -32,8 +32,8 @@ pub(super) trait Syntax<T> {
 pub(super) const INT_MAX: u64 = i32::MAX as u64;
 pub(super) const LONG_MAX: u64 = isize::MAX as u64;
 
-fn within<T: TryFrom<i128>>(number: i128, min: u64, max: u64) -> Result<T, String> {
-    let value = T::try_from(number).ok().filter(|_| (min.into()..=max.into()).contains(&number));
+fn within<T: TryFrom<i128>>(number: i128, min: i128, max: u64) -> Result<T, String> {
+    let value = T::try_from(number).ok().filter(|_| (min..=max.into()).contains(&number));
     value.ok_or_else(|| format!("argument must be between {min} and {max} inclusive"))
 }
 
@@ -53,7 +53,7 @@ fn list_items(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// A whole number between two bounds, inclusive.
-pub(super) struct Integer(pub u64, pub u64);
+pub(super) struct Integer(pub i64, pub u64);
 
 impl<T: TryFrom<i128> + ToString> Syntax<T> for Integer {
     fn form(&self) -> String {
@@ -62,7 +62,7 @@ impl<T: TryFrom<i128> + ToString> Syntax<T> for Integer {
 
     fn parse(&self, text: &str) -> Result<T, String> {
         let number: i64 = text.parse().map_err(|_| "argument couldn't be parsed into an integer")?;
-        within(number.into(), self.0, self.1)
+        within(number.into(), self.0.into(), self.1)
     }
 
     fn print(&self, value: &T) -> String {
@@ -82,7 +82,7 @@ impl<T: TryFrom<i128> + ToString> Syntax<T> for Size {
         const DECIMAL: &[(&str, u64)] = &[("", 1), ("k", 1_000), ("m", 1_000_000), ("g", 1_000_000_000)];
         const BINARY: &[(&str, u64)] = &[("b", 1), ("kb", 1 << 10), ("mb", 1 << 20), ("gb", 1 << 30)];
         let bytes = scaled(text, DECIMAL).or_else(|| scaled(text, BINARY)).ok_or("argument must be a memory value")?;
-        within(bytes.into(), self.0, LONG_MAX)
+        within(bytes.into(), self.0.into(), LONG_MAX)
     }
 
     fn print(&self, value: &T) -> String {

@@ -24,6 +24,12 @@ impl Events {
         self.notifications.store(notifications.0, Ordering::Relaxed);
     }
 
+    pub fn notify_miss(&self, db: u8, key: &[u8]) {
+        if self.notifications.load(Ordering::Relaxed) != 0 {
+            self.notify(db, key, ("keymiss", b'm'));
+        }
+    }
+
     /// Each node notifies its own subscribers, of its peers' writes too, so notifications do not cross links.
     fn notify(&self, db: u8, key: &[u8], (name, class): (&str, u8)) {
         let wanted = Notifications(self.notifications.load(Ordering::Relaxed));

@@ -41,11 +41,15 @@ pub struct CommandStats {
     pub failed: Counter,
 }
 
+#[derive(Default)]
 pub struct ThreadStats {
     /// By the command's index in the table.
     pub commands: Box<[CommandStats]>,
     pub bytes_in: Counter,
     pub bytes_out: Counter,
+    /// The keys that reading commands found, and those that they did not.
+    pub hits: Counter,
+    pub misses: Counter,
 }
 
 #[derive(Default)]
@@ -62,7 +66,7 @@ pub struct Stats {
 impl Stats {
     pub fn add_thread(&self) -> Arc<ThreadStats> {
         let commands = COMMANDS.iter().map(|_| CommandStats::default()).collect();
-        let stats = Arc::new(ThreadStats { commands, bytes_in: Counter::default(), bytes_out: Counter::default() });
+        let stats = Arc::new(ThreadStats { commands, ..ThreadStats::default() });
         self.threads.lock().push(stats.clone());
         stats
     }
@@ -110,7 +114,9 @@ impl Stats {
         for thread in self.threads.lock().iter() {
             let of_commands =
                 thread.commands.iter().flat_map(|stats| [&stats.calls, &stats.nanos, &stats.rejected, &stats.failed]);
-            of_commands.chain([&thread.bytes_in, &thread.bytes_out]).for_each(Counter::reset);
+            of_commands
+                .chain([&thread.bytes_in, &thread.bytes_out, &thread.hits, &thread.misses])
+                .for_each(Counter::reset);
         }
         [&self.error_replies, &self.connections, &self.rejected_connections].into_iter().for_each(Counter::reset);
         self.errors.lock().clear();

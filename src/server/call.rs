@@ -147,7 +147,7 @@ impl<'s> Call<'_, 's> {
             (Handler::Data(_) | Handler::Blocking(_), Some(txn)) => {
                 match command::run(spec, request, db, txn, self.out) {
                     Ok(Some(wait)) => Ok(self.block(spec, request, wait)),
-                    Ok(None) => Ok(Flow::Done),
+                    Ok(None) => Ok((self.count_lookups(spec, request), Flow::Done).1),
                     Err(error) => Err(error),
                 }
             }
@@ -170,6 +170,21 @@ impl<'s> Call<'_, 's> {
             self.out.error(&error);
             Flow::Done
         })
+    }
+
+    /// Counts the keys that a reading command found and missed. They are still locked.
+    #[inline]
+    fn count_lookups(&self, spec: &Spec, request: Request) {
+        let Some(txn) = self.txn.as_deref().filter(|_| spec.has(flag::READONLY)) else { return };
+        let (count, mut misses) = (spec.keys(request).count() as u64, 0);
+        if txn.has_missed() {
+            for key in spec.keys(request).filter(|key| count == 1 || txn.kind(key).is_none()) {
+                self.node.events.notify_miss(txn.db(), key);
+                misses += 1;
+            }
+            self.stats.misses.add(misses);
+        }
+        self.stats.hits.add(count - misses);
     }
 
     #[cold]

@@ -60,6 +60,8 @@ pub struct State {
     /// The time of this client's last write, for WAIT.
     pub last_write: Time,
     pub last_command: Option<&'static str>,
+    /// The input that had arrived when the batch began.
+    pub input_bytes: usize,
 }
 
 impl State {
@@ -113,10 +115,13 @@ impl State {
     }
 }
 
-fn is_for_subscribers(spec: &Spec) -> bool {
+fn changes_subscriptions(spec: &Spec) -> bool {
     let Handler::Server(command) = spec.handler else { return false };
     matches!(command, S::Subscribe | S::PSubscribe | S::SSubscribe | S::Unsubscribe | S::PUnsubscribe | S::SUnsubscribe)
-        || matches!(command, S::Ping | S::Quit | S::Reset)
+}
+
+fn is_for_subscribers(spec: &Spec) -> bool {
+    changes_subscriptions(spec) || matches!(spec.handler, Handler::Server(S::Ping | S::Quit | S::Reset))
 }
 
 /// Whether a command runs at once even after MULTI.
@@ -150,6 +155,7 @@ impl Session {
             replies: Replies::On,
             last_write: Time::ZERO,
             last_command: None,
+            input_bytes: 0,
         };
         Self { node, stats, requests: Requests::new(), out, state, config_version, unlogged: Vec::new() }
     }
@@ -181,8 +187,9 @@ impl Session {
         let Self { node, stats, requests, out, state, unlogged, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
         let (mut done, mut flow) = (0, Flow::Done);
+        state.input_bytes = requests.buffered();
         while done < requests.len() && matches!(flow, Flow::Done) && out.len() < OUTPUT_PAUSE {
-            let (request, start) = (requests.get(done), out.len());
+            let (request, mut start) = (requests.get(done), out.len());
             let spec = command::lookup(request);
             let admitted = spec.clone().and_then(|spec| state.admit(node, spec, request, out).map(|()| spec));
             state.last_command = spec.as_ref().ok().map(|spec| spec.name);
@@ -202,6 +209,10 @@ impl Session {
                     }
                     flow = Call { node, stats, state, out, txn: txn.as_mut(), clock: &mut clock, is_nested: false }
                         .run(spec, request);
+                    if state.replies != Replies::On && changes_subscriptions(spec) {
+                        // Confirmations are pushes, which CLIENT REPLY does not silence.
+                        start = out.len();
+                    }
                     if let Some(open) = &mut txn {
                         if let Some(time) = open.commit() {
                             state.last_write = time;
@@ -247,6 +258,10 @@ impl Session {
                 self.node.stats.count_error(&error);
                 self.out.error(&error);
             }
+        }
+        if self.state.replies == Replies::Off {
+            self.out.truncate(start);
+            self.unlogged.last_mut().into_iter().for_each(|reply| reply.end = reply.end.min(start));
         }
         self.state.share(Instant::now(), None);
     }

@@ -9,6 +9,12 @@ use super::connection;
 use crate::node::Node;
 use crate::node::stats::ThreadStats;
 
+/// The first connections share a thread, which takes their requests in the order of arrival. A program with a few
+/// connections, such as one that unsubscribes on one and publishes on another, then sees the order that Redis gives it.
+const TOGETHER: usize = 4;
+/// The owners of an idle thread's statistics: this list and the node's.
+const IDLE_OWNERS: usize = 2;
+
 pub struct Workers {
     node: Arc<Node>,
     /// Each connection holds its thread's statistics, so their count of owners is the thread's load.
@@ -31,7 +37,9 @@ impl Workers {
     }
 
     pub fn assign(&self, stream: std::net::TcpStream) {
-        if let Some((runtime, stats)) = self.threads.iter().min_by_key(|(_, stats)| Arc::strong_count(stats)) {
+        let load = |(_, stats): &&(Handle, Arc<ThreadStats>)| Arc::strong_count(stats) - IDLE_OWNERS;
+        let first = self.threads.first().filter(|first| load(first) < TOGETHER);
+        if let Some((runtime, stats)) = first.or_else(|| self.threads.iter().min_by_key(load)) {
             runtime.spawn(connection::serve(self.node.clone(), stats.clone(), stream));
         }
     }

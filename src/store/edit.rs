@@ -148,6 +148,9 @@ impl Txn<'_> {
         let me = self.store.writer().id;
         let live = entry.parts().filter(|(kind, view, _)| chosen(*kind) && !view.is_empty());
         let kinds: smallvec::SmallVec<[Kind; 4]> = live.map(|part| part.0).collect();
+        if event == Event::Expired && kinds.iter().any(|&kind| kind != Kind::Expiry) {
+            self.store.expired_keys.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        }
         for kind in kinds {
             self.remove_others_runs(place, kind, event);
             let entry = self.locked.get(place.shard).get(place);

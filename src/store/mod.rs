@@ -98,6 +98,8 @@ pub struct Store {
     writer: OnceLock<Writer>,
     /// How many duties wait in all shards.
     duties: AtomicUsize,
+    /// How many expired keys this node has erased.
+    pub expired_keys: AtomicU64,
     markers: Mutex<markers::Markers>,
     thresholds: part::Thresholds,
     max_string: AtomicUsize,
@@ -116,6 +118,7 @@ impl Store {
             origins: Origins::default(),
             writer: OnceLock::new(),
             duties: AtomicUsize::default(),
+            expired_keys: AtomicU64::default(),
             markers: Mutex::default(),
             thresholds: part::Thresholds::default(),
             max_string: AtomicUsize::new(512 << 20),

@@ -19,8 +19,23 @@ impl Txn<'_> {
     }
 
     #[inline]
+    fn find(&self, key: &[u8]) -> Option<(&Entry, Kind)> {
+        let found = self.shown(self.place(key));
+        if found.is_none() {
+            self.has_missed.set(true);
+        }
+        found
+    }
+
+    /// Whether the command has looked for a key that is absent.
+    #[inline]
+    pub fn has_missed(&self) -> bool {
+        self.has_missed.get()
+    }
+
+    #[inline]
     fn view(&self, key: &[u8], kind: Kind) -> Result<Option<View<'_>>> {
-        match self.shown(self.place(key)) {
+        match self.find(key) {
             Some((entry, shown)) if shown == kind => Ok(entry.view(kind)),
             Some(_) => Err(Error::WrongType),
             None => Ok(None),
@@ -30,7 +45,7 @@ impl Txn<'_> {
     /// The key's type, if it exists.
     #[inline]
     pub fn kind(&self, key: &[u8]) -> Option<Kind> {
-        self.shown(self.place(key)).map(|(_, kind)| kind)
+        self.find(key).map(|(_, kind)| kind)
     }
 
     /// When the key expires, in milliseconds since 1970, if it exists and has an expiry.

@@ -83,6 +83,8 @@ pub struct Txn<'s> {
     pub(super) applier: Applier<'s>,
     /// The payload of the write being made.
     pub(super) payload: Vec<u8>,
+    /// Whether the command has looked for a key that is absent.
+    pub(super) has_missed: Cell<bool>,
     gate: Gate<'s>,
 }
 
@@ -111,7 +113,7 @@ impl<'s> Txn<'s> {
     fn new(store: &'s Store, now: Time, gate: Gate<'s>) -> Self {
         let [body, cell, payload] = BUFFERS.take();
         let (draft, applier) = (Draft::new(store, now, body), Applier::new(store, cell));
-        Self { store, db: 0, locked: Locked::default(), draft, applier, payload, gate }
+        Self { store, db: 0, locked: Locked::default(), draft, applier, payload, has_missed: Cell::new(false), gate }
     }
 
     pub fn is_exclusive(&self) -> bool {
@@ -122,6 +124,7 @@ impl<'s> Txn<'s> {
     #[inline]
     pub fn lock<'k>(&mut self, db: u8, keys: impl IntoIterator<Item = &'k [u8]>, access: Access) {
         self.db = db;
+        self.has_missed.set(false);
         let keyspace = &self.store.keyspace;
         self.lock_shards(keys.into_iter().map(|key| keyspace.place(db, key).shard), access);
     }

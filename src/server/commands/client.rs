@@ -71,7 +71,7 @@ fn describe(client: &Client) -> String {
 }
 
 pub fn info(call: &mut Call) {
-    call.state.share(*call.clock, None);
+    call.state.share(*call.clock, Some((call.state.input_bytes, call.out.len())));
     call.out.verbatim(b"txt", describe(&call.state.client));
 }
 
@@ -86,7 +86,7 @@ fn type_test(name: &[u8]) -> Result<fn(&Client) -> bool> {
 }
 
 pub fn list(call: &mut Call, args: &mut Args) -> Result<()> {
-    call.state.share(*call.clock, None);
+    call.state.share(*call.clock, Some((call.state.input_bytes, call.out.len())));
     let mut clients = call.node.clients.list();
     match args.keyword().as_deref() {
         None => {}

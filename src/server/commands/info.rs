@@ -137,16 +137,22 @@ fn stats(node: &Node, _: &Txn, text: &mut Text) {
     text.field("total_net_input_bytes", stats.total(|thread| &thread.bytes_in));
     text.field("total_net_output_bytes", stats.total(|thread| &thread.bytes_out));
     text.field("rejected_connections", stats.rejected_connections.get());
+    text.field("expired_keys", node.store.expired_keys.load(Ordering::Relaxed));
     text.field("evicted_keys", 0);
+    text.field("keyspace_hits", stats.total(|thread| &thread.hits));
+    text.field("keyspace_misses", stats.total(|thread| &thread.misses));
     text.field("pubsub_channels", pubsub.name_count(Topic::Channel));
     text.field("pubsub_patterns", pubsub.name_count(Topic::Pattern));
     text.field("pubsubshard_channels", pubsub.name_count(Topic::ShardChannel));
+    text.field("total_forks", 0);
     text.field("total_error_replies", stats.error_replies.get());
 }
 
 fn replication(_: &Node, _: &Txn, text: &mut Text) {
     text.field("role", "master");
     text.field("connected_slaves", 0);
+    // As in a Redis that never had a replica.
+    text.field("master_repl_offset", 0);
 }
 
 fn crdt(node: &Node, _: &Txn, text: &mut Text) {

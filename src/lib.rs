@@ -7,6 +7,7 @@ pub mod command;
 pub mod config;
 pub mod crdt;
 pub mod error;
+pub mod json;
 pub mod logging;
 pub mod net;
 pub mod node;

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use crate::error::Result;
-use crate::store::{Condition, Event, Kind, Txn};
+use crate::store::{Condition, Edit, Event, Kind, Txn};
 
 /// Members, each with a score unless they are a set's. A few short ones take no allocation.
 pub struct Batch<S> {
@@ -53,9 +53,18 @@ impl Batch<()> {
         members.into_iter().map(|member| (member, ())).collect()
     }
 
-    /// Makes `key` a set of these members, and returns their number.
+    /// Makes `key` a set of these members, and returns their number. A set that has a kind keeps it.
     pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
-        self.make_room(txn, key);
+        if txn.has_rule(key) {
+            let kept: ahash::AHashSet<_> = self.iter().map(|(member, ())| member).collect();
+            let others =
+                Self::of(txn.set(key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(member)));
+            txn.check_edits(key, Edit::Remove, others.iter().map(|(member, ())| member))?;
+            txn.check_edits(key, Edit::Add, self.iter().map(|(member, ())| member))?;
+            others.remove_from(txn, key, Kind::Set, event)?;
+        } else {
+            self.make_room(txn, key);
+        }
         self.iter().try_for_each(|(member, ())| txn.sadd(key, member, event).map(drop))?;
         Ok(self.items.len())
     }

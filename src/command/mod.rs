@@ -6,6 +6,7 @@
 
 mod args;
 mod batch;
+mod documents;
 mod expiry;
 mod explain;
 mod geo;

@@ -14,11 +14,14 @@ pub fn encoding(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     out.bulk_or_null(match txn.kind(key) {
         Some(Kind::Zset) => txn.zset(key)?.map(|zset| if zset.is_packed() { "listpack" } else { "skiplist" }),
         Some(Kind::Hash) => txn.hash(key)?.map(|hash| if hash.is_packed() { "listpack" } else { "hashtable" }),
-        Some(Kind::Set) => txn.set(key)?.map(|set| match set {
-            _ if set::is_intset(set.iter(), set.count(), txn) => "intset",
-            _ if set.is_packed() => "listpack",
-            _ => "hashtable",
-        }),
+        Some(Kind::Set) => txn
+            .set(key)?
+            .map_or("listpack", |set| match set {
+                _ if set::is_intset(set.iter(), set.count(), txn) => "intset",
+                _ if set.is_packed() => "listpack",
+                _ => "hashtable",
+            })
+            .into(),
         _ => txn.string(key)?.map(|value| match value.len() {
             _ if parse_i64(&value).is_some() => "int",
             ..=EMBEDDED => "embstr",

@@ -8,15 +8,20 @@ use super::random::{self, Picks};
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Reply;
-use crate::store::{Event, Kind, Set, Txn};
+use crate::store::{Edit, Event, Kind, Set, Txn};
 
 pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
+    if args.len() > 1 {
+        txn.check_edits(key, Edit::Add, args.clone())?;
+    }
     out.count(args.map(|member| txn.sadd(key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
     Ok(())
 }
 
 pub fn srem(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let mut members = args.clone();
+    txn.check_edits(members.bytes()?, Edit::Remove, members)?;
     super::keyspace::remove_members(args, txn, out, Kind::Set, Event::Srem)
 }
 
@@ -91,6 +96,7 @@ pub fn spop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         }
         _ => return Err(Error::Syntax),
     };
+    txn.check_edits(key, Edit::Remove, members.iter().map(|(member, ())| member))?;
     members.remove_from(txn, key, Kind::Set, Event::Spop)
 }
 
@@ -116,6 +122,7 @@ pub fn smove(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         None => false,
     };
     if found && source != target {
+        txn.check_edits(target, Edit::Add, [member])?;
         txn.remove(source, Kind::Set, member, Event::Srem)?;
         txn.sadd(target, member, Event::Sadd)?;
     }

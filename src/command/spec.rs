@@ -153,6 +153,7 @@ pub enum Conflict {
     Replace,
     Move,
     Expiry,
+    Merge,
     Atomic,
     Broadcast,
     Local,
@@ -174,6 +175,7 @@ impl Conflict {
                 "A remove at the source and an assign at the destination. Concurrent writes stay where they were made."
             }
             Self::Expiry => "Of concurrent expiries the longest wins, and none is the longest.",
+            Self::Merge => "Concurrent states merge by the set's kind, or by a register's own times.",
             Self::Atomic => "Its writes replicate as effects, and appear on every node together.",
             Self::Broadcast => "Reaches the nodes that are connected now, at most once.",
             Self::Local => "Writes no data.",

@@ -10,7 +10,7 @@ use super::keys::KeySpec;
 use super::keys::layout::*;
 use super::spec::flag::*;
 use super::{Group, ServerCommand as S, Spec};
-use super::{expiry, explain, geo, hash, introspect, keyspace, lcs, object, scan, set, string, zset};
+use super::{documents, expiry, explain, geo, hash, introspect, keyspace, lcs, object, scan, set, string, zset};
 
 const READ: Flags = READONLY;
 /// A write that may use more memory.
@@ -258,6 +258,11 @@ const GROUPS: &[(Group, &[Spec])] = &[
     ]),
     (Group::Mesh, &[
         server("wait", 3, 0, S::Wait, "Waits until other nodes hold this client's writes."),
+        row("crdt.create", -3, GROW | FAST, INSERTS, Merge, Data(documents::create), "Makes an empty set of a kind."),
+        row("crdt.merge", 3, GROW, UPDATES, Merge, Data(documents::merge), "Merges a JSON document into a set or a register."),
+        row("crdt.export", -2, READ, READS, Read, Data(documents::export), "Gets a set or a string as a JSON document."),
+        row("crdt.newest", 4, READ, READS, Read, Data(documents::newest), "Lists a set's members, most recently added first."),
+        row("crdt.compact", 3, WRITE, DELETES, Remove, Data(documents::compact), "Drops an or-set's old removed tags."),
         row("crdt.explain", -2, READ, READS, Read, Data(explain::explain), "Lists the live writes behind a value."),
         server("crdt.digest", 1, NOSCRIPT | NO_MULTI, S::CrdtDigest, "Hashes the replicated state."),
         server("crdt.clock", 1, NOSCRIPT | FAST, S::CrdtClock, "Gets a token for all that this node has seen."),

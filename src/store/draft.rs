@@ -41,6 +41,16 @@ impl<'s> Draft<'s> {
         self.times.is_some()
     }
 
+    /// Whether one of this node's own writes is part of this op.
+    pub fn contains(&self, time: Time) -> bool {
+        self.times.as_ref().is_some_and(|(first, _)| *first <= time)
+    }
+
+    /// The time of the next write. Until the op has started, that is only a guess.
+    pub fn next_time(&self) -> Time {
+        self.times.as_ref().map_or(self.now, |(_, last)| last.next())
+    }
+
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {

@@ -74,7 +74,7 @@ impl Txn<'_> {
         let (mut decide, mut decided) = (Some(decide), Ok(None));
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
-            let Some(decide) = decide.take_if(|_| entry.is_plain(kind)) else { return };
+            let Some(decide) = decide.take_if(|_| entry.is_plain(kind, &store.origins)) else { return };
             entry.update(kind, member, &store.thresholds, &mut applier.cell, |old, out| {
                 let mut cell = Cell::decode(old.unwrap_or_default());
                 decided = decide(&cell, payload);
@@ -120,10 +120,19 @@ impl Txn<'_> {
     /// Erases what a write to the key as `kind` must. To `replace` a key also erases its expiries.
     pub(super) fn clear_the_way(&mut self, place: Place, kind: Kind, event: Event, replace: bool) {
         let is_shown = self.shown(place).is_some();
-        if is_shown {
-            self.erase(place, event, |other| other != kind && (replace || other != Kind::Expiry));
-        } else {
-            self.erase(place, Event::Expired, |_| true);
+        if !is_shown {
+            return self.erase(place, Event::Expired, |_| true);
+        }
+        self.erase(place, event, |other| match other {
+            Kind::Expiry => replace,
+            Kind::Declaration => !kind.has_rule(),
+            other => other != kind,
+        });
+        let declarations = self.locked.get(place.shard).get(place).and_then(|entry| entry.view(Kind::Declaration));
+        let declared =
+            declarations.into_iter().flat_map(|view| view.listed()).filter_map(|record| Kind::declared(record.member));
+        for other in declared.filter(|&other| other != kind).collect::<Vec<_>>() {
+            self.write(Element { place, kind: Kind::Declaration, member: &[other as u8] }, event, Intent::Remove);
         }
     }
 
@@ -146,7 +155,8 @@ impl Txn<'_> {
     pub(super) fn erase(&mut self, place: Place, event: Event, chosen: impl Fn(Kind) -> bool) {
         let Some(entry) = self.locked.get(place.shard).get(place) else { return };
         let me = self.store.writer().id;
-        let live = entry.parts().filter(|(kind, view, _)| chosen(*kind) && !view.is_empty());
+        // Where a kind has a rule, the members that it hides are live writes too.
+        let live = entry.parts().filter(|(kind, view, _)| chosen(*kind) && (kind.has_rule() || !view.is_empty()));
         let kinds: smallvec::SmallVec<[Kind; 4]> = live.map(|part| part.0).collect();
         if event == Event::Expired && kinds.iter().any(|&kind| kind != Kind::Expiry) {
             self.store.expired_keys.fetch_add(1, std::sync::atomic::Ordering::Relaxed);

@@ -101,9 +101,11 @@ impl Entry {
 
     /// Whether it holds nothing but elements of this kind, and no expiry, so that a write needs nothing erased first.
     #[inline]
-    pub fn is_plain(&self, kind: Kind) -> bool {
+    pub fn is_plain(&self, kind: Kind, origins: &Origins) -> bool {
         match self {
-            Self::Packed(pack) => pack.tag() == kind as u8 && (kind != Kind::String || set_deadline(self).is_none()),
+            Self::Packed(pack) => {
+                pack.tag() == kind as u8 && (kind != Kind::String || self.set_deadline(origins).is_none())
+            }
             Self::Parts(parts) => matches!(&parts[..], [part] if part.kind() == kind),
         }
     }
@@ -117,16 +119,21 @@ impl Entry {
         };
         match kind {
             _ if view.is_empty() => Status::default(),
-            Kind::Expiry => self.mixed_status(origins),
-            Kind::String => Status { kind: Some(kind), deadline: set_deadline(self) },
+            _ if !kind.makes_key() => self.mixed_status(origins),
+            Kind::String => Status { kind: Some(kind), deadline: self.set_deadline(origins) },
             _ => Status { kind: Some(kind), deadline: None },
         }
     }
 
     fn mixed_status(&self, origins: &Origins) -> Status {
-        let kind = self.parts().find(|(kind, view, _)| *kind != Kind::Expiry && !view.is_empty()).map(|part| part.0);
+        let filled = self.parts().find(|(kind, view, _)| kind.makes_key() && !view.is_empty()).map(|part| part.0);
+        let declarations = self.view(Kind::Declaration).into_iter().flat_map(View::listed);
+        let kind = declarations.filter_map(|record| Kind::declared(record.member)).chain(filled).min();
         let expiries = Cell::decode(self.single(Kind::Expiry).unwrap_or_default());
-        let set = self.single(Kind::String).filter(|_| kind == Some(Kind::String)).and_then(string::packed_winner);
+        let set = self
+            .single(Kind::String)
+            .filter(|_| kind == Some(Kind::String))
+            .and_then(|cell| string::packed_winner(cell, origins));
         let deadline = expiry::deadline(&expiries, set, origins);
         let orphaned = expiries.assigns.last().filter(|_| kind.is_none()).map(|assign| assign.stamp.time.millis());
         Status { kind, deadline: deadline.or(orphaned) }
@@ -168,10 +175,10 @@ impl Entry {
             *self = self.take_parts().into();
         }
     }
-}
 
-/// The deadline that came with a string's value.
-#[inline]
-fn set_deadline(entry: &Entry) -> Option<u64> {
-    string::Payload::read(string::packed_winner(entry.single(Kind::String)?)?.payload).deadline
+    /// The deadline that came with a string's value.
+    #[inline]
+    fn set_deadline(&self, origins: &Origins) -> Option<u64> {
+        string::Payload::read(string::packed_winner(self.single(Kind::String)?, origins)?.payload).deadline
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::{Condition, Kind, Txn};
 use crate::crdt::cell::Assign;
-use crate::crdt::{Cell, NodeName, Sum, expiry, string, zset};
+use crate::crdt::{Cell, NodeName, Sum, expiry, sets, string, zset};
 use crate::number::write_f64;
 
 /// What part a live write has in the value that users see.
@@ -12,6 +12,8 @@ pub enum Standing {
     Won,
     /// An assign that a concurrent one beat. It shows if that one is erased by a node that has not seen it.
     Lost,
+    /// The state of a member of a set that has a kind. All such assigns count, by the kind's merge.
+    Merged,
     /// Increments, which all count.
     Added,
     /// The key shows another type, or has expired.
@@ -23,6 +25,7 @@ impl Standing {
         match self {
             Self::Won => "won",
             Self::Lost => "lost",
+            Self::Merged => "merged",
             Self::Added => "added",
             Self::Hidden => "hidden",
         }
@@ -60,18 +63,26 @@ impl Txn<'_> {
                 let cell = Cell::decode(cell);
                 let has_won = |assign: &Assign| match kind {
                     Kind::Zset => zset::winner(&cell) == Some(assign),
-                    Kind::String => string::winner(&cell) == Some(*assign),
+                    Kind::String => string::winner(&cell, origins) == Some(*assign),
                     Kind::Expiry => expiry::read_payload(assign.payload).0 == status.deadline,
                     _ => cell.assigns.last() == Some(assign),
                 };
                 let assigns = cell.assigns.iter().map(|assign| {
-                    let standing = if has_won(assign) { Standing::Won } else { Standing::Lost };
-                    (assign.stamp, describe(kind, assign.payload), standing)
+                    let standing = match has_won(assign) {
+                        _ if kind.has_rule() || kind == Kind::Declaration => Standing::Merged,
+                        true => Standing::Won,
+                        false => Standing::Lost,
+                    };
+                    (assign.stamp, describe(kind, member, assign.payload), standing)
                 });
                 let runs =
                     cell.live_runs().map(|run| (run.last_stamp(), ("increment", text(run.amount())), Standing::Added));
                 for (stamp, (write, value), standing) in assigns.chain(runs) {
-                    let counts = shown == Some(kind) || (kind == Kind::Expiry && status.kind.is_some());
+                    let (counted, member) = match Kind::declared(member).filter(|_| kind == Kind::Declaration) {
+                        Some(declared) => (declared, &[][..]),
+                        None => (kind, member),
+                    };
+                    let counts = shown == Some(counted) || (kind == Kind::Expiry && status.kind.is_some());
                     let (node, standing) =
                         (origins.get(stamp.origin).node, if counts { standing } else { Standing::Hidden });
                     let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
@@ -84,7 +95,7 @@ impl Txn<'_> {
     }
 }
 
-fn describe(kind: Kind, payload: &[u8]) -> (&'static str, Vec<u8>) {
+fn describe(kind: Kind, member: &[u8], payload: &[u8]) -> (&'static str, Vec<u8>) {
     match kind {
         Kind::Zset => match zset::read_payload(payload) {
             (score, Condition::Always) => ("assign", text(Sum::from_float(score))),
@@ -93,7 +104,8 @@ fn describe(kind: Kind, payload: &[u8]) -> (&'static str, Vec<u8>) {
         },
         Kind::String => ("assign", string::Payload::read(payload).value.into()),
         Kind::Expiry => ("assign", expiry::read_payload(payload).0.map_or("never".into(), |at| at.to_string()).into()),
-        Kind::Hash | Kind::Set => ("assign", payload.into()),
+        Kind::Declaration => ("assign", Kind::declared(member).map_or("", Kind::name).into()),
+        _ => ("assign", sets::rule(kind).map_or(payload.into(), |rule| rule.describe(member, payload).to_bytes())),
     }
 }
 

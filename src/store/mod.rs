@@ -16,18 +16,21 @@
 
 mod apply;
 mod capture;
+mod copy;
 mod digest;
 mod draft;
 mod duty;
 mod edit;
 mod entry;
 mod event;
+mod exchange;
 mod expiry;
 mod explain;
 mod image;
 mod journal;
 mod key;
 mod keyspace;
+mod kinds;
 mod markers;
 mod merge;
 mod op;
@@ -57,6 +60,7 @@ pub use walk::Census;
 pub use write::{Expiry, Slot};
 
 pub use crate::crdt::Kind;
+pub use crate::crdt::sets::Edit;
 pub use crate::crdt::zset::Condition;
 use crate::crdt::{MemberId, Origin, OriginId, Origins, Time};
 

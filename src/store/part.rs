@@ -62,10 +62,10 @@ impl Thresholds {
     #[inline]
     pub fn is_outgrown(&self, pack: &Pack, member: &[u8], cell: &[u8]) -> bool {
         let (threshold, value) = match Kind::from_tag(pack.tag()) {
-            Kind::String | Kind::Expiry => return false,
+            Kind::String | Kind::Expiry | Kind::Declaration => return false,
             Kind::Zset => (self.at(0), 0),
             Kind::Hash => (self.at(2), packed::sole_assign(cell).map_or(0, |assign| assign.payload.len())),
-            Kind::Set => (self.at(4), 0),
+            _ => (self.at(4), 0),
         };
         let view = View::Pack(pack, None);
         view.total() > threshold.entries

@@ -37,6 +37,7 @@ impl Txn<'_> {
     fn view(&self, key: &[u8], kind: Kind) -> Result<Option<View<'_>>> {
         match self.find(key) {
             Some((entry, shown)) if shown == kind => Ok(entry.view(kind)),
+            Some((entry, shown)) if shown.family() == kind => Ok(entry.view(shown).filter(|view| !view.is_empty())),
             Some(_) => Err(Error::WrongType),
             None => Ok(None),
         }
@@ -45,7 +46,7 @@ impl Txn<'_> {
     /// The key's type, if it exists.
     #[inline]
     pub fn kind(&self, key: &[u8]) -> Option<Kind> {
-        self.find(key).map(|(_, kind)| kind)
+        self.find(key).map(|(_, kind)| kind.family())
     }
 
     /// When the key expires, in milliseconds since 1970, if it exists and has an expiry.
@@ -62,7 +63,10 @@ impl Txn<'_> {
 
     #[inline]
     pub fn string(&self, key: &[u8]) -> Result<Option<Cow<'_, [u8]>>> {
-        Ok(self.view(key, Kind::String)?.and_then(|view| view.get(b"")).and_then(string::packed_value))
+        Ok(self
+            .view(key, Kind::String)?
+            .and_then(|view| view.get(b""))
+            .and_then(|cell| string::packed_value(cell, &self.store.origins)))
     }
 
     #[inline]
@@ -70,6 +74,7 @@ impl Txn<'_> {
         Ok(self.view(key, Kind::Zset)?.map(Zset))
     }
 
+    /// A set that has a kind exists even while it is empty, but then reads as absent here.
     #[inline]
     pub fn set(&self, key: &[u8]) -> Result<Option<Set<'_>>> {
         Ok(self.view(key, Kind::Set)?.map(Set))

@@ -25,7 +25,7 @@ impl Txn<'_> {
     fn walk(&self, id: ShardId, mut visit: impl FnMut(&Key, Kind)) {
         for (key, entry) in self.store.lock_shard(id, Access::Read).entries() {
             if let Some(kind) = entry.status(&self.store.origins).shown(self.now_ms()) {
-                visit(key, kind);
+                visit(key, kind.family());
             }
         }
     }

@@ -5,7 +5,7 @@
 
 use super::apply::Element;
 use super::edit::Intent;
-use super::{Access, Condition, Event, Kind, Txn};
+use super::{Condition, Edit, Event, Kind, Txn};
 use crate::crdt::zset::Step;
 use crate::crdt::{Cell, Sum, counter, expiry, string, zset};
 use crate::error::{Error, Result};
@@ -90,7 +90,10 @@ impl Txn<'_> {
     /// Adds a member to a set, and returns whether it was absent.
     #[inline]
     pub fn sadd(&mut self, key: &[u8], member: &[u8], event: Event) -> Result<bool> {
-        self.assign(self.element(key, Kind::Set, member), b"", event)
+        match self.assign(self.element(key, Kind::Set, member), b"", event) {
+            Err(Error::WrongType) => self.edit_ruled(key, member, Edit::Add, event),
+            added => added,
+        }
     }
 
     /// Sets a hash's field, and returns whether it was absent.
@@ -113,11 +116,14 @@ impl Txn<'_> {
     #[inline]
     pub fn remove(&mut self, key: &[u8], kind: Kind, member: &[u8], event: Event) -> Result<bool> {
         let mut existed = false;
-        self.edit(self.element(key, kind, member), event, false, |cell, _| {
+        let removed = self.edit(self.element(key, kind, member), event, false, |cell, _| {
             existed = cell.is_live();
             Ok(existed.then_some(Intent::Remove))
-        })?;
-        Ok(existed)
+        });
+        match removed {
+            Err(Error::WrongType) if kind == Kind::Set => self.edit_ruled(key, member, Edit::Remove, event),
+            removed => removed.map(|()| existed),
+        }
     }
 
     /// Makes the key a string with this value, whatever it was.
@@ -128,8 +134,10 @@ impl Txn<'_> {
             Expiry::Keep => self.deadline(key),
             Expiry::At(deadline) => Some(deadline),
         };
-        let written = self.edit(self.element(key, Kind::String, b""), event, true, |_, payload| {
-            string::Payload { deadline, value }.write(payload);
+        let (store, now_ms) = (self.store, self.now_ms());
+        let written = self.edit(self.element(key, Kind::String, b""), event, true, |cell, payload| {
+            let time = string::time_for_set(cell, now_ms, store.writer().origin.node.as_str(), &store.origins);
+            string::Payload { deadline, value, ..Default::default() }.timed(time.as_ref()).write(payload);
             Ok(Some(Intent::Assign))
         });
         debug_assert!(written.is_ok());
@@ -200,14 +208,14 @@ impl Txn<'_> {
         delta: Sum,
         add: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
-        let me = self.store.writer().id;
+        let (me, origins) = (self.store.writer().id, &self.store.origins);
         let element = match slot {
             Slot::String => self.element(key, Kind::String, b""),
             Slot::Field(field) => self.element(key, Kind::Hash, field),
         };
         self.edit(element, event, false, |cell, result| {
             let assigned = match slot {
-                Slot::String => string::assigned(cell),
+                Slot::String => string::assigned(cell, origins),
                 Slot::Field(_) => cell.assigns.last().map(|assign| assign.payload),
             };
             add(counter::text(cell, assigned).as_deref(), result)?;
@@ -230,7 +238,7 @@ impl Txn<'_> {
         self.assign_expiry(key, deadline, if deadline.is_some() { Event::Expire } else { Event::Persist })
     }
 
-    fn assign_expiry(&mut self, key: &[u8], deadline: Option<u64>, event: Event) -> bool {
+    pub(super) fn assign_expiry(&mut self, key: &[u8], deadline: Option<u64>, event: Event) -> bool {
         let element = self.element(key, Kind::Expiry, b"");
         let Some((_, kind)) = self.shown(element.place) else { return false };
         self.clear_the_way(element.place, kind, event, false);
@@ -249,53 +257,4 @@ impl Txn<'_> {
         self.draft.address(place, event);
         self.draft.note(self.locked.get(place.shard).presence(place));
     }
-
-    /// Whether a key exists in any database. It needs the exclusive gate, and unlocks the command's other keys.
-    pub fn exists_in(&mut self, db: u8, key: &[u8]) -> bool {
-        let place = self.store.keyspace.place(db, key);
-        self.lock_shards([place.shard], Access::Read);
-        self.shown(place).is_some()
-    }
-
-    /// Replaces `target` in database `db` with a copy of `source` and its expiry. With `leaving`, the source is deleted
-    /// first, with that event. Returns whether the source exists. Another database needs the exclusive gate.
-    pub fn copy(&mut self, source: &[u8], (db, target): (u8, &[u8]), leaving: Option<Event>, event: Event) -> bool {
-        let (from, to) = (self.place(source), self.store.keyspace.place(db, target));
-        if self.is_exclusive() {
-            self.lock_shards([from.shard, to.shard], Access::Write);
-        }
-        let Some((entry, kind)) = self.shown(from) else { return false };
-        let deadline = self.deadline(source);
-        let records = entry.view(kind).into_iter().flat_map(|view| view.listed());
-        let elements: Vec<_> =
-            records.map(|record| (record.member.to_vec(), copied(kind, record.value, deadline))).collect();
-        if let Some(leaving) = leaving {
-            self.delete(source, leaving);
-        }
-        let selected = std::mem::replace(&mut self.db, db);
-        self.delete(target, Event::Silent);
-        for (member, payload) in elements {
-            self.payload = payload;
-            self.write(Element { place: to, kind, member: &member }, event, Intent::Assign);
-        }
-        if deadline.is_some() && kind != Kind::String {
-            self.assign_expiry(target, deadline, event);
-        }
-        self.db = selected;
-        true
-    }
-}
-
-/// The payload of an assign that gives an element the value of this cell.
-fn copied(kind: Kind, cell: &[u8], deadline: Option<u64>) -> Vec<u8> {
-    let mut payload = Vec::new();
-    match kind {
-        Kind::Zset => zset::write_payload(zset::packed_score(cell), Condition::Always, &mut payload),
-        Kind::Hash => payload = counter::field(&Cell::decode(cell)).unwrap_or_default().into(),
-        Kind::String => {
-            string::Payload { deadline, value: &string::packed_value(cell).unwrap_or_default() }.write(&mut payload)
-        }
-        Kind::Set | Kind::Expiry => {}
-    }
-    payload
 }

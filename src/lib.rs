@@ -15,6 +15,7 @@ pub mod number;
 pub mod pattern;
 pub mod replication;
 pub mod resp;
+pub mod script;
 pub mod server;
 pub mod storage;
 pub mod store;

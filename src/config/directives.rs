@@ -156,6 +156,14 @@ directives! {
     /// How many commands the slow log keeps.
     slowlog_max_len: usize { name: "slowlog-max-len", default: "128", syntax: Integer(0, LONG_MAX), mutable: true }
 
+    /// Milliseconds that a script may run before other clients are told BUSY. With 0, they wait.
+    busy_reply_threshold: u64 {
+        name: "busy-reply-threshold" | "lua-time-limit", default: "5000", syntax: Integer(0, LONG_MAX), mutable: true,
+    }
+
+    /// The most memory that Lua may hold. It also bounds a script's reply and its writes.
+    lua_memory_limit: usize { name: "lua-memory-limit", default: "512mb", syntax: Size(1 << 20), mutable: true }
+
     /// The number of databases. It is always 16, so that every node has the same ones.
     databases: usize { name: "databases", default: "16", syntax: Integer(16, 16), mutable: false }
 

@@ -28,7 +28,7 @@ use crate::error::{Error, Result};
 use crate::replication::{Links, Settings};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
 use crate::store::{Layout, Packing, Store, Threshold, Txn};
-use crate::{logging, time};
+use crate::{logging, script, time};
 
 /// How long a client's thread waits at the store's gate before it turns to its other clients.
 const GATE_PATIENCE: Duration = Duration::from_millis(2);
@@ -41,6 +41,7 @@ pub struct Node {
     pub events: Arc<events::Events>,
     pub stats: stats::Stats,
     pub slowlog: slowlog::Slowlog,
+    pub scripts: Arc<script::Activity>,
     pub started: Instant,
     /// Drawn at the start. It is the origin's too.
     pub incarnation: u64,
@@ -81,6 +82,7 @@ impl Node {
             events,
             stats: Default::default(),
             slowlog: Default::default(),
+            scripts: Default::default(),
             started: Instant::now(),
             incarnation: random() as u64,
             loading: Default::default(),
@@ -143,6 +145,10 @@ impl Node {
     /// A transaction for a client, unless the store is held for long or the node is stopping. Then try again later.
     #[inline]
     pub fn enter(&self, exclusive: bool) -> Option<Txn<'_>> {
+        if self.scripts.has_run_for(GATE_PATIENCE.as_millis() as u64) {
+            self.scripts.note_turned_away();
+            return None;
+        }
         let txn = self.store.enter(self.now(), exclusive, GATE_PATIENCE)?;
         (!self.is_halted.load(Ordering::Relaxed)).then_some(txn)
     }

@@ -46,7 +46,11 @@ impl Node {
         // Recovery only reads, apart from steps that a crash may cut short.
         let Ok(running) = self.running() else { return Ok(()) };
         let (node, config) = (self.clone(), self.config());
-        let drain = move || node.store.enter(node.now(), true, PATIENCE).is_some();
+        let drain = move || {
+            let is_free = || node.store.enter(node.now(), true, PATIENCE).is_some();
+            let is_busy = node.scripts.is_busy(node.config().busy_reply_threshold);
+            (!is_busy && is_free()) || (node.scripts.kill().is_ok() && is_free())
+        };
         let is_drained = tokio::task::spawn_blocking(drain).await.unwrap_or(false);
         let save = options.save.unwrap_or(!config.appendonly && !config.save.is_empty());
         if save && !is_drained {

@@ -253,7 +253,7 @@ impl Mesh {
     /// Applies what the links held back, for as long as one's progress frees another.
     fn retry_held(&mut self, now: Now) {
         loop {
-            let waiting = self.links.iter().filter(|(_, link)| link.receiver.wait.is_some());
+            let waiting = self.links.iter().filter(|(_, link)| link.receiver.is_holding());
             let mut progressed = false;
             for id in waiting.map(|(&id, _)| id).collect::<Vec<_>>() {
                 let Some(link) = self.links.get_mut(&id) else { continue };

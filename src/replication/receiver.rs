@@ -1,6 +1,7 @@
 //! Taking in a peer's stream: each op once, and only after all that it comes after.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::Now;
 use super::link::Numbering;
@@ -12,6 +13,8 @@ use crate::store::Store;
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
+/// While a script has the store for longer than this, ops are held, so that heartbeats go on.
+const GATE_PATIENCE: Duration = Duration::from_millis(100);
 
 pub struct Receiver {
     pub number: u64,
@@ -75,6 +78,10 @@ impl Receiver {
         matches!(self.mode, Mode::Stream | Mode::CatchUp)
     }
 
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.held_bytes >= HOLD_LIMIT
     }
@@ -108,7 +115,7 @@ impl Receiver {
     /// Applies items until one must wait, and returns how many bytes they took.
     fn apply(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<usize, Malformed> {
         let (store, numbering, now) = with;
-        let mut txn = store.shared(now.wall);
+        let Some(mut txn) = store.enter(now.wall, false, GATE_PATIENCE) else { return Ok(0) };
         let mut rest = batch;
         while !rest.is_empty() {
             let done = batch.len() - rest.len();

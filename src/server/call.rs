@@ -18,6 +18,7 @@ use crate::node::clients::{Client, Unblock};
 use crate::node::stats::ThreadStats;
 use crate::replication::Hello;
 use crate::resp::{Reply, Request};
+use crate::script::Interpreter;
 use crate::store::Txn;
 use crate::time;
 
@@ -26,6 +27,8 @@ pub enum Flow {
     Done,
     /// More requests may have arrived already.
     More,
+    /// The next request needs the interpreter, so the session must move to its thread.
+    Script,
     /// Later requests wait for this.
     Wait(Pending),
     /// Send the output, and hang up.
@@ -131,6 +134,10 @@ pub struct Call<'a, 's> {
     pub clock: &'a mut Instant,
     /// Whether this is inside EXEC or a script, where nothing may wait.
     pub is_nested: bool,
+    /// There on the interpreter's thread, except inside a script.
+    pub interpreter: Option<&'a mut Interpreter>,
+    /// Inside a script, the wall clock at its start.
+    pub script_began: Option<Duration>,
 }
 
 impl<'s> Call<'_, 's> {
@@ -142,7 +149,12 @@ impl<'s> Call<'_, 's> {
     #[inline]
     pub fn run(&mut self, spec: &'static Spec, request: Request) -> Flow {
         let (began, db) = (*self.clock, self.state.db);
-        let is_monitored = self.node.clients.has_monitors() && !spec.has(flag::ADMIN);
+        let mut is_monitored = self.node.clients.has_monitors() && !spec.has(flag::ADMIN);
+        if is_monitored && commands::script::is_eval(spec) {
+            // A script is shown before its commands.
+            self.tell_monitors(db, spec, request);
+            is_monitored = false;
+        }
         let result = match (spec.handler, &mut self.txn) {
             (Handler::Data(_) | Handler::Blocking(_), Some(txn)) => {
                 match command::run(spec, request, db, txn, self.out) {
@@ -216,7 +228,8 @@ impl<'s> Call<'_, 's> {
     #[cold]
     fn tell_monitors(&self, db: u8, spec: &Spec, request: Request) {
         let now = time::since_epoch();
-        let mut line = format!("{}.{:06} [{db} {}]", now.as_secs(), now.subsec_micros(), self.state.client.address);
+        let from = if self.script_began.is_some() { "lua".into() } else { self.state.client.address.to_string() };
+        let mut line = format!("{}.{:06} [{db} {from}]", now.as_secs(), now.subsec_micros());
         for word in shown_words(spec, request) {
             line.push_str(" \"");
             for &byte in word {

@@ -13,6 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::call::{Flow, Pending};
+use super::script_thread::ScriptThread;
 use super::session::Session;
 use crate::net::{self, Stream};
 use crate::node::Node;
@@ -38,13 +39,18 @@ struct Connection {
     is_closing: bool,
 }
 
-pub async fn serve(node: Arc<Node>, stats: Arc<ThreadStats>, stream: std::net::TcpStream) {
-    if let Err(error) = start(node, stats, stream).await {
+pub async fn serve(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, stream: std::net::TcpStream) {
+    if let Err(error) = start(node, stats, scripts, stream).await {
         tracing::debug!("a connection ended: {error}");
     }
 }
 
-async fn start(node: Arc<Node>, stats: Arc<ThreadStats>, stream: std::net::TcpStream) -> io::Result<()> {
+async fn start(
+    node: Arc<Node>,
+    stats: Arc<ThreadStats>,
+    scripts: ScriptThread,
+    stream: std::net::TcpStream,
+) -> io::Result<()> {
     let (mut stream, config) = (TcpStream::from_std(stream)?, node.config());
     stream.set_nodelay(true)?;
     if config.tcp_keepalive > 0 {
@@ -62,17 +68,23 @@ async fn start(node: Arc<Node>, stats: Arc<ThreadStats>, stream: std::net::TcpSt
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     client.waker.get_or_init(|| waker);
     let (stream, session) = (Box::new(stream), Session::new(node, client, stats));
-    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing: false }.run().await
+    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing: false }
+        .run(scripts)
+        .await
 }
 
 impl Connection {
-    async fn run(mut self) -> io::Result<()> {
+    async fn run(mut self, scripts: ScriptThread) -> io::Result<()> {
         loop {
             if self.can_run() {
                 self.has_backlog = false;
-                match self.session.run() {
+                let mut flow = self.session.run(None);
+                if let Flow::Script = flow {
+                    (self.session, flow) = scripts.run(self.session).await?;
+                }
+                match flow {
                     Flow::Done => {}
-                    Flow::More => self.has_backlog = true,
+                    Flow::More | Flow::Script => self.has_backlog = true,
                     Flow::Close => self.is_closing = true,
                     Flow::Link(hello) => return self.link(hello).await,
                     Flow::Wait(pending) => {

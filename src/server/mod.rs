@@ -7,6 +7,7 @@ mod call;
 mod commands;
 mod connection;
 mod listen;
+mod script_thread;
 mod session;
 mod workers;
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::call::{Call, Finish, Flow, Pending};
+use super::commands::script;
 use super::commands::transaction::{Queue, Watched};
 use super::connection::OUTPUT_PAUSE;
 use crate::command::{self, Handler, ServerCommand as S, Spec, flag};
@@ -17,6 +18,7 @@ use crate::node::clients::Client;
 use crate::node::pubsub::Topic;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Limits, Protocol, Reply, Request, Requests};
+use crate::script::Interpreter;
 use crate::store::Txn;
 use crate::time;
 
@@ -101,6 +103,10 @@ impl State {
         } else if !spec.has(flag::LOADING) {
             node.running()?;
         }
+        if node.scripts.is_busy(self.config.busy_reply_threshold) && !spec.has(flag::ALLOW_BUSY) {
+            let advice = "You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
+            return Err(Error::coded(format!("BUSY Redis is busy running a script. {advice}")));
+        }
         if self.queue.is_some() && spec.has(flag::NO_MULTI) {
             return Err(Error::err("Command not allowed inside a transaction"));
         }
@@ -129,11 +135,19 @@ fn is_never_queued(spec: &Spec) -> bool {
     matches!(spec.handler, Handler::Server(S::Exec | S::Discard | S::Multi | S::Watch | S::Quit | S::Reset))
 }
 
+#[inline]
+fn needs_interpreter(spec: &Spec, queue: Option<&Queue>) -> bool {
+    match spec.handler {
+        Handler::Server(S::Exec) => queue.is_some_and(Queue::needs_interpreter),
+        _ => script::needs_interpreter(spec),
+    }
+}
+
 /// Whether a command needs the store's gate, and if so whether alone.
 #[inline]
 fn gate_for(spec: &Spec) -> Option<bool> {
     match spec.handler {
-        Handler::Server(S::Exec) => Some(true),
+        Handler::Server(S::Exec | S::Eval | S::EvalSha | S::EvalRo | S::EvalShaRo) => Some(true),
         Handler::Server(S::Watch | S::Info | S::CrdtPeerForget) => Some(false),
         Handler::Server(_) => None,
         Handler::Data(_) | Handler::Blocking(_) => Some(spec.has(flag::EXCLUSIVE)),
@@ -161,14 +175,14 @@ impl Session {
     }
 
     /// Runs the next batch of the requests that have arrived.
-    pub fn run(&mut self) -> Flow {
+    pub fn run(&mut self, interpreter: Option<&mut Interpreter>) -> Flow {
         if self.config_version != self.node.config_version() {
             (self.config_version, self.state.config) = (self.node.config_version(), self.node.config());
         }
         let limits = Limits { max_bulk: self.state.config.proto_max_bulk_len, ..Limits::DEFAULT };
         let scanned = self.requests.scan(limits, BATCH);
         let found = self.requests.len();
-        let (done, flow) = if found > 0 { self.run_batch() } else { (0, Flow::Done) };
+        let (done, flow) = if found > 0 { self.run_batch(interpreter) } else { (0, Flow::Done) };
         self.requests.consume(done);
         match (flow, scanned) {
             (Flow::Done, _) if done < found || found >= BATCH => Flow::More,
@@ -183,7 +197,7 @@ impl Session {
     }
 
     /// Returns how many requests it took.
-    fn run_batch(&mut self) -> (usize, Flow) {
+    fn run_batch(&mut self, mut interpreter: Option<&mut Interpreter>) -> (usize, Flow) {
         let Self { node, stats, requests, out, state, unlogged, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
         let (mut done, mut flow) = (0, Flow::Done);
@@ -195,6 +209,10 @@ impl Session {
             state.last_command = spec.as_ref().ok().map(|spec| spec.name);
             match (admitted, &mut state.queue) {
                 (Ok(spec), Some(queue)) if !is_never_queued(spec) => queue.push(spec, request, &state.config, out),
+                (Ok(spec), queue) if interpreter.is_none() && needs_interpreter(spec, queue.as_ref()) => {
+                    flow = Flow::Script;
+                    break;
+                }
                 (Ok(spec), _) => {
                     let gate = gate_for(spec);
                     if gate != txn.as_ref().map(Txn::is_exclusive) {
@@ -207,8 +225,18 @@ impl Session {
                             }
                         }
                     }
-                    flow = Call { node, stats, state, out, txn: txn.as_mut(), clock: &mut clock, is_nested: false }
-                        .run(spec, request);
+                    flow = Call {
+                        node,
+                        stats,
+                        state,
+                        out,
+                        txn: txn.as_mut(),
+                        clock: &mut clock,
+                        is_nested: false,
+                        interpreter: interpreter.as_deref_mut(),
+                        script_began: None,
+                    }
+                    .run(spec, request);
                     if state.replies != Replies::On && changes_subscriptions(spec) {
                         // Confirmations are pushes, which CLIENT REPLY does not silence.
                         start = out.len();
@@ -223,6 +251,10 @@ impl Session {
                         }
                     }
                     txn.take_if(|txn| txn.is_exclusive());
+                    if interpreter.is_some() && txn.is_none() && node.scripts.take_turned_away() {
+                        // Otherwise a run of long scripts would keep those clients out for good.
+                        std::thread::sleep(3 * GATE_RETRY);
+                    }
                 }
                 (Err(error), _) => {
                     let error = state.abort_transaction(node, spec.as_ref().ok().copied(), error);

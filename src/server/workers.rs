@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::runtime::{Builder, Handle};
 
 use super::connection;
+use super::script_thread::ScriptThread;
 use crate::node::Node;
 use crate::node::stats::ThreadStats;
 
@@ -17,6 +18,7 @@ const IDLE_OWNERS: usize = 2;
 
 pub struct Workers {
     node: Arc<Node>,
+    scripts: ScriptThread,
     /// Each connection holds its thread's statistics, so their count of owners is the thread's load.
     threads: Vec<(Handle, Arc<ThreadStats>)>,
 }
@@ -32,6 +34,7 @@ impl Workers {
         };
         Ok(Self {
             node: node.clone(),
+            scripts: ScriptThread::start(node)?,
             threads: (0..node.config().thread_count()).map(start).collect::<io::Result<_>>()?,
         })
     }
@@ -40,7 +43,7 @@ impl Workers {
         let load = |(_, stats): &&(Handle, Arc<ThreadStats>)| Arc::strong_count(stats) - IDLE_OWNERS;
         let first = self.threads.first().filter(|first| load(first) < TOGETHER);
         if let Some((runtime, stats)) = first.or_else(|| self.threads.iter().min_by_key(load)) {
-            runtime.spawn(connection::serve(self.node.clone(), stats.clone(), stream));
+            runtime.spawn(connection::serve(self.node.clone(), stats.clone(), self.scripts.clone(), stream));
         }
     }
 }

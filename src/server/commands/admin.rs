@@ -10,7 +10,7 @@ use crate::server::call::{Call, Flow, Pending};
 use crate::time;
 
 pub fn time(call: &mut Call) {
-    let now = time::since_epoch();
+    let now = call.script_began.unwrap_or_else(time::since_epoch);
     call.out.array(2);
     call.out.bulk(now.as_secs().to_string());
     call.out.bulk(now.subsec_micros().to_string());

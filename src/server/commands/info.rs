@@ -95,11 +95,14 @@ fn clients(node: &Node, _: &Txn, text: &mut Text) {
     text.field("total_watched_keys", node.events.watches.key_count());
 }
 
-fn memory(_: &Node, _: &Txn, text: &mut Text) {
+fn memory(node: &Node, _: &Txn, text: &mut Text) {
     if let Some(resident) = memory::resident() {
         text.size("used_memory", resident);
         text.size("used_memory_rss", resident);
     }
+    let (scripts, lua_bytes) = node.scripts.usage();
+    text.size("used_memory_lua", lua_bytes as u64);
+    text.field("number_of_cached_scripts", scripts);
     text.field("maxmemory_policy", "noeviction");
     text.field("mem_allocator", "mimalloc");
 }

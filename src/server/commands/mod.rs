@@ -6,6 +6,7 @@ mod connection;
 mod info;
 mod mesh;
 mod pubsub;
+pub mod script;
 pub mod transaction;
 
 use super::call::{Call, Flow};
@@ -26,6 +27,7 @@ pub fn run(call: &mut Call, spec: &'static Spec, args: &mut Args) -> Result<Flow
         S::Shutdown => return admin::shutdown(call, args),
         S::Save => return admin::save(call),
         S::Exec => return transaction::exec(call),
+        S::ScriptKill => return script::kill(call),
         S::Wait => return mesh::wait(call, args),
         S::CrdtPause => return mesh::set_paused(call, true),
         S::CrdtResume => return mesh::set_paused(call, false),
@@ -70,16 +72,10 @@ pub fn run(call: &mut Call, spec: &'static Spec, args: &mut Args) -> Result<Flow
         S::Watch => transaction::watch(call, args)?,
         S::Unwatch => transaction::unwatch(call),
 
-        S::Eval
-        | S::EvalSha
-        | S::EvalRo
-        | S::EvalShaRo
-        | S::ScriptLoad
-        | S::ScriptExists
-        | S::ScriptFlush
-        | S::ScriptKill => {
-            return Err(Error::err(format_args!("unknown command '{}', which is not supported by zmesh", spec.name)));
-        }
+        S::Eval | S::EvalSha | S::EvalRo | S::EvalShaRo => script::eval(call, args)?,
+        S::ScriptLoad => script::load(call, args)?,
+        S::ScriptExists => script::exists(call, args)?,
+        S::ScriptFlush => script::flush(call, args)?,
 
         S::Subscribe => pubsub::subscribe(call, args, Topic::Channel),
         S::PSubscribe => pubsub::subscribe(call, args, Topic::Pattern),

@@ -25,6 +25,10 @@ impl Queue {
         self.commands.len()
     }
 
+    pub fn needs_interpreter(&self) -> bool {
+        self.commands.iter().any(|(spec, _)| super::script::needs_interpreter(spec))
+    }
+
     pub fn push(&mut self, spec: &'static Spec, request: Request, config: &Config, out: &mut Reply) {
         if !self.is_doomed {
             let request = request.to_owned();

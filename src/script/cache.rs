@@ -1,0 +1,125 @@
+//! The compiled scripts, by the SHA-1 of their source.
+//!
+//! Those that SCRIPT LOAD brought are kept until a flush, and more are refused once they fill their share of the
+//! memory limit. Those that EVAL brought make way for newer ones, the least recently used first.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use mlua::RegistryKey;
+
+use super::Mode;
+use crate::error::{Error, Result};
+
+const MAX_PASSING: usize = 500;
+/// The source of each kind of script may take the memory limit divided by this.
+const SHARE: usize = 8;
+/// About what the smallest script takes.
+const OVERHEAD: usize = 400;
+
+/// Forty hexadecimal digits, in lower case.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Sha([u8; 40]);
+
+impl Sha {
+    pub fn of(bytes: &[u8]) -> Self {
+        let digest = sha1_smol::Sha1::from(bytes).digest().bytes();
+        Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digest[at / 2] >> (4 - at % 2 * 4) & 15)]))
+    }
+
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        Some(Self(<[u8; 40]>::try_from(text).ok()?.map(|digit| digit.to_ascii_lowercase())))
+    }
+}
+
+impl AsRef<[u8]> for Sha {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Sha {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.0.escape_ascii().fmt(formatter)
+    }
+}
+
+struct Entry {
+    function: RegistryKey,
+    mode: Mode,
+    bytes: usize,
+    used: u64,
+}
+
+#[derive(Default)]
+pub struct Cache {
+    kept: HashMap<Sha, Entry>,
+    kept_bytes: usize,
+    passing: HashMap<Sha, Entry>,
+    passing_bytes: usize,
+    uses: u64,
+}
+
+impl Cache {
+    pub fn len(&self) -> usize {
+        self.kept.len() + self.passing.len()
+    }
+
+    pub fn contains(&self, sha: &Sha) -> bool {
+        self.kept.contains_key(sha) || self.passing.contains_key(sha)
+    }
+
+    pub fn get(&mut self, sha: &Sha) -> Option<(&RegistryKey, Mode)> {
+        let entry = self.kept.get_mut(sha).or_else(|| self.passing.get_mut(sha))?;
+        self.uses += 1;
+        entry.used = self.uses;
+        Some((&entry.function, entry.mode))
+    }
+
+    pub fn insert(
+        &mut self,
+        sha: Sha,
+        (function, mode): (RegistryKey, Mode),
+        source_bytes: usize,
+        is_kept: bool,
+        memory_limit: usize,
+    ) -> Result<()> {
+        self.uses += 1;
+        let entry = Entry { function, mode, bytes: source_bytes + OVERHEAD, used: self.uses };
+        if is_kept {
+            self.reserve(entry.bytes, memory_limit)?;
+            self.kept.insert(sha, entry);
+            return Ok(());
+        }
+        while (self.passing.len() >= MAX_PASSING || self.passing_bytes + entry.bytes > memory_limit / SHARE)
+            && let Some((&oldest, _)) = self.passing.iter().min_by_key(|(_, entry)| entry.used)
+        {
+            self.take_passing(oldest);
+        }
+        self.passing_bytes += entry.bytes;
+        self.passing.insert(sha, entry);
+        Ok(())
+    }
+
+    /// Makes a cached script one that is kept.
+    pub fn keep(&mut self, sha: Sha, memory_limit: usize) -> Result<()> {
+        if let Some(entry) = self.passing.get(&sha) {
+            self.reserve(entry.bytes, memory_limit)?;
+        }
+        let entry = self.take_passing(sha);
+        self.kept.extend(entry.map(|entry| (sha, entry)));
+        Ok(())
+    }
+
+    fn reserve(&mut self, bytes: usize, memory_limit: usize) -> Result<()> {
+        if self.kept_bytes + bytes > memory_limit / SHARE {
+            return Err(Error::coded("OOM too many scripts are loaded; use SCRIPT FLUSH or raise lua-memory-limit"));
+        }
+        self.kept_bytes += bytes;
+        Ok(())
+    }
+
+    fn take_passing(&mut self, sha: Sha) -> Option<Entry> {
+        self.passing.remove(&sha).inspect(|entry| self.passing_bytes -= entry.bytes)
+    }
+}

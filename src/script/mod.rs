@@ -1,0 +1,200 @@
+//! The Lua interpreter behind EVAL. It knows no sockets and no store: a script's commands go to a [`Host`].
+//!
+//! Whatever a script does ends, at worst, in an error reply:
+//!
+//! - `sandbox.lua` builds all that a script can see, and guards the parts of Lua 5.1 that trust their caller.
+//! - The allocator refuses Lua's own code memory past the limit. Rust code runs with that refusal off, because Lua
+//!   reports it with a `longjmp`, and checks the [`Budget`] as it goes.
+//! - Rust code reads tables raw, so it never runs a script's code, and it bounds its own depth.
+//!
+//! Lua's errors never unwind through Rust frames, so none of this depends on how panics are handled.
+
+mod activity;
+mod bit;
+mod cache;
+mod cjson;
+mod cmsgpack;
+mod convert;
+mod native;
+mod random;
+mod redis;
+mod shebang;
+mod structs;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use mlua::chunk::ChunkMode;
+use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
+
+pub use activity::{Activity, not_busy};
+pub use cache::Sha;
+pub use convert::Failure;
+pub use shebang::Mode;
+
+use crate::error::{Error, Result};
+use crate::resp::{Reply, Request};
+use native::{Budget, Library};
+
+/// The stack that the interpreter's thread needs. Lua matches patterns, and we walk tables, by recursion.
+pub const STACK_BYTES: usize = 64 << 20;
+/// How many of Lua's instructions run between two looks at SCRIPT KILL.
+const HOOK_INTERVAL: u32 = 1000;
+/// Garbage is collected after a script that left this much more memory in use than the last collection did.
+const GARBAGE_BYTES: usize = 16 << 20;
+
+/// Runs a script's commands.
+pub trait Host {
+    /// Writes exactly one reply, and counts it in the statistics if it is an error.
+    fn call(&mut self, request: Request, out: &mut Reply);
+    /// Counts an error that a call met before it became a command.
+    fn count_error(&mut self, error: &Error);
+}
+
+/// A compiled script.
+pub struct Script {
+    pub sha: Sha,
+    pub mode: Mode,
+    function: Function,
+}
+
+pub struct Interpreter {
+    cache: cache::Cache,
+    /// What `sandbox.lua` returns.
+    runner: Function,
+    caller: Rc<redis::Caller>,
+    budget: Rc<Budget>,
+    collected_bytes: usize,
+    lua: Lua,
+}
+
+impl Interpreter {
+    pub fn new(activity: Arc<Activity>) -> Result<Self> {
+        let interpreter =
+            Self::build(activity).map_err(|error| Error::err(format_args!("cannot start Lua: {error}")))?;
+        interpreter.share_usage();
+        Ok(interpreter)
+    }
+
+    fn build(activity: Arc<Activity>) -> mlua::Result<Self> {
+        let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
+        let (budget, caller) = (Rc::new(Budget::new(activity)), Rc::new(redis::Caller::default()));
+        let open = |name: &str| {
+            let table = lua.globals().raw_get::<Option<Table>>(name)?.map_or_else(|| lua.create_table(), Ok)?;
+            lua.globals().raw_set(name, &table)?;
+            mlua::Result::Ok(Library { lua: &lua, budget: &budget, table })
+        };
+        redis::define(&open("redis")?, &caller)?;
+        random::define(&open("math")?)?;
+        bit::define(&open("bit")?)?;
+        cjson::define(&open("cjson")?)?;
+        cmsgpack::define(&open("cmsgpack")?)?;
+        structs::define(&open("struct")?)?;
+
+        let private = Library { lua: &lua, budget: &budget, table: lua.create_table()? };
+        native::define_error_handling(&private)?;
+        let runner = lua.load(include_str!("sandbox.lua")).set_name(native::SANDBOX).call(private.table)?;
+        let watched = budget.clone();
+        lua.set_global_hook(HookTriggers::new().every_nth_instruction(HOOK_INTERVAL), move |_, _| {
+            watched.check_alive().map(|()| VmState::Continue)
+        })?;
+        lua.gc_collect()?;
+        Ok(Self { cache: cache::Cache::default(), runner, caller, budget, collected_bytes: lua.used_memory(), lua })
+    }
+
+    /// Forgets all scripts, and whatever settings they changed.
+    pub fn flush(&mut self) -> Result<()> {
+        *self = Self::new(self.budget.activity.clone())?;
+        Ok(())
+    }
+
+    pub fn contains(&self, sha: &Sha) -> bool {
+        self.cache.contains(sha)
+    }
+
+    pub fn find(&mut self, sha: Sha) -> Option<Script> {
+        let (key, mode) = self.cache.get(&sha)?;
+        Some(Script { sha, mode, function: self.lua.registry_value(key).ok()? })
+    }
+
+    /// Compiles a script, unless it is cached. One that `is_kept` stays until a flush.
+    pub fn load(&mut self, source: &[u8], is_kept: bool, memory_limit: usize) -> Result<Script> {
+        let sha = Sha::of(source);
+        if let Some(script) = self.find(sha) {
+            if is_kept {
+                self.cache.keep(sha, memory_limit)?;
+            }
+            return Ok(script);
+        }
+        let (mode, code) = shebang::split(source)?;
+        let chunk = self.lua.load(code).set_name("@user_script").set_mode(ChunkMode::Text);
+        let compiled = self.budget.enforce(&self.lua, memory_limit, || chunk.into_function());
+        let loaded = compiled
+            .and_then(|function| Ok((self.lua.create_registry_value(&function)?, function)))
+            .map_err(|error| {
+                Error::err(format_args!("Error compiling script (new function): {}", native::describe(&error)))
+            })
+            .and_then(|(key, function)| {
+                self.cache.insert(sha, (key, mode), source.len(), is_kept, memory_limit)?;
+                Ok(Script { sha, mode, function })
+            });
+        self.lua.expire_registry_values();
+        self.tidy(memory_limit);
+        loaded
+    }
+
+    /// Runs a script and writes its reply. Returns the errors in that reply.
+    pub fn run(
+        &mut self,
+        script: &Script,
+        (keys, arguments): (Request, Request),
+        memory_limit: usize,
+        host: &mut dyn Host,
+        out: &mut Reply,
+    ) -> Vec<Failure> {
+        let (lua, budget, caller, start) = (&self.lua, &*self.budget, &*self.caller, out.len());
+        let host = &RefCell::new(host);
+        budget.activity.begin();
+        caller.reset();
+        let ran = lua.scope(|scope| {
+            let command = |raises| {
+                scope.create_function(move |lua, words| {
+                    budget.outside_lua(lua, || caller.call(lua, budget, &mut **host.borrow_mut(), words, raises))
+                })
+            };
+            let list = |words: Request| lua.create_sequence_from(words.iter().map(mlua::LuaString::wrap));
+            let inputs = (&script.function, list(keys)?, list(arguments)?, command(true)?, command(false)?);
+            budget.enforce(lua, memory_limit, || self.runner.call::<(bool, Value)>(inputs))
+        });
+        let replied = ran.and_then(|(is_done, value)| match is_done {
+            true => convert::to_reply(budget, &value, caller.protocol(), out).map(Ok),
+            false => Failure::raised(&value, script.sha).map(Err),
+        });
+        let failures = match replied.unwrap_or_else(|error| Err(Failure::of(&error, script.sha))) {
+            Ok(failures) => failures,
+            Err(failure) => {
+                out.truncate(start);
+                out.error(&failure.error);
+                vec![failure]
+            }
+        };
+        budget.activity.end();
+        self.tidy(memory_limit);
+        failures
+    }
+
+    /// Lua collects only while it allocates, so a large script's garbage would stay, and count against the next.
+    fn tidy(&mut self, memory_limit: usize) {
+        if self.lua.used_memory() > self.collected_bytes + GARBAGE_BYTES.min(memory_limit / 4) {
+            // Without finalizers and without the limit, a collection cannot fail.
+            let _ = self.lua.gc_collect();
+            self.collected_bytes = self.lua.used_memory();
+        }
+        self.share_usage();
+    }
+
+    fn share_usage(&self) {
+        self.budget.activity.set_usage(self.cache.len(), self.lua.used_memory());
+    }
+}

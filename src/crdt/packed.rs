@@ -29,6 +29,16 @@ pub fn sole_assign(bytes: &[u8]) -> Option<Assign<'_>> {
     if tag & (RUN | LAST) == LAST { input.assign(tag) } else { None }
 }
 
+/// The cell with its assigns alone. Passing over the runs costs far less than decoding them.
+#[inline]
+pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
+    let mut input = Input(bytes);
+    while input.array().filter(|[tag]| tag & RUN != 0).and_then(|[tag]| input.skip_run(tag)).is_some() {
+        bytes = input.0;
+    }
+    bytes
+}
+
 /// Visits the stamp of each assign, and of each run's last increment along with `true`.
 #[inline]
 pub fn for_each_stamp(bytes: &[u8], mut visit: impl FnMut(Stamp, bool)) {
@@ -214,6 +224,19 @@ impl<'a> Input<'a> {
         let (cut, cut_total) = if tag & CUT == 0 { (Time::ZERO, Sum::ZERO) } else { progress()? };
         let exact = if tag & EXACT == 0 { None } else { Some(self.exact()?) };
         Some(Run { origin, start, last, total, cut, cut_total, exact })
+    }
+
+    #[inline]
+    fn skip_run(&mut self, tag: u8) -> Option<()> {
+        self.stamp(tag, RUN_ORIGIN)?;
+        for _ in 0..if tag & CUT == 0 { 1 } else { 2 } {
+            self.number()?;
+            let head = self.number()?;
+            if head & 1 == 1 {
+                self.0.split_off(..8 * (head >> 1 & 0x1f).count_ones() as usize)?;
+            }
+        }
+        if tag & EXACT == 0 { Some(()) } else { self.exact().map(drop) }
     }
 
     fn exact(&mut self) -> Option<Exact<'a>> {

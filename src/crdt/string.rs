@@ -87,7 +87,8 @@ pub fn winner<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<Assign<'a>> {
 /// [`winner`] of a packed cell.
 #[inline]
 pub fn packed_winner<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Assign<'a>> {
-    packed::sole_assign(bytes).or_else(|| winner(&Cell::decode(bytes), origins))
+    let assigns = packed::without_runs(bytes);
+    packed::sole_assign(assigns).or_else(|| winner(&Cell::decode(assigns), origins))
 }
 
 /// The time of the string's value: that of its winning assign or its last increment.

@@ -21,8 +21,9 @@ impl Storage {
         if self.saving.is_locked() || retry_too_soon {
             return false;
         }
-        let (changes, seconds) =
-            (changes.saturating_sub(state.saved_changes), now_ms.saturating_sub(state.last_save_ms) / 1000);
+        // A wall clock that jumped back must not put the save points off until it has caught up.
+        let seconds = now_ms.abs_diff(state.last_save_ms) / 1000;
+        let changes = changes.saturating_sub(state.saved_changes);
         let at_save_point = state.options.save.iter().any(|point| seconds >= point.0 && changes >= point.1);
 
         let unsaved_log = self.end().saturating_sub(state.unsaved_from);

@@ -53,6 +53,8 @@ pub struct Node {
     disk: Arc<dyn Disk>,
     config: RwLock<Arc<Config>>,
     config_version: AtomicU64,
+    /// Held while settings are passed on, so that older ones never arrive last.
+    applying: Mutex<()>,
     peer_changes: Mutex<PeerChanges>,
     refusal_logged_ms: Mutex<Option<u64>>,
     running: OnceLock<Running>,
@@ -92,6 +94,7 @@ impl Node {
             disk,
             config: Arc::new(config).into(),
             config_version: Default::default(),
+            applying: Default::default(),
             refusal_logged_ms: Default::default(),
             running: OnceLock::new(),
             is_halted: Default::default(),
@@ -156,7 +159,13 @@ impl Node {
     /// Fails if the log cannot take a write now.
     #[inline]
     pub fn check_writable(&self) -> Result<()> {
-        self.running()?.storage.writable().map_err(|error| log_failure(&error))
+        self.make_room(0)
+    }
+
+    /// Fails if the log cannot take a write with so many bytes of arguments now.
+    #[inline]
+    pub fn make_room(&self, bytes: usize) -> Result<()> {
+        self.running()?.storage.make_room(bytes).map_err(|error| refused(&error))
     }
 
     /// Writes the log's buffer, as must happen before any reply that could show what is in it.
@@ -164,7 +173,7 @@ impl Node {
     pub fn flush(&self) -> Result<()> {
         let Some(Running { storage, links, .. }) = self.running.get() else { return Ok(()) };
         let was_pending = self.store.pending();
-        storage.flush().map_err(|error| log_failure(&error))?;
+        storage.flush().map_err(|error| unlogged(&error))?;
         if was_pending {
             links.wake();
         }
@@ -194,6 +203,7 @@ impl Node {
     }
 
     fn apply_config(&self) {
+        let _applying = self.applying.lock();
         let config = self.config();
         let threshold = |entries, value| Threshold { entries, value };
         self.store.set_packing(Packing {
@@ -234,8 +244,14 @@ impl Node {
 }
 
 #[cold]
-fn log_failure(error: &StorageError) -> Error {
+fn refused(error: &StorageError) -> Error {
     Error::coded(format!("MISCONF Errors writing to the AOF file: {error}"))
+}
+
+/// Not MISCONF, after which a client may safely send the write again.
+#[cold]
+fn unlogged(error: &StorageError) -> Error {
+    Error::coded(format!("IOERR the write is applied, but is lost if the node stops before its log works: {error}"))
 }
 
 /// Drawn from the system's randomness, which keys the standard hasher.

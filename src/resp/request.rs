@@ -40,6 +40,13 @@ impl<'a> Request<'a> {
         self.spans.iter().map(move |span| &self.bytes[span.start..span.end])
     }
 
+    /// The memory that the words take, with what frames them.
+    #[inline]
+    pub fn bytes(self) -> usize {
+        let ends = self.spans.first().zip(self.spans.last());
+        ends.map_or(0, |(first, last)| last.end.saturating_sub(first.start)) + size_of_val(self.spans)
+    }
+
     /// The first `count` words and the others, if there are that many.
     #[inline]
     pub fn split_at(self, count: usize) -> Option<(Self, Self)> {

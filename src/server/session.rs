@@ -99,7 +99,7 @@ impl State {
     fn admit(&self, node: &Node, spec: &Spec, request: Request, out: &Reply) -> Result<()> {
         spec.check_arity(request)?;
         if spec.has(flag::WRITE) {
-            node.check_writable()?;
+            node.make_room(request.bytes())?;
         } else if !spec.has(flag::LOADING) {
             node.running()?;
         }

@@ -167,6 +167,10 @@ impl Handle {
         self.named("make room for", self.file.reserve(size))
     }
 
+    pub fn may_grow_to(&self, size: u64) -> bool {
+        self.file.may_grow_to(size)
+    }
+
     pub fn truncate(&self, size: u64) -> Result<()> {
         self.named("truncate", self.file.truncate(size))
     }

@@ -195,6 +195,12 @@ impl Storage {
         self.log.writable()
     }
 
+    /// Whether a write of about so many bytes may be applied now. Room for a large one is reserved first.
+    #[inline]
+    pub fn make_room(&self, bytes: usize) -> Result<()> {
+        self.log.make_room(bytes)
+    }
+
     /// Writes and syncs every record made before the call.
     pub fn sync(&self) -> Result<()> {
         self.log.flush(true)
@@ -214,6 +220,7 @@ impl Storage {
         if has_peers {
             self.log.start();
         }
+        self.log.confirm_room();
         let resumed = self.log.resume();
         let flushed = self.flush();
         let synced = if sync_due { self.log.sync_written() } else { Ok(()) };

@@ -2,7 +2,7 @@
 //!
 //! One short lock covers both, so the records made so far always add up to exactly the clock.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -56,7 +56,8 @@ pub(super) struct Aftermath {
 #[derive(Default)]
 pub(super) struct Journal {
     pub state: Mutex<State>,
-    pending: AtomicBool,
+    /// The length of `records`, to be read without the lock.
+    pending: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -82,7 +83,7 @@ impl Journal {
     pub fn log(&self, state: &mut State, record: &Record) {
         if state.logging {
             codec::encode(record, &mut state.records);
-            self.pending.store(true, Ordering::Release);
+            self.pending.store(state.records.len(), Ordering::Release);
         }
     }
 
@@ -92,7 +93,7 @@ impl Journal {
         } else {
             buffer.append(&mut state.records);
         }
-        self.pending.store(false, Ordering::Release);
+        self.pending.store(0, Ordering::Release);
     }
 }
 
@@ -130,6 +131,11 @@ impl Store {
     /// Whether any records wait for [`Self::drain`].
     #[inline]
     pub fn pending(&self) -> bool {
+        self.pending_bytes() > 0
+    }
+
+    #[inline]
+    pub fn pending_bytes(&self) -> usize {
         self.journal.pending.load(Ordering::Acquire)
     }
 

@@ -131,7 +131,7 @@ pub fn exec(call: &mut Call) -> Result<Flow> {
     }
     if queue.commands.iter().any(|(spec, _)| spec.has(flag::WRITE)) {
         call.node
-            .check_writable()
+            .make_room(queue.bytes)
             .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;
     }
     if is_broken {

@@ -34,6 +34,10 @@ pub trait File: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Sets room aside for the file to grow to `size`, without changing its size.
     fn reserve(&self, size: u64) -> io::Result<()>;
+    /// Whether no limit keeps the file below `size`. Unlike reserved room, a limit can change at any time.
+    fn may_grow_to(&self, _size: u64) -> bool {
+        true
+    }
     /// Cuts the file, and gives back the room reserved beyond `size`.
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

@@ -153,6 +153,10 @@ impl File for RealFile {
         if size > current { self.allocate(current, size - current) } else { Ok(()) }
     }
 
+    fn may_grow_to(&self, size: u64) -> bool {
+        size <= size_limit()
+    }
+
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.file.set_len(size)
     }

@@ -130,6 +130,26 @@ impl Log {
         if self.healthy.load(Relaxed) { Ok(()) } else { self.refusal.lock().clone().map_or(Ok(()), Err) }
     }
 
+    /// Fails unless `bytes` more fit behind the records that wait. That alone does not stop smaller writes.
+    #[inline]
+    pub fn make_room(&self, bytes: usize) -> Result<()> {
+        self.writable()?;
+        let needed = (self.store.pending_bytes() + bytes) as u64;
+        if needed < HEADROOM / 2 { Ok(()) } else { self.reserve_ahead(needed) }
+    }
+
+    #[cold]
+    fn reserve_ahead(&self, needed: u64) -> Result<()> {
+        let appender = &mut *self.appender.lock();
+        if let Tail::Open(segment) = &appender.tail {
+            let size = self.end() - segment.base + needed;
+            if size + HEADROOM > appender.reserved {
+                appender.reserved = reserve(segment, size)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Writes, and if asked syncs, every record made before the call.
     #[inline]
     pub fn flush(&self, sync: bool) -> Result<()> {

@@ -117,6 +117,19 @@ impl Log {
         if self.healthy.load(Relaxed) { Ok(()) } else { self.resume_with(&mut self.upkeep.lock()) }
     }
 
+    /// Refuses writes if the room that was reserved is gone, as it is when a limit on file size has been lowered.
+    pub fn confirm_room(&self) {
+        let appender = &mut *self.appender.lock();
+        if let Tail::Open(segment) = &appender.tail
+            && !segment.file.may_grow_to(appender.reserved)
+        {
+            match reserve(segment, self.end() - segment.base) {
+                Ok(reserved) => appender.reserved = reserved,
+                Err(error) => self.refuse(error),
+            }
+        }
+    }
+
     fn resume_with(&self, upkeep: &mut Upkeep) -> Result<()> {
         let mut appender = self.appender.lock();
         match &appender.tail {

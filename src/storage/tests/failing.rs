@@ -26,6 +26,17 @@ fn a_full_disk_refuses_writes_before_they_are_applied_and_resumes() {
 }
 
 #[test]
+fn a_write_larger_than_the_room_left_is_refused_alone() {
+    let disk = MemoryDisk::new();
+    disk.set_capacity(Some(3 << 20));
+    let node = Node::start(&disk);
+    assert!(node.storage.make_room(4 << 20).is_err());
+    assert_eq!(node.increment(), Ok(1));
+    node.storage.make_room(2 << 20).unwrap();
+    node.put(0, 2 << 20).unwrap();
+}
+
+#[test]
 fn a_failed_write_keeps_its_records_until_the_disk_works() {
     let disk = MemoryDisk::new();
     let node = Node::start(&disk);

@@ -1,9 +1,17 @@
 //! The integration tests. They are modules of one program, because linking each on its own takes longer than the
 //! tests do. `harness` starts the real processes that they drive.
 
+mod backups;
 mod cli;
+mod clocks;
 mod cluster;
 mod compose;
 mod conflicts;
+mod crashes;
+mod fixture;
+mod full_disk;
+mod growth;
 mod harness;
+mod membership;
 mod partitions;
+mod persistence;

@@ -130,8 +130,9 @@ impl Mesh {
     }
 }
 
+/// Waits until these nodes hold each other's writes and have equal digests.
 #[track_caller]
-fn sync(group: &[&Node]) {
+pub fn sync(group: &[&Node]) {
     for source in group {
         let wait = format!("CRDT.WAIT {} {}", source.run("CRDT.CLOCK"), PATIENCE.as_millis());
         for node in group {

@@ -8,16 +8,18 @@ mod node;
 mod ports;
 mod process;
 mod proxy;
+mod writers;
 
 use std::fmt::Debug;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use mesh::Mesh;
-pub use node::{Node, connect, run};
+pub use mesh::{Mesh, sync};
+pub use node::{Node, connect, replace_tree, run};
 pub use ports::Port;
 pub use process::{Process, zmesh};
 pub use rustix::process::Signal;
+pub use writers::Writers;
 
 /// How long anything may take. It is generous because it only matters when a test is about to fail.
 pub const PATIENCE: Duration = Duration::from_secs(30);

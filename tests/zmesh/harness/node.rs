@@ -9,14 +9,21 @@ use std::sync::{Mutex, PoisonError};
 use redis::{Connection, RedisResult, Value};
 use tempfile::TempDir;
 
+use super::process::zmesh_after;
 use super::{PATIENCE, Port, Process, Signal, eventually, zmesh};
+
+/// Each holds a file open.
+const KEPT_LIVES: usize = 8;
 
 pub struct Node {
     pub name: String,
     /// Flags for the next start. They override the node's own name, port and directory.
     pub flags: Vec<String>,
-    /// Every process that has been this node, oldest first. It comes before what they use, to be dropped first.
+    /// A shell command that prepares the next start, such as `ulimit` or `export`.
+    pub prelude: Option<String>,
+    /// The last few processes that have been this node, oldest first. They come before what they use, to be dropped first.
     lives: Vec<Process>,
+    starts: usize,
     /// Present while the node runs.
     connection: Option<Mutex<Connection>>,
     pub port: Port,
@@ -29,7 +36,9 @@ impl Node {
         Self {
             name: name.into(),
             flags: flags.iter().map(|&flag| flag.into()).collect(),
+            prelude: None,
             lives: Vec::new(),
+            starts: 0,
             connection: None,
             port: Port::claim(),
             home: TempDir::new().unwrap(),
@@ -59,10 +68,12 @@ impl Node {
     #[track_caller]
     pub fn spawn(&mut self) -> &mut Process {
         assert!(!self.is_running(), "{} is running already", self.name);
-        let mut command = zmesh();
+        let mut command = self.prelude.as_deref().map_or_else(zmesh, zmesh_after);
         command.args(["--stop-with-stdin", "--node-id", &self.name, "--port", &self.port.to_string()]);
         command.arg("--dir").arg(self.dir()).args(&self.flags).current_dir(&self.home);
-        self.lives.push(Process::spawn(&format!("{}, start {}", self.name, self.lives.len() + 1), &mut command));
+        self.starts += 1;
+        self.lives.drain(..self.lives.len().saturating_sub(KEPT_LIVES));
+        self.lives.push(Process::spawn(&format!("{}, start {}", self.name, self.starts), &mut command));
         self.process()
     }
 
@@ -109,6 +120,15 @@ impl Node {
         self.home.path().join("data")
     }
 
+    /// The files in the data directory whose names begin with `prefix`, in order.
+    pub fn files(&self, prefix: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.dir()).unwrap().map(Result::unwrap);
+        let named = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix));
+        let mut paths: Vec<_> = named.map(|entry| entry.path()).collect();
+        paths.sort();
+        paths
+    }
+
     /// Deletes a stopped node's data directory.
     #[track_caller]
     pub fn wipe(&self) {
@@ -150,6 +170,26 @@ impl Node {
         let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         value.unwrap_or_else(|| panic!("no {field} in {info}")).into()
     }
+
+    /// A field of INFO that is a number.
+    #[track_caller]
+    pub fn figure(&self, section: &str, field: &str) -> u64 {
+        self.info(section, field).parse().unwrap()
+    }
+
+    /// Sets a key to `size` bytes that do not compress, and returns the reply's error if there is one.
+    pub fn fill(&self, key: &str, size: usize) -> RedisResult<()> {
+        let mut value = vec![0; size];
+        fastrand::fill(&mut value);
+        let connection = self.connection.as_ref().unwrap_or_else(|| panic!("{} is not running", self.name));
+        redis::cmd("SET").arg(key).arg(value).exec(&mut *connection.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Makes this node dial another, with no proxy between them.
+    #[track_caller]
+    pub fn dial(&self, peer: &Node) {
+        assert_eq!(self.run(&format!("CRDT.PEER ADD {}", peer.port.address)), "OK");
+    }
 }
 
 /// A connection on which nothing blocks for ever.
@@ -189,7 +229,8 @@ fn render(reply: &Value) -> String {
     }
 }
 
-fn replace_tree(from: &Path, to: &Path) {
+/// Makes the directory `to` a copy of `from`.
+pub fn replace_tree(from: &Path, to: &Path) {
     if to.exists() {
         fs::remove_dir_all(to).unwrap();
     }

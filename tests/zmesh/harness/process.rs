@@ -10,7 +10,17 @@ use super::eventually;
 
 /// The zmesh program, out of reach of the caller's `ZMESH_*` variables.
 pub fn zmesh() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_zmesh"));
+    without_variables(Command::new(env!("CARGO_BIN_EXE_zmesh")))
+}
+
+/// The zmesh program, in place of a shell that has run `prelude`.
+pub fn zmesh_after(prelude: &str) -> Command {
+    let mut shell = without_variables(Command::new("sh"));
+    shell.args(["-c", &format!("{prelude} && exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_zmesh")]);
+    shell
+}
+
+fn without_variables(mut command: Command) -> Command {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ZMESH_")) {
         command.env_remove(name);
     }
@@ -52,6 +62,14 @@ impl Process {
         if signal == Signal::STOP {
             waitpid(Some(pid), WaitOptions::UNTRACED).unwrap();
         }
+    }
+
+    /// Sets the size beyond which the process cannot write a file, or lifts that limit.
+    #[cfg(target_os = "linux")]
+    pub fn limit_file_size(&mut self, bytes: Option<u64>) {
+        use rustix::process::{Resource, Rlimit, prlimit};
+        assert_eq!(self.exit_status(), None, "{} has exited", self.label);
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
     }
 
     pub fn close_input(&mut self) {

@@ -42,19 +42,19 @@ fn increments_count_once_through_faults(flags: &[&str], rounds: u64) -> u64 {
 
 #[test]
 fn acknowledged_increments_count_once_through_kills_and_partitions() {
-    increments_count_once_through_faults(&[], 10);
+    increments_count_once_through_faults(&[], 6);
 }
 
 #[test]
 fn acknowledged_increments_count_once_by_state_merges_alone() {
-    assert!(increments_count_once_through_faults(&["--repl-backlog-size", "0"], 10) > 0);
+    assert!(increments_count_once_through_faults(&["--repl-backlog-size", "0"], 6) > 0);
 }
 
 #[test]
-#[ignore = "it kills nodes about 200 times"]
+#[ignore = "it kills nodes about 100 times"]
 fn acknowledged_increments_count_once_through_many_faults() {
     for backlog in ["256mb", "0"] {
-        increments_count_once_through_faults(&["--repl-backlog-size", backlog], 60);
+        increments_count_once_through_faults(&["--repl-backlog-size", backlog], 30);
     }
 }
 

@@ -37,6 +37,14 @@ const WRITES: &[(&str, &str)] = &[
     ("a", "SADD @deleted x"),
     ("b", "DEL @deleted"),
     ("a", "COPY @string @elsewhere DB 3"),
+    ("a", r#"CRDT.MERGE @g {"type":"g-set","e":["x"]}"#),
+    ("b", r#"CRDT.MERGE @2p {"type":"2p-set","a":["x","y"],"r":["y"]}"#),
+    ("a", r#"CRDT.MERGE @u {"type":"u-set","a":["x"]}"#),
+    ("b", r#"CRDT.MERGE @lww-a {"type":"lww-e-set","bias":"a","e":[["x",1,1]]}"#),
+    ("a", r#"CRDT.MERGE @lww-r {"type":"lww-e-set","bias":"r","e":[["x",1,1]]}"#),
+    ("b", r#"CRDT.MERGE @or {"type":"or-set","e":[["x",[1,2],[2]]]}"#),
+    ("a", r#"CRDT.MERGE @mc {"type":"mc-set","e":[["x",1],["y",2]]}"#),
+    ("b", r#"CRDT.MERGE @register {"value":"es","timestamp":{"physical_time":5,"logical":1},"device_id":"tv"}"#),
 ];
 
 const READS: &[(&str, &str)] = &[
@@ -51,6 +59,14 @@ const READS: &[(&str, &str)] = &[
     ("EXISTS @deleted", "0"),
     ("ZCOUNT @large 0 199", "200"),
     ("ZRANK @large m150", "150"),
+    ("CRDT.EXPORT @g", r#"{"type":"g-set","e":["x"]}"#),
+    ("CRDT.EXPORT @2p", r#"{"type":"2p-set","a":["x","y"],"r":["y"]}"#),
+    ("CRDT.EXPORT @u", r#"{"type":"u-set","a":["x"]}"#),
+    ("CRDT.EXPORT @lww-a", r#"{"type":"lww-e-set","bias":"a","e":[["x",1,1]]}"#),
+    ("CRDT.EXPORT @lww-r", r#"{"type":"lww-e-set","bias":"r","e":[["x",1,1]]}"#),
+    ("CRDT.EXPORT @or", r#"{"type":"or-set","e":[["x",[1,2],[2]]]}"#),
+    ("CRDT.EXPORT @mc", r#"{"type":"mc-set","e":[["x",1],["y",2]]}"#),
+    ("CRDT.EXPORT @register", r#"{"value":"es","timestamp":{"physical_time":5,"logical":1},"device_id":"tv"}"#),
     ("SELECT 3", "OK"),
     ("GET @elsewhere", "text+more"),
     ("SELECT 0", "OK"),
@@ -66,7 +82,8 @@ fn write(mesh: &Mesh, place: &str) {
     for (name, command) in WRITES.iter().copied().chain([("b", &*format!("ZADD @large{large}"))]) {
         let reply = mesh[name].run(&command.replace('@', &format!("{place}:")));
         assert!(!reply.starts_with("error"), "{command}: {reply}");
-        mesh.sync();
+        let wait = format!("CRDT.WAIT {} 0", mesh[name].run("CRDT.CLOCK"));
+        mesh.running().for_each(|node| assert_eq!(node.run(&wait), "1"));
     }
 }
 
@@ -100,7 +117,7 @@ fn assert_opens(dir: &Path) {
             let read = read.replace('@', &format!("{place}:"));
             assert_eq!(node.run(&read), *expected, "{read}");
         }
-        assert_eq!(node.run("KEYS *").split(' ').count(), 10 * PLACES.len());
+        assert_eq!(node.run("KEYS *").split(' ').count(), 18 * PLACES.len());
         assert_eq!(node.figure("crdt", "members"), 4);
         eventually("the markers are held", || node.info("crdt", "markers_held_by").contains("absent"));
         assert!(node.figure("crdt", "markers") >= PLACES.len() as u64);

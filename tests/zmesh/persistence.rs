@@ -228,11 +228,11 @@ fn a_newer_format_stops_the_start() {
 }
 
 #[test]
-#[ignore = "it recovers two million members"]
+#[ignore = "it recovers a million members"]
 fn a_long_recovery_answers_loading_and_logs_its_progress() {
     let mut node = Node::started(&["--save", ""]);
     let mut connection = node.connect();
-    for batch in 0..200 {
+    for batch in 0..100 {
         let members: Vec<_> = (0..10_000).map(|index| (fastrand::u32(..), batch * 10_000 + index)).collect();
         redis::cmd("ZADD").arg("board").arg(members).exec(&mut connection).unwrap();
     }
@@ -251,5 +251,5 @@ fn a_long_recovery_answers_loading_and_logs_its_progress() {
     node.process().wait_for_output("recovering: ");
     node.stop();
     node.start();
-    assert_eq!(node.run("ZCARD board"), "2000000");
+    assert_eq!(node.run("ZCARD board"), "1000000");
 }

@@ -3,6 +3,7 @@
 //! Each node's standard input is a pipe from this process, and the node stops when it closes. So however this process
 //! ends, no node outlives it. A node that stops by itself leaves the others running: that is what a mesh is for.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -201,9 +202,7 @@ impl Node {
                 format!("--port={}", address.port()),
             ])
             .args([format!("--peer={}", peers.join(" ")), "--logfile=".into()])
-            .arg("--dir")
-            // With "." in front, a directory that starts with a hyphen is no flag.
-            .arg(Path::new(".").join(dir).join(&name))
+            .arg(OsString::from_iter(["--dir=".as_ref(), dir.join(&name).as_os_str()]))
             .args(flags)
             .stdin(Stdio::piped())
             .stdout(messages)

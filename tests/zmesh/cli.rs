@@ -57,7 +57,7 @@ fn a_node_takes_flags_over_variables_over_its_file() {
     command.args(["node.conf", "--tcp-keepalive", "303", "--save", "10", "1", "--save", "20 2", "--stop-with-stdin"]);
     command.envs([("ZMESH_TIMEOUT", "202"), ("ZMESH_TCP_KEEPALIVE", "202"), ("ZMESH_LOGLEVL", "debug")]);
     let process = Process::spawn("zmesh", command.current_dir(&home));
-    eventually("the node listens", || connect(port.address).is_ok());
+    process.wait_for_output("Ready to accept connections");
 
     let mut connection = connect(port.address).unwrap();
     for (name, value) in [("maxclients", "101"), ("timeout", "202"), ("tcp-keepalive", "303"), ("save", "10 1 20 2")] {
@@ -99,12 +99,12 @@ fn a_node_stops_with_its_input_only_if_told_to() {
 
     let mut process = Process::spawn("zmesh", &mut command);
     process.close_input();
-    eventually("the node listens", || connect(port.address).is_ok());
+    process.wait_for_output("Ready to accept connections");
     assert_eq!(run(&mut connect(port.address).unwrap(), "PING"), "PONG");
     drop(process);
 
     let mut process = Process::spawn("zmesh", command.arg("--stop-with-stdin"));
-    eventually("the node listens", || connect(port.address).is_ok());
+    process.wait_for_output("Ready to accept connections");
     process.close_input();
     assert!(process.wait().success());
 }

@@ -22,6 +22,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(800);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A reply to the handshake is far shorter. This also bounds how deep the decoder can be made to go.
 const MAX_REPLY: usize = 512;
+const MAX_LOGGED_REASONS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DialState {
@@ -35,9 +36,12 @@ pub enum DialState {
 
 pub(super) async fn keep_dialling(links: Arc<Links>, address: Address) {
     let set_state = |state: DialState| {
-        let mut dials = links.dials.lock();
-        dials.get_mut(&address).is_some_and(|held| std::mem::replace(held, state.clone()) != state)
+        if let Some(held) = links.dials.lock().get_mut(&address) {
+            *held = state;
+        }
     };
+    // The reasons logged since the last link. A proxy in front of a dead node fails in two ways by turns.
+    let mut logged: Vec<String> = Vec::new();
     let mut paused = links.paused.subscribe();
     while paused.wait_for(|paused| !paused).await.is_ok() {
         let attempt = async {
@@ -49,14 +53,19 @@ pub(super) async fn keep_dialling(links: Arc<Links>, address: Address) {
             Ok::<_, String>(())
         };
         match attempt.await {
-            Ok(()) => _ = set_state(DialState::Dialling),
+            Ok(()) => {
+                logged.clear();
+                set_state(DialState::Dialling);
+            }
             Err(reason) if reason == Refusal::Myself.to_string() => {
                 set_state(DialState::Myself);
                 return tracing::info!("peer {address} is this node itself, and is not dialled again");
             }
             Err(reason) => {
                 let reason = reason.strip_prefix("ERR ").unwrap_or(&reason);
-                if set_state(DialState::Failing(reason.into())) {
+                set_state(DialState::Failing(reason.into()));
+                if logged.len() < MAX_LOGGED_REASONS && logged.iter().all(|known| known != reason) {
+                    logged.push(reason.into());
                     tracing::warn!("cannot link with {address}, and will keep trying: {reason}");
                 }
             }

@@ -14,7 +14,7 @@ use crate::store::Store;
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
 /// While a script has the store for longer than this, ops are held, so that heartbeats go on.
-const GATE_PATIENCE: Duration = Duration::from_millis(100);
+const GATE_PATIENCE: Duration = Duration::from_millis(20);
 
 pub struct Receiver {
     pub number: u64,

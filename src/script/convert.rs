@@ -162,17 +162,19 @@ impl Writer<'_> {
             self.out.verbatim(&format, text.as_bytes());
         } else if let Value::Table(map) = table.raw_get("map")? {
             let (header, mut count) = (self.out.defer(), 0);
-            map.for_each(|key: Value, value: Value| {
+            for pair in map.pairs::<Value, Value>() {
+                let (key, value) = pair?;
                 count += 1;
-                self.value(&key, depth).and_then(|()| self.value(&value, depth))
-            })?;
+                self.value(&key, depth)?;
+                self.value(&value, depth)?;
+            }
             self.out.finish_map(header, count);
         } else if let Value::Table(set) = table.raw_get("set")? {
             let (header, mut count) = (self.out.defer(), 0);
-            set.for_each(|key: Value, _: Value| {
+            for pair in set.pairs::<Value, Value>() {
                 count += 1;
-                self.value(&key, depth)
-            })?;
+                self.value(&pair?.0, depth)?;
+            }
             self.out.finish_set(header, count);
         } else {
             let (header, mut count) = (self.out.defer(), 0);

@@ -15,3 +15,4 @@ mod harness;
 mod membership;
 mod partitions;
 mod persistence;
+mod scripts;

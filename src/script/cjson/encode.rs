@@ -69,7 +69,9 @@ impl Encoder<'_> {
     fn object(&mut self, table: &Table, depth: i64) -> Result<()> {
         self.out.push(b'{');
         let start = self.out.len();
-        table.for_each(|key: Value, value: Value| {
+        // `for_each` would take one of Lua's 200 nested C calls for each level.
+        for pair in table.pairs::<Value, Value>() {
+            let (key, value) = pair?;
             self.out.extend((self.out.len() > start).then_some(b','));
             match (&key, native::number(&key)) {
                 (Value::String(text), _) => self.string(&text.as_bytes())?,
@@ -81,8 +83,8 @@ impl Encoder<'_> {
                 _ => return refuse(native::type_name(&key), "table key must be a number or string"),
             }
             self.out.push(b':');
-            self.value(&value, depth + 1)
-        })?;
+            self.value(&value, depth + 1)?;
+        }
         self.out.push(b'}');
         Ok(())
     }

@@ -15,7 +15,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use mesh::{Mesh, sync};
-pub use node::{Node, connect, replace_tree, run};
+pub use node::{Node, connect, render, replace_tree, run};
 pub use ports::Port;
 pub use process::{Process, zmesh};
 pub use rustix::process::Signal;

@@ -216,7 +216,7 @@ pub fn run(connection: &mut Connection, command: &str) -> String {
     }
 }
 
-fn render(reply: &Value) -> String {
+pub fn render(reply: &Value) -> String {
     match reply {
         Value::Nil => "nil".into(),
         Value::Okay => "OK".into(),

@@ -98,7 +98,7 @@ impl Commands<'_, '_, '_> {
         }
         // Once it has begun to write, a script is not stopped halfway for the log's sake.
         if !self.has_written {
-            self.call.node.check_writable()?;
+            self.call.node.make_room(request.bytes())?;
             self.call.node.scripts.begin_writing()?;
             self.has_written = true;
         }

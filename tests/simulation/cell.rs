@@ -240,7 +240,7 @@ fn a_packed_cell_reads_back_and_a_damaged_one_is_refused_or_sound() {
             let (bytes, origins) = (packed(cell), &world.origins);
             assert!(is_same(&Cell::decode(&bytes), cell), "{cell:?}");
             let assigned = Cell::decode(zmesh::crdt::packed::without_runs(&bytes));
-            assert!(assigned.runs.is_empty() && assigned.assigns == cell.assigns, "{cell:?}");
+            assert!(assigned.runs.is_empty() && assigned.assigns.as_slice() == cell.assigns.as_slice(), "{cell:?}");
             let imported = Cell::import(&bytes, &numbering, clock, origins);
             assert!(imported.map_or(cell.is_empty(), |imported| is_same(&imported, cell)), "{cell:?}");
             let other = &world.replicas[1].state;

@@ -6,6 +6,7 @@
 //! | `mesh a-b-c`, `mesh a-b b>c` | as its first step: another topology, in the notation of [`Mesh::start`] |
 //! | `a> COMMAND` | runs on node `a`, and must not be an error; `*>` runs on every running node |
 //! | `a> COMMAND => REPLY` | must give this reply, written as [`crate::harness::run`] does; `...` ends a prefix |
+//! | `a> COMMAND ~> REPLY` | runs again until it gives this reply |
 //! | `sync` | waits until the nodes that can reach each other are equal |
 //! | `part`, `part a b / c d` | syncs, then cuts every link, or all but those within each group, and syncs again |
 //! | `cut a b` | cuts one link |
@@ -21,7 +22,7 @@ use std::{env, fs, thread};
 
 use parking_lot::Mutex;
 
-use crate::harness::{Mesh, Node};
+use crate::harness::{Mesh, Node, eventually_eq};
 
 /// Timelines mostly wait for links to come back, so more of them run at once than there are cores.
 const AT_ONCE: usize = 6;
@@ -134,6 +135,9 @@ fn take_step(mesh: &mut Mesh, step: &str) {
 }
 
 fn check(node: &Node, step: &str) {
+    if let Some((command, expected)) = step.split_once(" ~> ") {
+        return eventually_eq(|| node.run(command), expected);
+    }
     let (command, expected) = step.split_once(" => ").map_or((step, None), |(command, reply)| (command, Some(reply)));
     let reply = node.run(command);
     let fits = match expected.map(str::trim) {

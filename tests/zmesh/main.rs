@@ -2,12 +2,16 @@
 //! tests do. `harness` starts the real processes that they drive.
 
 mod backups;
+mod blocking;
 mod cli;
+mod clients;
 mod clocks;
 mod cluster;
 mod compose;
 mod conflicts;
 mod crashes;
+mod differential;
+mod expiry;
 mod fixture;
 mod full_disk;
 mod growth;
@@ -15,4 +19,8 @@ mod harness;
 mod membership;
 mod partitions;
 mod persistence;
+mod protocol;
+mod pubsub;
+mod reference;
 mod scripts;
+mod transactions;

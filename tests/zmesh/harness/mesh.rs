@@ -116,6 +116,15 @@ impl Mesh {
         }
     }
 
+    /// Waits until each running node is linked to just those that it can reach directly.
+    #[track_caller]
+    pub fn wait_for_links(&self) {
+        for node in self.running() {
+            let count = self.running().filter(|peer| self.is_up(node, peer)).count().to_string();
+            eventually("the links are as they should be", || node.info("crdt", "connected_peers") == count);
+        }
+    }
+
     fn is_up(&self, a: &Node, b: &Node) -> bool {
         let dials = |from: &Node, to: &Node| {
             let mut routes = self.routes.iter().filter(|route| route.proxy.network() == Network::Up);

@@ -8,6 +8,7 @@ mod node;
 mod ports;
 mod process;
 mod proxy;
+mod wire;
 mod writers;
 
 use std::fmt::Debug;
@@ -19,6 +20,7 @@ pub use node::{Node, connect, render, replace_tree, run};
 pub use ports::Port;
 pub use process::{Process, zmesh};
 pub use rustix::process::Signal;
+pub use wire::{Frame, Wire};
 pub use writers::Writers;
 
 /// How long anything may take. It is generous because it only matters when a test is about to fail.

@@ -10,7 +10,7 @@ use redis::{Connection, RedisResult, Value};
 use tempfile::TempDir;
 
 use super::process::zmesh_after;
-use super::{PATIENCE, Port, Process, Signal, eventually, zmesh};
+use super::{PATIENCE, Port, Process, Signal, Wire, eventually, zmesh};
 
 /// Each holds a file open.
 const KEPT_LIVES: usize = 8;
@@ -154,6 +154,12 @@ impl Node {
     #[track_caller]
     pub fn connect(&self) -> Connection {
         connect(self.port.address).unwrap()
+    }
+
+    /// A new bare connection.
+    #[track_caller]
+    pub fn wire(&self) -> Wire {
+        Wire::to(self.port.address)
     }
 
     /// Runs a command as [`run`] does, always on the same connection.

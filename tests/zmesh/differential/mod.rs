@@ -1,0 +1,178 @@
+//! Sends the same random commands, valid and invalid, to zmesh and to `VALKEY_SERVER`, or else `redis-server`, and
+//! compares the replies and the final contents. `ZMESH_SEED=N` replays a seed, and `ZMESH_SEEDS=N` runs that many.
+
+mod generator;
+
+use std::collections::BTreeSet;
+use std::env;
+use std::net::TcpStream;
+use std::process::Command;
+
+use fastrand::Rng;
+use tempfile::TempDir;
+use zmesh::command::{self, COMMANDS, Group, Spec};
+use zmesh::resp::OwnedRequest;
+
+use crate::harness::{Frame, Node, Port, Process, Wire, eventually};
+
+const SEEDS: u64 = 10;
+const PIPELINES_PER_SEED: usize = 20;
+const LINES_PER_PIPELINE: usize = 100;
+
+/// The commands whose replies are random, or describe the server or the moment, or end the conversation.
+const NOT_COMPARED: &str = "\
+    scan randomkey quit reset client|id client|list client|info info time role shutdown save bgsave bgrewriteaof \
+    lastsave monitor memory|usage command command|count command|info command|docs";
+/// The commands whose replies have no order.
+const UNORDERED: &str = "\
+    zrandmember zscan smembers spop srandmember sscan sunion sinter sdiff hkeys hvals hgetall hrandfield hscan keys";
+
+/// Errors of Redis 7.2, each with a part of what Valkey says in its place.
+const REWORDED: &[(&str, &str)] = &[("ERR could not decode requested zset member", "does not exist")];
+
+fn is_among(names: &str, name: &str) -> bool {
+    names.split(' ').any(|listed| listed == name)
+}
+
+fn spec_of(command: &str) -> Option<&'static Spec> {
+    command::lookup(OwnedRequest::from_iter(command.split(' ')).as_request()).ok()
+}
+
+#[test]
+fn the_generator_covers_every_command_with_a_deterministic_reply() {
+    let mut rng = Rng::with_seed(0);
+    let commands = generator::lines().flat_map(|line| [line; 50]).flat_map(|line| generator::generate(line, &mut rng));
+    let covered: BTreeSet<_> = commands.filter_map(|command| Some(spec_of(&command)?.name)).collect();
+    for spec in &COMMANDS {
+        let is_own = (spec.group == Group::Mesh && spec.name != "wait") || spec.name.ends_with("|help");
+        let is_exempt = is_own || !spec.subcommands().is_empty() || is_among(NOT_COMPARED, spec.name);
+        assert_ne!(covered.contains(spec.name), is_exempt, "{} must be either generated or exempt", spec.name);
+    }
+}
+
+struct Pair {
+    ours: Wire,
+    theirs: Wire,
+    /// Redis 7.0 prints 17 digits of a double, and lacks a few forms.
+    is_old: bool,
+    differences: Vec<String>,
+}
+
+impl Pair {
+    /// Sends the commands as one pipeline, and returns zmesh's replies.
+    fn compare(&mut self, commands: &[String]) -> Vec<Frame> {
+        let requests: String = commands.iter().map(|command| Wire::encode(command)).collect();
+        self.theirs.write(&requests);
+        self.ours.write(&requests);
+        commands.iter().map(|command| self.compare_replies(command)).collect()
+    }
+
+    fn compare_replies(&mut self, command: &str) -> Frame {
+        let name = spec_of(command).map_or("", |spec| spec.name);
+        let [ours, theirs] = [self.ours.frame(), self.theirs.frame()].map(|mut reply| {
+            if is_among(UNORDERED, name) {
+                sort(
+                    &mut reply,
+                    is_among("zscan hscan hgetall", name) || (name.contains("rand") && command.contains("with")),
+                );
+            }
+            reply
+        });
+        if !self.agree(name, &ours, &theirs) {
+            self.differences.push(format!("{command}\n   zmesh: {ours:?}\n  theirs: {theirs:?}"));
+        }
+        ours
+    }
+
+    fn agree(&self, name: &str, ours: &Frame, theirs: &Frame) -> bool {
+        match (ours, theirs) {
+            _ if ours == theirs => true,
+            (Frame::List(a, ours), Frame::List(b, theirs)) if a == b && ours.len() == theirs.len() => {
+                ours.iter().zip(theirs).all(|(ours, theirs)| self.agree(name, ours, theirs))
+            }
+            (Frame::Text('-', ours), Frame::Text('-', theirs)) => {
+                REWORDED.iter().any(|(redis, valkey)| ours.starts_with(redis) && theirs.contains(valkey))
+            }
+            // zmesh stores no sign with a score of zero.
+            (Frame::Text(a, ours), Frame::Text(b, theirs)) if a == b && ours == "0" && theirs == "-0" => true,
+            (Frame::Text(a, ours), Frame::Text(b, theirs)) if a == b => {
+                let (Ok(ours), Ok(theirs)) = (ours.parse::<f64>(), theirs.parse::<f64>()) else { return false };
+                // The servers read their clocks at different moments.
+                let slack = match name {
+                    "ttl" | "expiretime" => 30.0,
+                    "pttl" | "pexpiretime" => 30_000.0,
+                    // ZSCAN of a large sorted set gives 17 digits too.
+                    _ => return (self.is_old || name == "zscan") && ours == theirs,
+                };
+                ours > 0.0 && theirs > 0.0 && (ours - theirs).abs() < slack
+            }
+            _ => false,
+        }
+    }
+
+    fn compare_contents(&mut self) {
+        for db in [1, 0] {
+            let replies = self.compare(&[format!("select {db}"), "keys *".into()]);
+            let Frame::List(_, keys) = &replies[1] else { panic!("KEYS gave no list") };
+            for key in keys.iter().map(Frame::to_string).map(|key| if key.is_empty() { "\"\"".into() } else { key }) {
+                let reads = ["type ^", "pexpiretime ^", "get ^", "smembers ^", "hgetall ^", "zrange ^ 0 -1 withscores"];
+                self.compare(&reads.map(|read| read.replace('^', &key)));
+            }
+        }
+    }
+}
+
+/// Sorts the lists in a reply. With `pairs`, a flat list keeps each name beside its value.
+fn sort(reply: &mut Frame, pairs: bool) {
+    let Frame::List(_, items) = reply else { return };
+    match &mut items[..] {
+        [Frame::Text(..), page @ Frame::List(..)] => sort(page, pairs),
+        [Frame::Text(..), ..] if pairs => {
+            let mut chunks: Vec<_> = items.chunks(2).collect();
+            chunks.sort();
+            *items = chunks.concat();
+        }
+        _ => items.sort(),
+    }
+}
+
+fn compare_in(protocol: u8) {
+    let (node, port, dir) = (Node::started(&[]), Port::claim(), TempDir::new().unwrap());
+    let mut program = Command::new(env::var_os("VALKEY_SERVER").unwrap_or("redis-server".into()));
+    program.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]).current_dir(&dir);
+    let _server = Process::spawn("the other server", &mut program);
+    eventually("the other server listens", || TcpStream::connect(port.address).is_ok());
+
+    let number = |name| env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
+    let mut failures = Vec::new();
+    for seed in number("ZMESH_SEED").map_or(0..number("ZMESH_SEEDS").unwrap_or(SEEDS), |seed| seed..seed + 1) {
+        let [mut ours, mut theirs] = [node.wire(), Wire::to(port.address)];
+        for wire in [&mut ours, &mut theirs] {
+            let limits = "hash-max-listpack-entries 128 zset-max-listpack-entries 128 slowlog-log-slower-than -1";
+            assert_eq!(wire.run_all(&format!("hello {protocol}; flushall; config set {limits}")), "OK");
+        }
+        let is_old = theirs.run("info server").contains("redis_version:7.0.");
+        let lines: Vec<_> = generator::lines().filter(|line| !(is_old && line.starts_with("7.2"))).collect();
+        let (mut pair, mut rng) = (Pair { ours, theirs, is_old, differences: Vec::new() }, Rng::with_seed(seed));
+        for _ in 0..PIPELINES_PER_SEED {
+            let commands =
+                (0..LINES_PER_PIPELINE).flat_map(|_| generator::generate(lines[rng.usize(..lines.len())], &mut rng));
+            pair.compare(&commands.collect::<Vec<_>>());
+        }
+        pair.compare_contents();
+        failures.extend(pair.differences.iter().take(8).map(|difference| format!("ZMESH_SEED={seed}: {difference}")));
+    }
+    assert!(failures.is_empty(), "the replies differ:\n{}", failures.join("\n"));
+}
+
+#[test]
+#[ignore = "it needs Valkey or Redis"]
+fn replies_and_contents_match_in_resp2() {
+    compare_in(2);
+}
+
+#[test]
+#[ignore = "it needs Valkey or Redis"]
+fn replies_and_contents_match_in_resp3() {
+    compare_in(3);
+}

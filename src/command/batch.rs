@@ -53,7 +53,8 @@ impl Batch<()> {
         members.into_iter().map(|member| (member, ())).collect()
     }
 
-    /// Makes `key` a set of these members, and returns their number. A set that has a kind keeps it.
+    /// Makes `key` a set of these members, and returns their number. A set that has a kind keeps it, but as in
+    /// Redis no key keeps its expiry.
     pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
         if txn.has_rule(key) {
             let kept: ahash::AHashSet<_> = self.iter().map(|(member, ())| member).collect();
@@ -61,6 +62,9 @@ impl Batch<()> {
                 Self::of(txn.set(key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(member)));
             txn.check_edits(key, Edit::Remove, others.iter().map(|(member, ())| member))?;
             txn.check_edits(key, Edit::Add, self.iter().map(|(member, ())| member))?;
+            if txn.deadline(key).is_some() {
+                txn.expire(key, None);
+            }
             others.remove_from(txn, key, Kind::Set, event)?;
         } else {
             self.make_room(txn, key);

@@ -12,16 +12,22 @@ use crate::store::{Edit, Event, Kind, Set, Txn};
 
 pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
-    if args.len() > 1 {
+    let mut met = None;
+    if args.len() > 1 && txn.has_rule(key) {
         txn.check_edits(key, Edit::Add, args.clone())?;
+        // Each add to an or-set writes all of the member's tags, so repeats would cost the square of their number.
+        met = Some(AHashSet::new());
     }
-    out.count(args.map(|member| txn.sadd(key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
+    let members = args.filter(|&member| met.as_mut().is_none_or(|met| met.insert(member)));
+    out.count(members.map(|member| txn.sadd(key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
     Ok(())
 }
 
 pub fn srem(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let mut members = args.clone();
-    txn.check_edits(members.bytes()?, Edit::Remove, members)?;
+    if args.len() > 2 {
+        let mut members = args.clone();
+        txn.check_edits(members.bytes()?, Edit::Remove, members)?;
+    }
     super::keyspace::remove_members(args, txn, out, Kind::Set, Event::Srem)
 }
 

@@ -38,7 +38,9 @@ impl DeviceTime {
         let time = object.field(name)?;
         let physical = time.field("physical_time")?;
         if physical.count()? > now_ms.saturating_add(MAX_LEAD_MS) {
-            return Err(physical.fault("the time is more than 24 hours in the future; it is in milliseconds, so check the unit and the device's clock"));
+            return Err(physical.fault(
+                "the time is more than 24 hours in the future; check the device's clock, and that it counts milliseconds",
+            ));
         }
         let device = object.field("device_id")?.text()?.clone();
         Ok(Self { physical: physical.count()?, logical: time.field("logical")?.count()?, device })

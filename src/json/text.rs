@@ -30,6 +30,7 @@ pub fn parse(bytes: &[u8]) -> Result<Json> {
 
 /// An error at the place that follows `before`. Columns count characters.
 fn fault(before: &[u8], reason: &str) -> Error {
+    let before = before.strip_prefix("\u{feff}".as_bytes()).unwrap_or(before);
     let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
     let column =
         1 + before.iter().rev().take_while(|&&byte| byte != b'\n').filter(|&&byte| byte & 0xc0 != 0x80).count();

@@ -77,7 +77,7 @@ impl Txn<'_> {
                 document::register(&self.cell(Element { place, kind, member: b"" }), origins)
             }
             (_, Some(rule)) => Err(Error::err(format_args!(
-                "only a plain set or an or-set has a tagged form, and this is a {}",
+                "only a plain set or an or-set has a tagged form, not this {}",
                 rule.name()
             ))),
             _ => Err(Error::WrongType),

@@ -104,7 +104,11 @@ fn describe(kind: Kind, member: &[u8], payload: &[u8]) -> (&'static str, Vec<u8>
         },
         Kind::String => ("assign", string::Payload::read(payload).value.into()),
         Kind::Expiry => ("assign", expiry::read_payload(payload).0.map_or("never".into(), |at| at.to_string()).into()),
-        Kind::Declaration => ("assign", Kind::declared(member).map_or("", Kind::name).into()),
+        Kind::Declaration => {
+            let rule = Kind::declared(member).and_then(sets::rule);
+            let bias = rule.and_then(|rule| rule.bias()).map_or(String::new(), |bias| format!(" bias {bias}"));
+            ("assign", format!("{}{bias}", rule.map_or("", |rule| rule.name())).into())
+        }
         _ => ("assign", sets::rule(kind).map_or(payload.into(), |rule| rule.describe(member, payload).to_bytes())),
     }
 }

@@ -49,9 +49,12 @@ impl Txn<'_> {
         let place = self.place(key);
         let (kind, rule) = self.ruled(place).ok_or(Error::WrongType)?;
         let (element, mut state) = (Element { place, kind, member }, Vec::new());
-        let is_news = rule.is_present(&self.cell(element)) != (edit == Edit::Add);
+        let (is_news, is_changed) = {
+            let cell = self.cell(element);
+            (rule.is_present(&cell) != (edit == Edit::Add), rule.edit(member, &cell, edit, &self.moment(), &mut state)?)
+        };
         // An add is written even if it changes nothing, so that it beats a concurrent DEL.
-        if rule.edit(member, &self.cell(element), edit, &self.moment(), &mut state)? || edit == Edit::Add {
+        if is_changed || edit == Edit::Add {
             self.declare(place, kind, event, false);
             // Only now is the stamp known, of which a new tag is made.
             state.clear();

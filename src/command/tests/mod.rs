@@ -2,8 +2,8 @@
 //!
 //! `=== title` starts a case on an empty store. Each line is `command -> reply`, or `command ~> reply` where the order
 //! of items does not count. `HELLO n`, `SELECT n` and `ELAPSE ms` set the protocol, the database and the time. Replies
-//! show their RESP type: `+OK`, `-ERR ..`, `:1`, `,1.5`, `text` or `"other text"`, `nil`, `*nil`, `[array]`, `~[set]`
-//! and `%[map]`.
+//! show their RESP type: `+OK`, `-ERR ..`, `:1`, `,1.5`, `text`, `{json}` or `"other text"`, `nil`, `*nil`, `[array]`,
+//! `~[set]` and `%[map]`. A command that fails must write nothing.
 
 use std::sync::Arc;
 
@@ -63,7 +63,10 @@ fn show(bytes: &mut &[u8], sorted: bool) -> String {
             *bytes = bytes.strip_prefix(b"\r\n").unwrap();
             let is_word =
                 !text.is_empty() && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_.|@+-".contains(byte));
-            if is_word { text.escape_ascii().to_string() } else { format!("\"{}\"", text.escape_ascii()) }
+            match str::from_utf8(text) {
+                Ok(text) if is_word || text.starts_with("{\"") => text.into(),
+                _ => format!("\"{}\"", text.escape_ascii()),
+            }
         }
         (kind @ ("*" | "~" | "%"), len) => {
             let len = len.parse::<usize>().unwrap() * if kind == "%" { 2 } else { 1 };
@@ -77,6 +80,10 @@ fn show(bytes: &mut &[u8], sorted: bool) -> String {
     }
 }
 
+fn is_error(reply: &str) -> bool {
+    reply.starts_with("-ERR") || reply.starts_with("-WRONGTYPE")
+}
+
 fn check(script: &str) {
     let (mut session, mut faults) = (Session::new(), Vec::new());
     for (number, line) in (1..).zip(script.lines()).filter(|(_, line)| !line.is_empty()) {
@@ -87,7 +94,8 @@ fn check(script: &str) {
             Some(("ELAPSE", millis)) => session.now_ms += millis.parse::<u64>().unwrap(),
             _ => {
                 let (command, expected) = line.split_once(" -> ").or(line.split_once(" ~> ")).expect(line);
-                let (reply, _) = session.call(command, line.contains(" ~> "));
+                let (reply, wrote) = session.call(command, line.contains(" ~> "));
+                assert!(!(wrote && is_error(&reply)), "line {number} failed and yet wrote: {line}");
                 if reply.trim_end() != expected {
                     faults.push(format!("line {number}: {line}\n    but got {reply}"));
                 }
@@ -113,6 +121,20 @@ scripts! {
     expiry_commands_reply_as_in_redis: "expiry.txt",
     the_table_describes_commands_as_redis_does: "table.txt",
     what_redis_cannot_be_asked_has_its_own_replies: "own.txt",
+    each_kind_of_set_follows_its_rule: "kinds.txt",
+    documents_merge_as_people_save_them_or_say_what_is_wrong: "documents.txt",
+    registers_compete_by_their_own_times: "registers.txt",
+}
+
+#[test]
+fn set_and_key_commands_work_on_every_kind() {
+    for kind in ["g-set", "2p-set", "u-set", "lww-e-set", "lww-e-set BIAS r", "or-set", "mc-set"] {
+        println!("{kind}");
+        check(&include_str!("any-kind.txt").replace("$KIND", kind));
+        if kind != "g-set" {
+            check(&include_str!("any-kind-removals.txt").replace("$KIND", kind));
+        }
+    }
 }
 
 #[test]
@@ -167,6 +189,17 @@ fn writes_announce_the_events_of_redis() {
         ("DECR k", "incrby:k"),
         ("RENAME k t", "rename_from:k rename_to:t"),
         ("EXPIRE t 0", "del:t"),
+        ("CRDT.CREATE m mc-set", "sadd:m"),
+        ("CRDT.CREATE m mc-set", ""),
+        (r#"CRDT.MERGE m '{"type":"mc-set","e":[["a",1],["b",2]]}'"#, "sadd:m"),
+        (r#"CRDT.MERGE m '{"type":"mc-set","e":[["a",1],["b",1]]}'"#, ""),
+        (r#"CRDT.MERGE m '{"type":"mc-set","e":[["a",2],["b",-1]]}'"#, ""),
+        ("SADD m a", ""),
+        ("SREM m b", ""),
+        ("SREM m a", "srem:m"),
+        (r#"CRDT.MERGE r '{"value":1,"timestamp":{"physical_time":2,"logical":0},"device_id":"tv"}'"#, "set:r"),
+        (r#"CRDT.MERGE r '{"value":1,"timestamp":{"physical_time":2,"logical":0},"device_id":"tv"}'"#, ""),
+        (r#"CRDT.MERGE r '{"value":2,"timestamp":{"physical_time":1,"logical":0},"device_id":"tv"}'"#, ""),
     ] {
         session.call(line, false);
         assert_eq!(std::mem::take(&mut *heard.0.lock()).join(" "), events, "{line}");
@@ -176,14 +209,16 @@ fn writes_announce_the_events_of_redis() {
 /// A handler that uses a key outside its row's layout panics, so this checks the layouts too.
 #[test]
 fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
-    let words = "z z s s h k n new 0 0 1 1 2 2 3 -1 -2 1.5 (1 [a - + inf -inf nan a b * 9223372036854775807 \
+    let words = "z z s s h k n g p or-set tagged new 0 0 1 1 2 2 3 -1 -2 1.5 (1 [a - + inf -inf nan a b * 9223372036854775807 \
         -9223372036854775807 -9223372036854775808 nx xx gt ch incr rev byscore bylex limit withscores weights aggregate \
         min max count match get ex keepttl persist db replace idx km store storedist frommember byradius bybox any";
     let words: Vec<_> = words.split(' ').collect();
     let rows = COMMANDS.iter().filter(|spec| !matches!(spec.handler, Handler::Server(_)));
     for (seed, spec) in (0..).zip(rows.cycle().take(3000)) {
         let (session, mut random) = (Session::new(), fastrand::Rng::with_seed(seed));
-        for line in ["ZADD z 1 a 2 b inf c", "SADD s a 1", "HSET h a 1 b x", "SET k text", "SET n 1 EX 9"] {
+        let kinds = ["CRDT.CREATE g g-set", "SADD g a 2", "CRDT.CREATE p 2p-set", "SADD p a b", "SREM p a"];
+        let plain = ["ZADD z 1 a 2 b inf c", "SADD s a 1", "HSET h a 1 b x", "SET k text", "SET n 1 EX 9"];
+        for line in plain.into_iter().chain(kinds) {
             session.call(line, false);
         }
         for _ in 0..30 {
@@ -191,7 +226,7 @@ fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
             let arguments = std::iter::repeat_with(|| words[random.usize(..words.len())]);
             let request = spec.name.split('|').chain(arguments).take(len).collect();
             let (reply, wrote) = session.send(&request, false);
-            let failed = reply.starts_with("-ERR") || reply.starts_with("-WRONGTYPE");
+            let failed = is_error(&reply);
             assert!(!wrote || (spec.has(flag::WRITE) && !failed), "seed {seed}: {:?}", request.as_request());
         }
     }

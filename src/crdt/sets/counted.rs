@@ -12,7 +12,7 @@ pub struct Counted(u64);
 impl Counted {
     fn make(&mut self, present: bool) -> Result<(), Forbidden> {
         let change = u64::from(self.is_present() != present);
-        self.0 = self.0.checked_add(change).ok_or("and this member's count of changes is at its limit")?;
+        self.0 = self.0.checked_add(change).ok_or("cannot count another change of this member")?;
         Ok(())
     }
 }

@@ -27,7 +27,7 @@ impl Rule for GrowOnly {
     }
 
     fn remove(&mut self, _: &Now) -> Result<(), Forbidden> {
-        Err("which only grows, so no member can be removed")
+        Err("only grows, so no member can be removed")
     }
 
     fn read(_: &str, entry: &Node) -> error::Result<(Primitive, Self)> {

@@ -151,7 +151,7 @@ impl<R: Rule + Sync> Operations for PhantomData<R> {
             (Edit::Remove, _) => after.states_mut().try_for_each(|state| state.remove(now)),
         };
         let shown = member[..member.len().min(128)].escape_ascii();
-        edited.map_err(|rule| Error::err(format_args!("the key is a {}, {rule}: \"{shown}\"", R::NAME)))?;
+        edited.map_err(|rule| Error::err(format_args!("this {} {rule}: \"{shown}\"", R::NAME)))?;
         after.encode(out);
         Ok(after != before)
     }

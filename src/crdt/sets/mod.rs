@@ -27,7 +27,7 @@ use super::device::DeviceTime;
 use crate::error::Result;
 use crate::json::{Json, Node, Primitive};
 
-/// What a kind's rule says against a change.
+/// What a kind's rule says against a change, in words that follow the kind's name.
 type Forbidden = &'static str;
 
 /// One member's state under a kind's rule. The default is that of a member never seen.

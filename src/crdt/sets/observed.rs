@@ -10,6 +10,7 @@ use super::tag::Tag;
 use super::{Forbidden, Now, Rule};
 use crate::crdt::Cell;
 use crate::crdt::device::DeviceTime;
+use crate::crdt::packed::{Input, put_number};
 use crate::error;
 use crate::json::{Json, Node, Primitive, Text};
 
@@ -106,8 +107,9 @@ pub fn compact(cell: &Cell, horizon_ms: u64, out: &mut Vec<u8>) -> usize {
 struct Stored {
     primitives: Vec<(u8, Primitive)>,
     devices: Vec<Text>,
-    /// The device's index above two bits for the lists; the physical and logical time; the sequence number.
-    timed: Vec<(usize, u64, u64, u64)>,
+    /// Four numbers for each tag, seven bits to a byte: the device's index above two bits for the lists, the physical
+    /// and logical time, and the sequence number.
+    timed: Vec<u8>,
 }
 
 impl From<Observed> for Stored {
@@ -121,7 +123,8 @@ impl From<Observed> for Stored {
                         stored.devices.push(device.clone());
                         stored.devices.len() - 1
                     });
-                    stored.timed.push((index << 2 | usize::from(lists), physical - previous, logical, sequence));
+                    let numbers = [(index as u64) << 2 | u64::from(lists), physical - previous, logical, sequence];
+                    numbers.into_iter().for_each(|number| put_number(number, &mut stored.timed));
                     previous = physical;
                 }
             }
@@ -132,10 +135,12 @@ impl From<Observed> for Stored {
 
 impl From<Stored> for Observed {
     fn from(stored: Stored) -> Self {
-        let mut physical = 0u64;
-        let timed = stored.timed.into_iter().filter_map(|(head, distance, logical, sequence)| {
-            physical = physical.saturating_add(distance);
-            let device = stored.devices.get(head >> 2)?.clone();
+        let (mut input, mut physical) = (Input(&stored.timed), 0u64);
+        let timed = std::iter::from_fn(|| {
+            let head = input.number()?;
+            physical = physical.saturating_add(input.number()?);
+            let (logical, sequence) = (input.number()?, input.number()?);
+            let device = stored.devices.get(usize::try_from(head >> 2).ok()?)?.clone();
             Some((head as u8, Tag::Timed(DeviceTime { physical, logical, device }, sequence)))
         });
         let primitives = stored.primitives.into_iter().map(|(lists, primitive)| (lists, Tag::Primitive(primitive)));

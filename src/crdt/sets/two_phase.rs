@@ -27,7 +27,7 @@ impl Rule for TwoPhase {
 
     fn add(&mut self, _: &Now) -> Result<(), Forbidden> {
         if self.removed {
-            return Err("in which a removed member cannot be added again");
+            return Err("never takes a removed member again");
         }
         self.added = true;
         Ok(())

@@ -3,7 +3,9 @@
 //! A failure prints its seed. `ZMESH_SEED=n` replays that one, and `ZMESH_SEEDS=n` or `ZMESH_SEEDS=a..b` runs more.
 
 mod cell;
+mod documents;
 mod floats;
+mod kinds;
 mod mesh;
 mod model;
 mod oracle;

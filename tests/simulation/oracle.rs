@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use zmesh::crdt::{Clock, Origin, Time};
-use zmesh::store::{Access, Store};
+use zmesh::store::{Access, Kind, Store};
 
 use crate::model::{Draft, History, Key, Seen, Type, View, Writer};
 use crate::seeds::trace;
@@ -32,7 +32,8 @@ fn explain(store: &Store, (db, key): Key) -> BTreeSet<Explained> {
     txn.lock(db, [key.as_bytes()], Access::Read);
     txn.explain(key.as_bytes(), None, |write| {
         let stamp = (Time::from_millis(write.time_ms).0 + write.step, write.node.to_string());
-        writes.insert((type_of(write.kind), text(write.member), (write.write != "increment").then_some(stamp)));
+        let member = if write.kind == Kind::Declaration { &write.value } else { write.member };
+        writes.insert((type_of(write.kind), text(member), (write.write != "increment").then_some(stamp)));
         true
     });
     writes

@@ -3,27 +3,31 @@
 //! A new type needs a row in [`TYPES`], an arm in [`Workload::verb`] and one in [`read`]. A new verb also needs an arm
 //! in [`run`] and in the model.
 
+use std::collections::BTreeMap;
+
 use fastrand::Rng;
 use zmesh::error::{Error, Result};
 use zmesh::number::LongDouble;
 use zmesh::store::{Access, Condition, Event, Expiry, Kind, Slot, Txn};
 
-use crate::model::{Key, Quarters, Rule, Type, Value};
+use crate::kinds::{self, KINDS};
+use crate::model::{Key, Quarters, Rule, SetKind, State, Type, Update, Value};
 use crate::seeds::pick;
 
-const TYPES: [(Type, Kind); 5] = [
+const TYPES: [(Type, Kind); 6] = [
     (Type::Zset, Kind::Zset),
     (Type::Hash, Kind::Hash),
     (Type::Set, Kind::Set),
     (Type::String, Kind::String),
     (Type::Expiry, Kind::Expiry),
+    (Type::Declaration, Kind::Declaration),
 ];
 const KEYS: [Key; 7] =
     [(0, "a"), (0, "b"), (0, "c"), (0, "a key too long to be held inline"), (9, "a"), (0, ""), (9, "d")];
 const MEMBERS: [&str; 8] = ["x", "y", "", "z", "a member that is longer than the others", "u", "v", "w"];
 
 pub fn type_of(kind: Kind) -> Type {
-    TYPES.iter().find(|row| row.1 == kind).unwrap().0
+    TYPES.into_iter().chain(KINDS.map(|row| (Type::Ruled(row.0), row.1))).find(|row| row.1 == kind).unwrap().0
 }
 
 fn kind_of(kind: Type) -> Kind {
@@ -51,6 +55,8 @@ pub enum Verb {
     Remove(Type, &'static str),
     Set(&'static str, Ttl),
     Append(&'static str),
+    MergeSet(SetKind, BTreeMap<&'static str, State>),
+    MergeUpdate(Update),
     /// After so many milliseconds, or never.
     Expire(Option<u64>),
     Delete,
@@ -81,6 +87,7 @@ impl Command {
 pub enum Reply {
     Done,
     Flag(bool),
+    Count(usize),
     Text(Option<String>),
     Value(Option<Value>),
     Keys(Vec<String>),
@@ -95,6 +102,8 @@ pub struct Workload {
     members: usize,
     /// Whether counters go past 64 bits. If not, they have fractions; a float cannot hold both.
     is_huge: bool,
+    /// Whether devices update the strings.
+    has_devices: bool,
     /// How often in a hundred a command is for another type, and how often for the key as a whole.
     strays: u8,
     wholes: u8,
@@ -108,6 +117,7 @@ impl Workload {
             keys: KEYS[..rng.usize(1..=KEYS.len())].iter().map(|&key| (key, Self::any_type(rng))).collect(),
             members: pick(rng, &[1, 2, 3, MEMBERS.len()]),
             is_huge: rng.u8(..4) == 0,
+            has_devices: rng.u8(..3) == 0,
             strays: pick(rng, &[0, 5, 40]),
             wholes: pick(rng, &[3, 15, 35]),
             ttl,
@@ -115,7 +125,7 @@ impl Workload {
     }
 
     fn any_type(rng: &mut Rng) -> Type {
-        TYPES[rng.usize(..TYPES.len() - 1)].0
+        if rng.u8(..4) == 0 { Type::Ruled(pick(rng, &KINDS).0) } else { pick(rng, &TYPES[..TYPES.len() - 2]).0 }
     }
 
     /// A command, or now and then a transaction of several.
@@ -159,6 +169,10 @@ impl Workload {
             (Type::Zset, 0..3) => Verb::Zadd(member, number, pick(rng, &rules)),
             (Type::Zset, 3..7) => Verb::IncrementFloat(kind, member, number),
             (Type::Zset, 7) => Verb::ZpopMin,
+            (Type::Ruled(kind), 0..5) => Verb::MergeSet(kind, kinds::any_states(rng, kind, &MEMBERS[..self.members])),
+            (Type::Ruled(_), 5..7) => Verb::Add(Type::Set, member, ""),
+            (Type::Ruled(_), _) => Verb::Remove(Type::Set, member),
+            (Type::String, 2 | 6..9) if self.has_devices => Verb::MergeUpdate(kinds::any_update(rng, text)),
             (Type::Set, 0..6) => Verb::Add(kind, member, ""),
             (Type::Hash, 0..3) => Verb::Add(kind, member, text),
             (Type::String, 0..3) => Verb::Set(text, pick(rng, &ttls)),
@@ -188,6 +202,7 @@ pub fn execute(txn: &mut Txn, Command { key: (db, key), verb }: &Command) -> Rep
             Error::WrongType => "wrong type",
             Error::Overflow => "overflow",
             Error::NotInteger | Error::NotFloat | Error::FieldNotInteger | Error::FieldNotFloat => "no number",
+            Error::Other(text) if text.starts_with("ERR this ") => "forbidden",
             other => panic!("{verb:?} failed: {other}"),
         })
     })
@@ -252,6 +267,8 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
             txn.set_string(key, value.as_bytes(), Expiry::Keep, Event::Append);
             Reply::Text(Some(value))
         }
+        Verb::MergeSet(kind, ref states) => Reply::Count(kinds::merge(txn, key, &kinds::set_document(kind, states))?),
+        Verb::MergeUpdate(ref update) => Reply::Count(kinds::merge(txn, key, &kinds::update_document(update))?),
         Verb::Expire(millis) => Reply::Flag(txn.expire(key, millis.map(|millis| txn.now_ms() + millis))),
         Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
         Verb::Copy { target: (db, target), is_rename } => {
@@ -267,6 +284,10 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
 /// Reads a whole key, and checks that looking up each member agrees with listing them.
 pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
     let Some(kind) = txn.kind(key).map(type_of) else { return Ok(None) };
+    if txn.has_rule(key) {
+        let (kind, elements) = kinds::read(txn, key)?;
+        return Ok(Some(Value { kind: Type::Ruled(kind), elements, deadline: txn.deadline(key) }));
+    }
     let mut elements = Vec::new();
     let count = match kind {
         Type::Zset => {
@@ -287,7 +308,7 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
             elements.extend(set.iter().filter(|member| set.contains(member)).map(|member| (text(member), "".into())));
             set.count()
         }
-        Type::String | Type::Expiry => {
+        _ => {
             elements.push(("".into(), text(&txn.string(key)?.unwrap())));
             1
         }

@@ -10,7 +10,13 @@ impl Draft<'_> {
 
     fn try_run(&mut self, key: Key, verb: &Verb) -> Result<Reply, &'static str> {
         let shown = self.view().shown(key);
+        let ruled = if let Some((Type::Ruled(kind), _)) = shown { Some(kind) } else { None };
+        if let (Some(kind), Verb::Add(Type::Set, member, _) | Verb::Remove(Type::Set, member)) = (ruled, verb) {
+            return self.edit(key, kind, member, matches!(verb, Verb::Add(..))).map(Reply::Flag);
+        }
         Ok(match *verb {
+            Verb::MergeSet(kind, ref states) => Reply::Count(self.merge_set(key, kind, states)?),
+            Verb::MergeUpdate(ref update) => Reply::Count(self.merge_update(key, update)?),
             Verb::Read => Reply::Value(self.view().value(key)),
             Verb::Keys => {
                 let view = self.view();
@@ -96,7 +102,7 @@ impl Draft<'_> {
     }
 
     /// An element as users see it.
-    fn get(&self, key: Key, kind: Type, member: &str) -> Result<Option<String>, &'static str> {
+    pub(super) fn get(&self, key: Key, kind: Type, member: &str) -> Result<Option<String>, &'static str> {
         match self.view().shown(key) {
             None => Ok(None),
             Some((shown, _)) if shown == kind => Ok(self.view().element(key, kind, member)),
@@ -109,9 +115,13 @@ impl Draft<'_> {
     }
 
     /// Any write erases the other types. One that creates a key also erases expired data and old expiries.
-    fn make_way(&mut self, key: Key, kind: Type) {
+    pub(super) fn make_way(&mut self, key: Key, kind: Type) {
         let exists = self.view().shown(key).is_some();
-        self.erase(key, |other, _| !exists || (other != kind && other != Type::Expiry));
+        let label = if let Type::Ruled(kind) = kind { kind.label() } else { "" };
+        let stays = |other, member: &str| {
+            other == kind || other == Type::Expiry || (other, member) == (Type::Declaration, label)
+        };
+        self.erase(key, |other, member| !exists || !stays(other, member));
     }
 
     fn put(&mut self, key: Key, kind: Type, member: &'static str, action: Action) {
@@ -133,20 +143,32 @@ impl Draft<'_> {
     }
 
     fn set(&mut self, key: Key, text: String, deadline: Option<u64>) {
+        self.assign_string(key, self.overwrite(key, text), deadline);
+    }
+
+    pub(super) fn assign_string(&mut self, key: Key, action: Action, deadline: Option<u64>) {
         self.delete(key);
-        let set = self.write(key, Type::String, "", Action::Text(text));
+        let set = self.write(key, Type::String, "", action);
         self.write(key, Type::Expiry, "", Action::DeadlineOfSet(deadline, set));
     }
 
     fn copy(&mut self, source: Key, (kind, deadline): (Type, Option<u64>), target: Key, is_rename: bool) {
-        let elements = self.view().elements(source, kind);
+        let view = self.view();
+        let elements = view.elements(source, kind);
+        let mut states = if let Type::Ruled(kind) = kind { view.states(source, kind) } else { Default::default() };
+        let (assign, is_counted) = view.register(source);
+        let assign = assign.filter(|_| !is_counted).cloned();
         if is_rename {
             self.delete(source);
         }
         self.delete(target);
+        if let Type::Ruled(kind) = kind {
+            self.declare(target, kind);
+        }
         for (member, text) in elements {
             let action = match kind {
-                Type::String => return self.set(target, text, deadline),
+                Type::String => return self.assign_string(target, assign.unwrap_or(Action::Text(text)), deadline),
+                Type::Ruled(_) => Action::State(states.remove(member).unwrap()),
                 Type::Zset => Action::Score(Quarters::parse(&text).unwrap(), Rule::Always),
                 _ => Action::Text(text),
             };

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Quarters;
+use super::{Quarters, SetKind, State, Update};
 
 /// A database and a name.
 pub type Key = (u8, &'static str);
@@ -15,9 +15,12 @@ pub type Writer = (String, u64);
 pub enum Type {
     Zset,
     Hash,
+    Ruled(SetKind),
     Set,
     String,
     Expiry,
+    /// Says that the key is a set of the kind whose label is the member.
+    Declaration,
 }
 
 /// ZADD's conditions.
@@ -36,6 +39,9 @@ pub enum Action {
     Increment(Quarters),
     Score(Quarters, Rule),
     Text(String),
+    Update(Update),
+    State(State),
+    Declare(SetKind),
     Deadline(Option<u64>),
     /// The expiry that came with a SET, which is the key's write with this index.
     DeadlineOfSet(Option<u64>, usize),
@@ -119,6 +125,10 @@ impl History {
         self.writes.keys().copied()
     }
 
+    pub fn write_count(&self) -> usize {
+        self.writes.values().map(Vec::len).sum()
+    }
+
     /// Pairs of ops: one erased an increment, and the other, not knowing that, added to it on the same node.
     pub fn crossings(&self) -> Vec<(usize, usize)> {
         let mut pairs = Vec::new();
@@ -155,7 +165,12 @@ impl<'a> View<'a> {
             _ => stands(write),
         };
         let mut live: Vec<_> = all.iter().filter(is_live).collect();
-        live.sort_by_key(|write| (write.time, &self.history.ops[write.op].writer));
+        live.sort_by_key(|write| {
+            // A device's time stands in for the stamp.
+            let update = if let Action::Update(update) = &write.action { Some(update) } else { None };
+            let era = update.map_or(0, |update| if update.is_future() { 1 } else { -1 });
+            (era, update, write.time, &self.history.ops[write.op].writer)
+        });
         live
     }
 }

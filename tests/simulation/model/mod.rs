@@ -5,7 +5,9 @@
 
 mod commands;
 mod history;
+mod kinds;
 mod values;
 
 pub use history::{Action, Draft, History, Key, Rule, Seen, Type, View, Writer};
+pub use kinds::{SetKind, State, Update};
 pub use values::{Quarters, Value};

@@ -49,6 +49,9 @@ pub struct Value {
 
 /// The newest assign, or zero, plus all increments. `writes` are one element's, oldest first.
 fn total(writes: &[&Write]) -> Option<String> {
+    if let Type::Ruled(kind) = writes.first()?.kind {
+        return Some(kind.summary(writes));
+    }
     let (mut score, mut text, mut added) = (None, None, None);
     for write in writes {
         match write.action {
@@ -57,7 +60,8 @@ fn total(writes: &[&Write]) -> Option<String> {
             Action::Score(new, Rule::Less) => score = Some(score.map_or(new, |old| new.min(old))),
             Action::Score(new, _) => score = Some(new),
             Action::Text(ref new) => text = Some(new.clone()),
-            Action::Deadline(_) | Action::DeadlineOfSet(..) => unreachable!("an expiry has no total"),
+            Action::Update(ref new) => text = Some(new.text.clone()),
+            ref other => unreachable!("{other:?} has no total"),
         }
     }
     let assigned = text.or(score.map(|score| score.to_string()));
@@ -77,7 +81,9 @@ impl View<'_> {
     /// The key's type and deadline if it has data, expired or not.
     pub fn held(self, key: Key) -> Option<(Type, Option<u64>)> {
         let live = self.live(key);
-        let kind = live.iter().map(|write| write.kind).min().filter(|&kind| kind != Type::Expiry)?;
+        let type_of =
+            |write: &&Write| if let Action::Declare(kind) = write.action { Type::Ruled(kind) } else { write.kind };
+        let kind = live.iter().map(type_of).min().filter(|&kind| kind != Type::Expiry)?;
         let winning_set = live.iter().rfind(|write| kind == Type::String && write.kind == kind && write.is_assign());
         let expiries = live.iter().filter_map(|write| match write.action {
             Action::Deadline(deadline) => Some(deadline),

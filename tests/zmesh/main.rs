@@ -11,6 +11,7 @@ mod compose;
 mod conflicts;
 mod crashes;
 mod differential;
+mod examples;
 mod expiry;
 mod fixture;
 mod full_disk;

@@ -4,7 +4,6 @@
 
 #[path = "kinds/client.rs"]
 mod client;
-#[expect(dead_code, reason = "the benchmark needs only a port's address")]
 #[path = "../tests/zmesh/harness/ports.rs"]
 mod ports;
 

@@ -24,7 +24,12 @@ pub fn parse(bytes: &[u8]) -> Result<Json> {
         let offset = requote(text).nth(offset).map_or(text.len(), |(offset, _)| offset);
         let reason = error.to_string();
         let reason = reason.rsplit_once(" at line ").map_or(&reason[..], |(reason, _)| reason);
-        fault(&text.as_bytes()[..offset], &reason.replace("recursion limit exceeded", "nested more than 127 deep"))
+        let reason = match (reason, text.get(offset..).and_then(|rest| rest.chars().next())) {
+            ("recursion limit exceeded", _) => "nested more than 127 deep".into(),
+            ("expected value", Some(found)) => format!("expected a value, found {found:?}"),
+            _ => reason.to_owned(),
+        };
+        fault(&text.as_bytes()[..offset], &reason)
     })
 }
 
@@ -108,7 +113,10 @@ mod tests {
 
     #[test]
     fn an_error_names_its_line_and_column() {
-        assert_eq!(text_of("[\n'é\"\"', x]".as_bytes()), "ERR invalid JSON at line 2 column 8: expected value");
+        assert_eq!(
+            text_of("[\n'é\"\"', x]".as_bytes()),
+            "ERR invalid JSON at line 2 column 8: expected a value, found 'x'"
+        );
         assert_eq!(text_of(b"[\"\xff\"]"), "ERR invalid JSON at line 1 column 3: the text is neither UTF-8 nor UTF-16");
         assert_eq!(text_of(b""), "ERR invalid JSON at line 1 column 1: EOF while parsing a value");
     }

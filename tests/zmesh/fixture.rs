@@ -43,6 +43,10 @@ const WRITES: &[(&str, &str)] = &[
     ("b", r#"CRDT.MERGE @lww-a {"type":"lww-e-set","bias":"a","e":[["x",1,1]]}"#),
     ("a", r#"CRDT.MERGE @lww-r {"type":"lww-e-set","bias":"r","e":[["x",1,1]]}"#),
     ("b", r#"CRDT.MERGE @or {"type":"or-set","e":[["x",[1,2],[2]]]}"#),
+    (
+        "a",
+        r#"CRDT.MERGE @tagged {"elements":{"x":[{"device_id":"tv","hlc":{"physical_time":300,"logical":1},"sequence":2}]}}"#,
+    ),
     ("a", r#"CRDT.MERGE @mc {"type":"mc-set","e":[["x",1],["y",2]]}"#),
     ("b", r#"CRDT.MERGE @register {"value":"es","timestamp":{"physical_time":5,"logical":1},"device_id":"tv"}"#),
 ];
@@ -65,6 +69,10 @@ const READS: &[(&str, &str)] = &[
     ("CRDT.EXPORT @lww-a", r#"{"type":"lww-e-set","bias":"a","e":[["x",1,1]]}"#),
     ("CRDT.EXPORT @lww-r", r#"{"type":"lww-e-set","bias":"r","e":[["x",1,1]]}"#),
     ("CRDT.EXPORT @or", r#"{"type":"or-set","e":[["x",[1,2],[2]]]}"#),
+    (
+        "CRDT.EXPORT @tagged TAGGED",
+        r#"{"elements":{"x":[{"device_id":"tv","hlc":{"physical_time":300,"logical":1},"sequence":2}]},"tombstones":{}}"#,
+    ),
     ("CRDT.EXPORT @mc", r#"{"type":"mc-set","e":[["x",1],["y",2]]}"#),
     ("CRDT.EXPORT @register", r#"{"value":"es","timestamp":{"physical_time":5,"logical":1},"device_id":"tv"}"#),
     ("SELECT 3", "OK"),
@@ -117,7 +125,7 @@ fn assert_opens(dir: &Path) {
             let read = read.replace('@', &format!("{place}:"));
             assert_eq!(node.run(&read), *expected, "{read}");
         }
-        assert_eq!(node.run("KEYS *").split(' ').count(), 18 * PLACES.len());
+        assert_eq!(node.run("KEYS *").split(' ').count(), 19 * PLACES.len());
         assert_eq!(node.figure("crdt", "members"), 4);
         eventually("the markers are held", || node.info("crdt", "markers_held_by").contains("absent"));
         assert!(node.figure("crdt", "markers") >= PLACES.len() as u64);

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use serde_json::{Value, json};
 use zmesh::crdt::document::Document;
-use zmesh::error::Result;
+use zmesh::error::{Error, Result};
 use zmesh::store::{Kind, Txn};
 
 use crate::model::{SetKind, State, Update};
@@ -75,18 +75,25 @@ pub fn merge(txn: &mut Txn, key: &[u8], document: &Value) -> Result<usize> {
     txn.merge_document(key, Document::parse(document.to_string().as_bytes(), u64::MAX)?)
 }
 
+/// Whether [`read`] failed on a member that is not UTF-8, which only damage makes here.
+pub fn is_not_text(error: &Error) -> bool {
+    error.to_string().starts_with("ERR cannot export the member")
+}
+
 /// The kind of a set that has one, and each member of its export as [`SetKind::summary`] gives it.
 pub fn read(txn: &Txn, key: &[u8]) -> Result<(SetKind, Vec<(String, String)>)> {
     let document: Value = serde_json::from_slice(&txn.export(key, false)?.unwrap().to_bytes()).unwrap();
     let label = [&document["type"], &document["bias"]].map(Value::as_str).into_iter().flatten().collect::<Vec<_>>();
     let kind = KINDS.iter().find(|row| row.0.label() == label.join(" bias ")).unwrap().0;
     let measure = |marks: &Value| marks.as_array().map(|tags| tags.len() as u64).or(marks.as_u64()).unwrap_or(0);
-    let mut members = BTreeMap::<&str, [u64; 2]>::new();
+    let mut members = BTreeMap::<String, [u64; 2]>::new();
+    let name = |member: &Value| member.as_str().map_or_else(|| member.to_string(), String::from);
     for list in ["e", "a", "r"] {
         for entry in document[list].as_array().into_iter().flatten() {
-            match entry.as_str() {
-                Some(member) => members.entry(member).or_default()[usize::from(list == "r")] = 1,
-                None => _ = members.insert(entry[0].as_str().unwrap(), [&entry[1], &entry[2]].map(measure)),
+            if entry.is_array() {
+                members.insert(name(&entry[0]), [&entry[1], &entry[2]].map(measure));
+            } else {
+                members.entry(name(entry)).or_default()[usize::from(list == "r")] = 1;
             }
         }
     }
@@ -94,6 +101,6 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<(SetKind, Vec<(String, String)>)> {
     let is_present = |member: &str| set.is_some_and(|set| set.contains(member.as_bytes()));
     let count = members.keys().filter(|member| is_present(member)).count();
     assert_eq!(set.map_or((0, 0), |set| (set.count(), set.iter().count())), (count, count), "the count is off");
-    let summary = |(member, measures): (&str, _)| (member.into(), format!("{} {measures:?}", is_present(member)));
-    Ok((kind, members.into_iter().map(summary).collect()))
+    let summary = |(member, measures): (&String, _)| (member.clone(), format!("{} {measures:?}", is_present(member)));
+    Ok((kind, members.iter().map(summary).collect()))
 }

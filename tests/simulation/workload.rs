@@ -203,6 +203,7 @@ pub fn execute(txn: &mut Txn, Command { key: (db, key), verb }: &Command) -> Rep
             Error::Overflow => "overflow",
             Error::NotInteger | Error::NotFloat | Error::FieldNotInteger | Error::FieldNotFloat => "no number",
             Error::Other(text) if text.starts_with("ERR this ") => "forbidden",
+            other if kinds::is_not_text(&other) => "not text",
             other => panic!("{verb:?} failed: {other}"),
         })
     })

@@ -4,6 +4,7 @@ use fastrand::Rng;
 use zmesh::store::{Access, Checkpoint, DATABASES, Op, Store};
 
 use super::rig::{NOW, Rig, Snapshot};
+use crate::kinds;
 use crate::seeds::{self, mutated, pair};
 use crate::workload::{self, Workload};
 
@@ -36,7 +37,10 @@ fn exercise(rng: &mut Rng, workload: &Workload, store: &Store) {
         assert_eq!(txn.census(db).keys, keys.len());
         for key in &keys {
             txn.lock(db, [&key[..]], Access::Read);
-            assert!(workload::read(&txn, key).unwrap().is_some());
+            match workload::read(&txn, key) {
+                Ok(value) => assert!(value.is_some()),
+                Err(error) => assert!(kinds::is_not_text(&error), "{error}"),
+            }
         }
     }
     drop(txn);

@@ -21,6 +21,7 @@ mod view;
 
 pub use arena::Frozen;
 pub use pack::Pack;
+pub use prefetch::prefetch_address;
 pub use record::{Outcome, Record, ScoreFn};
 pub use table::{Table, TableBuilder};
 pub use view::View;

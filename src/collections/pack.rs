@@ -42,6 +42,14 @@ impl Pack {
         self.0[0]
     }
 
+    /// Starts loading the first of its bytes.
+    #[inline]
+    pub fn prefetch(&self) {
+        for bytes in self.0.chunks(64).take(4).chain(self.0.rchunks(1).next()) {
+            super::prefetch::prefetch(bytes);
+        }
+    }
+
     /// Whether there is no record at all, listed or hidden.
     #[inline]
     pub fn is_empty(&self) -> bool {

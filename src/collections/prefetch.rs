@@ -16,6 +16,12 @@ pub fn prefetch_all<T>(item: &T) {
     }
 }
 
+/// Starts loading the cache line at an address, which need not be valid.
+#[inline(always)]
+pub fn prefetch_address<T>(address: *const T) {
+    hint(address.cast());
+}
+
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn hint(address: *const i8) {

@@ -17,6 +17,7 @@ mod keyspace;
 mod lcs;
 mod lookup;
 mod object;
+mod prefetch;
 mod random;
 mod scan;
 mod server;
@@ -32,6 +33,7 @@ use std::time::Duration;
 
 pub use args::{Args, Keyword, excerpt};
 pub use lookup::{find, lookup, resolve};
+pub use prefetch::wanted;
 pub use server::ServerCommand;
 pub use spec::{Conflict, Group, Handler, Spec, flag};
 pub use table::COMMANDS;

@@ -172,11 +172,8 @@ impl Node {
     #[inline]
     pub fn flush(&self) -> Result<()> {
         let Some(Running { storage, links, .. }) = self.running.get() else { return Ok(()) };
-        let was_pending = self.store.pending();
         storage.flush().map_err(|error| unlogged(&error))?;
-        if was_pending {
-            links.wake();
-        }
+        links.wake(storage.end());
         Ok(())
     }
 

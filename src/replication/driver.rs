@@ -56,6 +56,7 @@ impl Links {
             hello: mesh.hello(),
             commands: sender,
             logged: Default::default(),
+            known_end: Default::default(),
             is_linked: Default::default(),
             paused: Default::default(),
             view: Arc::new(mesh.view(now())).into(),

@@ -14,6 +14,7 @@ use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, View}
 use crate::config::Address;
 use crate::crdt::Time;
 use crate::net::Stream;
+use crate::storage::Position;
 
 pub(super) enum Command {
     Admit(Hello, oneshot::Sender<Result<LinkId, Refusal>>),
@@ -42,6 +43,7 @@ pub struct Links {
     pub(super) hello: Hello,
     pub(super) commands: mpsc::UnboundedSender<Command>,
     pub(super) logged: Notify,
+    pub(super) known_end: AtomicU64,
     pub(super) is_linked: AtomicBool,
     pub(super) paused: watch::Sender<bool>,
     pub(super) view: Mutex<Arc<View>>,
@@ -98,10 +100,10 @@ impl Links {
         self.send(Command::Configure(settings, addresses));
     }
 
-    /// Says that the log has grown.
+    /// Says where the log ends, which wakes the thread if that is news.
     #[inline]
-    pub fn wake(&self) {
-        if self.is_linked.load(Ordering::Relaxed) {
+    pub fn wake(&self, end: Position) {
+        if self.is_linked.load(Ordering::Relaxed) && self.known_end.fetch_max(end, Ordering::AcqRel) < end {
             self.logged.notify_one();
         }
     }

@@ -19,7 +19,7 @@ use crate::node::pubsub::Topic;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Limits, Protocol, Reply, Request, Requests};
 use crate::script::Interpreter;
-use crate::store::Txn;
+use crate::store::{PREFETCH_WINDOW, Txn};
 use crate::time;
 
 /// The most requests that run under one hold of the gate, and one reading of the wall clock.
@@ -154,6 +154,16 @@ fn gate_for(spec: &Spec) -> Option<bool> {
     }
 }
 
+/// Starts loading the data for some requests from `first` on, and returns where those end.
+fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
+    let end = requests.len().min(first + PREFETCH_WINDOW);
+    if end - first > 1 {
+        let requests = (first..end).map(|index| requests.get(index));
+        txn.prefetch(db, requests.filter_map(|request| command::wanted(command::find(request.get(0)?)?, request)));
+    }
+    end
+}
+
 impl Session {
     pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>) -> Self {
         let (config_version, mut out) = (node.config_version(), Reply::new(Protocol::Resp2));
@@ -200,7 +210,7 @@ impl Session {
     fn run_batch(&mut self, mut interpreter: Option<&mut Interpreter>) -> (usize, Flow) {
         let Self { node, stats, requests, out, state, unlogged, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
-        let (mut done, mut flow) = (0, Flow::Done);
+        let (mut done, mut prefetched, mut flow) = (0, 0, Flow::Done);
         state.input_bytes = requests.buffered();
         while done < requests.len() && matches!(flow, Flow::Done) && out.len() < OUTPUT_PAUSE {
             let (request, mut start) = (requests.get(done), out.len());
@@ -225,6 +235,9 @@ impl Session {
                             }
                         }
                     }
+                    if let Some(txn) = txn.as_mut().filter(|_| gate == Some(false) && done >= prefetched) {
+                        prefetched = prefetch(txn, state.db, requests, done);
+                    }
                     flow = Call {
                         node,
                         stats,
@@ -242,11 +255,12 @@ impl Session {
                         start = out.len();
                     }
                     if let Some(open) = &mut txn {
-                        if let Some(time) = open.commit() {
+                        if let Some(time) = open.commit_and_hold() {
                             state.last_write = time;
                             unlogged.push(start..out.len());
                         }
                         if node.events.blocking.has_ready() && node.check_writable().is_ok() {
+                            open.commit();
                             node.events.blocking.serve(open);
                         }
                     }

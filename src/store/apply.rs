@@ -191,7 +191,7 @@ fn check(
 impl Txn<'_> {
     /// Applies and logs another origin's op, or changes nothing if it is malformed. `previous` is the time that this
     /// node has from that origin, read within this transaction, and the op's origin numbers index `numbering`. Only one
-    /// thread may call this.
+    /// thread may call this. The op's keys stay locked until the next one's are.
     pub fn receive(&mut self, op: &Op, previous: Time, numbering: &[OriginId]) -> Result<(), Malformed> {
         let store = self.store;
         let origin = *numbering.get(op.origin.index()).ok_or(Malformed("an op names an unknown origin"))?;
@@ -202,7 +202,6 @@ impl Txn<'_> {
         store.observe(last);
         self.applier.body(&mut self.locked, Stamp { origin, time: first }, &self.payload);
         store.record(origin, first, last, &self.payload, &mut self.applier.aftermath);
-        self.locked.release();
         Ok(())
     }
 }

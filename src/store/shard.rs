@@ -8,6 +8,7 @@ use super::entry::{Entry, Status};
 use super::key::Key;
 use super::keyspace::{Place, ShardId, Side, Slots};
 use super::{Access, Kind, Store};
+use crate::collections::prefetch_address;
 
 enum Guard<'s> {
     Read(RwLockReadGuard<'s, Slots>),
@@ -65,6 +66,22 @@ impl Shard<'_> {
     #[inline]
     pub fn get(&self, place: Place) -> Option<&Entry> {
         self.slots().get(place.hash, |(key, _)| **key == *place.key).map(|(_, entry)| entry.get())
+    }
+
+    /// Starts loading the control bytes and the slots where the search for a key begins. The slots lie in reverse
+    /// before the control bytes.
+    #[inline]
+    pub fn prefetch_slot(&self, place: Place) {
+        let (control, index) = (self.slots().data_end().as_ptr(), place.hash as usize & (self.slots().buckets() - 1));
+        prefetch_address(control.cast::<u8>().wrapping_add(index));
+        prefetch_address(control.wrapping_sub(index).cast::<u8>().wrapping_sub(1));
+        prefetch_address(control.wrapping_sub(index + 2));
+    }
+
+    /// Whether this lock serves for such an access.
+    #[inline]
+    pub fn allows(&self, access: Access) -> bool {
+        access == Access::Read || matches!(self.guard, Guard::Write(_))
     }
 
     /// The presence of a key that nothing changed.

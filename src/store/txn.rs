@@ -50,18 +50,25 @@ impl<'s> Locked<'s> {
         &mut self.0[index]
     }
 
-    /// Lets go of the shards held, and locks these.
+    /// Lets go of the shards held, and locks these. A run of commands on one key keeps its lock throughout.
     #[inline]
     pub fn replace(&mut self, store: &'s Store, ids: impl IntoIterator<Item = ShardId>, access: Access) {
+        let mut ids = ids.into_iter();
+        match (ids.next(), ids.next(), &self.0[..]) {
+            (Some(id), None, [held]) if held.id == id && held.allows(access) => {}
+            (Some(id), None, _) => {
+                self.0.clear();
+                self.0.push(store.lock_shard(id, access));
+            }
+            (first, second, _) => self.replace_all(store, first.into_iter().chain(second).chain(ids).collect(), access),
+        }
+    }
+
+    fn replace_all(&mut self, store: &'s Store, mut ids: SmallVec<[ShardId; 8]>, access: Access) {
         self.0.clear();
-        let mut ids: SmallVec<[ShardId; 8]> = ids.into_iter().collect();
-        if ids.len() > 1 {
-            ids.sort_unstable();
-            ids.dedup();
-        }
-        for &id in &ids {
-            self.0.push(store.lock_shard(id, access));
-        }
+        ids.sort_unstable();
+        ids.dedup();
+        self.0.extend(ids.into_iter().map(|id| store.lock_shard(id, access)));
     }
 
     #[inline]
@@ -134,7 +141,7 @@ impl<'s> Txn<'s> {
         if self.is_exclusive() {
             self.draft.close_subject();
         } else if self.draft.is_started() {
-            self.commit();
+            self.commit_and_hold();
         }
         self.locked.replace(self.store, ids, access);
     }
@@ -142,9 +149,15 @@ impl<'s> Txn<'s> {
     /// Logs the writes made since the last commit as one op, and unlocks the keys. Returns the op's last time.
     #[inline]
     pub fn commit(&mut self) -> Option<Time> {
-        let last = self.draft.commit(&mut self.applier.aftermath);
+        let last = self.commit_and_hold();
         self.locked.release();
         last
+    }
+
+    /// As [`Self::commit`], but the keys stay locked until the next command has named its own, which may be the same.
+    #[inline]
+    pub fn commit_and_hold(&mut self) -> Option<Time> {
+        self.draft.commit(&mut self.applier.aftermath)
     }
 
     /// Whether anything was written since the last commit.

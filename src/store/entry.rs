@@ -89,6 +89,11 @@ impl Entry {
         }
     }
 
+    pub fn large_mut(&mut self, kind: Kind) -> Option<&mut Large> {
+        let Self::Parts(parts) = self else { return None };
+        if let Part::Table(large) = parts.iter_mut().find(|part| part.kind() == kind)? { Some(large) } else { None }
+    }
+
     pub fn summary(&self, kind: Kind) -> Option<Summary> {
         self.parts().find(|part| part.0 == kind).map(|(_, view, large)| part::summary_of(view, large))
     }

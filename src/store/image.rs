@@ -8,10 +8,12 @@ use super::key::Key;
 use super::keyspace::ShardId;
 use super::markers::Marker;
 use super::part::PartBuilder;
-use super::{Checkpoint, DATABASES, Store};
+use super::premerge::Prepared;
+use super::{Checkpoint, DATABASES, Kind, Store};
 use crate::codec::{self, Malformed};
 use crate::crdt::{Cell, Clock, Members, OriginId, Stamp, Time};
 
+pub(super) type PreparedParts = BTreeMap<(Key, Kind), Prepared>;
 pub(super) type Entries = HashMap<Key, Entry, ahash::RandomState>;
 
 /// Its origins are numbered, and its keys sharded, as the store that it was built for does.
@@ -21,6 +23,7 @@ pub struct Image {
     pub(super) members: Members,
     pub(super) shards: BTreeMap<ShardId, Entries>,
     pub(super) markers: Vec<Marker>,
+    pub(super) prepared: BTreeMap<ShardId, PreparedParts>,
 }
 
 impl Image {

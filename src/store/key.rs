@@ -1,4 +1,4 @@
-//! A key's name, held inline when it is short, as most are.
+//! A key's name, or other bytes, held inline when they are short, as most are.
 
 use std::borrow::Borrow;
 use std::cmp::Ordering;

@@ -5,51 +5,59 @@ use std::sync::Arc;
 
 use super::duty::Duty;
 use super::entry::{Entry, Parts, Status};
-use super::image::{Entries, Image};
+use super::image::{Entries, Image, PreparedParts};
 use super::journal::Record;
 use super::key::Key;
 use super::part::{Part, store_cell};
+use super::premerge::Prepared;
 use super::shard::Shard;
 use super::{Event, Kind, Store, Touch};
+use crate::collections::Outcome;
 use crate::crdt::{Cell, Clock};
 
 /// Both sides' clocks as they were before the merge.
-pub struct Clocks {
-    mine: Clock,
-    theirs: Clock,
+#[derive(Clone, Copy)]
+pub struct Clocks<'a> {
+    pub mine: &'a Clock,
+    pub theirs: &'a Clock,
 }
 
 /// The other side's keys for one shard.
 pub struct Foreign {
-    clocks: Arc<Clocks>,
+    /// This node's and the other's.
+    clocks: Arc<[Clock; 2]>,
     entries: Entries,
+    prepared: PreparedParts,
 }
 
 impl Store {
     /// Merges a snapshot that is kept as the numbered `file`. The merge shows at once; [`Self::finish_merges`] does
     /// the work that no access to a shard has done by then.
     pub fn merge(&self, mut image: Image, file: u64) {
+        self.prepare_merge(&mut image);
         let _gate = self.gate.write();
         let state = &mut *self.journal.state.lock();
         self.journal.log(state, &Record::Merge { file, clock: image.clock.clone() });
-        let clocks = Arc::new(Clocks { mine: state.clock.clone(), theirs: image.clock });
-        state.clock.join(&clocks.theirs);
+        let clocks = Arc::new([state.clock.clone(), image.clock.clone()]);
+        state.clock.join(&image.clock);
         state.members.merge(&image.members);
         state.markers.append(&mut image.markers);
         state.changes += 1;
-        self.observe(clocks.theirs.newest());
+        self.observe(image.clock.newest());
         for id in self.keyspace.used_shards() {
             let entries = image.shards.remove(&id).unwrap_or_default();
-            self.assign_duty(id, Duty::Merge(Foreign { clocks: clocks.clone(), entries }));
+            let prepared = image.prepared.remove(&id).unwrap_or_default();
+            self.assign_duty(id, Duty::Merge(Foreign { clocks: clocks.clone(), entries, prepared }));
         }
     }
 }
 
 impl Shard<'_> {
-    pub(super) fn merge(&mut self, Foreign { clocks, mut entries }: Foreign) {
-        let (store, db) = (self.store, self.id.db);
-        let merge = |key: &Key, mine: &mut Entry, before: Status, theirs: Option<Entry>| {
-            if merge_entry(store, &clocks, mine, theirs)
+    pub(super) fn merge(&mut self, Foreign { clocks, mut entries, mut prepared }: Foreign) {
+        let (store, db, clocks) = (self.store, self.id.db, Clocks { mine: &clocks[0], theirs: &clocks[1] });
+        let mut merge = |key: &Key, mine: &mut Entry, before: Status, theirs: Option<Entry>| {
+            let prepared = |kind| if prepared.is_empty() { None } else { prepared.remove(&(key.clone(), kind)) };
+            if merge_entry(store, clocks, mine, theirs, prepared)
                 && let Some(observer) = store.observer()
             {
                 let kind = mine.status(&store.origins).kind;
@@ -84,33 +92,55 @@ fn event_for(kind: Option<Kind>) -> Event {
 }
 
 /// Returns whether any live write changed.
-fn merge_entry(store: &Store, clocks: &Clocks, entry: &mut Entry, theirs: Option<Entry>) -> bool {
+fn merge_entry(
+    store: &Store,
+    clocks: Clocks,
+    entry: &mut Entry,
+    theirs: Option<Entry>,
+    mut prepared: impl FnMut(Kind) -> Option<Prepared>,
+) -> bool {
     let mut theirs = theirs.map(|mut entry| entry.take_parts()).unwrap_or_default();
     let mut parts: Parts = entry.take_parts();
-    let mut changed = false;
-    for mine in &mut parts {
-        match theirs.iter().position(|theirs| theirs.kind() == mine.kind()) {
-            Some(index) => changed |= merge_part(store, clocks, mine, &theirs.remove(index)),
-            None if mine.summary().is_unseen_by(&clocks.theirs) => {}
-            None => changed |= merge_part(store, clocks, mine, &Part::new(mine.kind())),
+    for kind in theirs.iter().map(Part::kind) {
+        if parts.iter().all(|mine| mine.kind() != kind) {
+            parts.push(Part::new(kind));
         }
     }
-    for theirs in theirs {
-        if theirs.summary().is_unseen_by(&clocks.mine) {
-            changed = true;
-            parts.push(theirs);
-        } else {
-            let mut mine = Part::new(theirs.kind());
-            changed |= merge_part(store, clocks, &mut mine, &theirs);
-            parts.push(mine);
-        }
+    let mut changed = false;
+    for mine in &mut parts {
+        let kind = mine.kind();
+        let mut theirs =
+            theirs.iter().position(|part| part.kind() == kind).map_or_else(|| Part::new(kind), |at| theirs.remove(at));
+        let changes = if let Part::Table(large) = mine { large.changes.take() } else { None };
+        changed |= match (prepared(kind), changes) {
+            (Some(mut prepared), Some(changes)) => {
+                prepared.take_changes(store, &mut theirs, &changes, clocks.mine);
+                *mine = theirs;
+                prepared.is_news
+            }
+            // The table that it was prepared from has been swept since.
+            (Some(prepared), None) => merge_part(store, Clocks { theirs: &prepared.clock, ..clocks }, mine, theirs),
+            (None, _) => merge_part(store, clocks, mine, theirs),
+        };
     }
     parts.sort_by_key(Part::kind);
     *entry = parts.into();
     changed
 }
 
-fn merge_part(store: &Store, clocks: &Clocks, mine: &mut Part, theirs: &Part) -> bool {
+/// Merges the smaller part into the larger, if none of the larger one's own elements can be affected.
+fn merge_part(store: &Store, clocks: Clocks, mine: &mut Part, mut theirs: Part) -> bool {
+    if theirs.view().1.total() > mine.view().1.total() && theirs.summary().is_unseen_by(clocks.mine) {
+        std::mem::swap(mine, &mut theirs);
+        if !theirs.is_empty() {
+            merge_into(store, Clocks { mine: clocks.theirs, theirs: clocks.mine }, mine, &theirs);
+        }
+        return true;
+    }
+    merge_into(store, clocks, mine, &theirs)
+}
+
+fn merge_into(store: &Store, clocks: Clocks, mine: &mut Part, theirs: &Part) -> bool {
     let ((kind, held), (_, offered)) = (mine.view(), theirs.view());
     let (mut differing, mut shared) = (Vec::<Key>::new(), 0);
     for record in offered.all() {
@@ -120,19 +150,32 @@ fn merge_part(store: &Store, clocks: &Clocks, mine: &mut Part, theirs: &Part) ->
             differing.push(record.member.into());
         }
     }
-    if shared < held.total() {
-        differing.extend(held.all().filter(|record| offered.get_any(record.member).is_none()).map(|r| r.member.into()));
+    if shared < held.total() && !mine.summary().is_unseen_by(clocks.theirs) {
+        let only_mine = held.all().filter(|record| offered.get_any(record.member).is_none());
+        differing.extend(only_mine.map(|record| record.member.into()));
     }
     let (mut scratch, mut changed) = (Vec::new(), false);
     for member in &differing {
         mine.update(member, &store.thresholds, &mut scratch, |old, out| {
-            let before = Cell::decode(old.unwrap_or_default());
-            let mut cell = before.clone();
-            let other = Cell::decode(offered.get_any(member).unwrap_or_default());
-            cell.merge(&clocks.mine, &other, &clocks.theirs, &store.origins);
-            changed |= cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
-            store_cell(kind, &cell, out)
+            let cells = (old.unwrap_or_default(), offered.get_any(member).unwrap_or_default());
+            merge_cell(store, kind, clocks, cells, &mut changed, out)
         });
     }
     changed
+}
+
+/// Writes the merge of two packed cells to `out`, and sets `changed` if its live writes are not those of the first.
+pub(super) fn merge_cell(
+    store: &Store,
+    kind: Kind,
+    clocks: Clocks,
+    (mine, theirs): (&[u8], &[u8]),
+    changed: &mut bool,
+    out: &mut Vec<u8>,
+) -> Outcome {
+    let before = Cell::decode(mine);
+    let mut cell = before.clone();
+    cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &store.origins);
+    *changed |= cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
+    store_cell(kind, &cell, out)
 }

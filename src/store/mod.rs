@@ -36,6 +36,7 @@ mod merge;
 mod op;
 mod part;
 mod prefetch;
+mod premerge;
 mod read;
 mod recover;
 mod shard;

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use smallvec::SmallVec;
 
+use super::key::Key;
 use super::op::{Seen, covers};
 use crate::collections::{Outcome, Pack, Table, TableBuilder, View};
 use crate::crdt::{Cell, Clock, Kind, OriginId, Stamp, Time, packed};
@@ -82,8 +83,13 @@ pub enum Part {
 pub struct Large {
     kind: Kind,
     pub table: Table,
-    summary: Summary,
+    pub summary: Summary,
+    /// Kept only while a state merge is being prepared.
+    pub changes: Option<Changes>,
 }
+
+/// Members with their new cells, oldest first. An empty cell is gone.
+pub type Changes = Vec<(Key, Key)>;
 
 /// Bounds on the times of all writes that a part has ever held, sorted by origin. With them, a DEL or a merge can often
 /// take or leave a large part without reading it.
@@ -164,7 +170,7 @@ pub fn store_cell(kind: Kind, cell: &Cell, out: &mut Vec<u8>) -> Outcome {
 impl Large {
     pub fn from_pack(pack: &Pack) -> Box<Self> {
         let (kind, view) = view_of(pack);
-        Box::new(Self { kind, table: Table::from_pack(pack, kind.score()), summary: Summary::of(view) })
+        Box::new(Self { kind, table: Table::from_pack(pack, kind.score()), summary: Summary::of(view), changes: None })
     }
 }
 
@@ -220,6 +226,9 @@ impl Part {
             Self::Table(large) => large.table.update(member, scratch, |old, out| {
                 let outcome = change(old, out);
                 large.summary.include(out);
+                if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
+                    changes.push((member.into(), out[..].into()));
+                }
                 outcome
             }),
         }
@@ -305,7 +314,9 @@ impl PartBuilder {
     pub fn finish(self) -> Part {
         let kind = self.kind();
         match self.large {
-            Some((table, summary)) => Part::Table(Box::new(Large { kind, table: table.finish(), summary })),
+            Some((table, summary)) => {
+                Part::Table(Box::new(Large { kind, table: table.finish(), summary, changes: None }))
+            }
             None => Part::Pack(self.pack),
         }
     }

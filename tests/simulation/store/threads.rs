@@ -1,4 +1,4 @@
-//! Snapshots taken while other threads write. The seed fixes the commands, but not how the threads interleave.
+//! Snapshots and merges while other threads write. The seed fixes the commands, but not how the threads interleave.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -64,5 +64,29 @@ fn a_snapshot_taken_during_writes_is_a_point_in_time() {
             assert_eq!(named(&copy, &copy.clock()), named(rig.store(1), &reached));
             assert_eq!(copy.digest().0, rig.store(1).digest().0);
         }
+    });
+}
+
+/// Large parts are merged while clients go on writing to them. The result must be what the ops alone give.
+#[test]
+fn a_merge_during_writes_equals_a_replay_of_the_ops() {
+    seeds::for_each(20, |rng| {
+        let (mut rig, workload) = (Rig::new(rng, 3), Workload::new(rng, 100));
+        let (mut own_rng, (busy, other)) = (rng.fork(), (rig.store(0), rig.store(1)));
+        std::thread::scope(|scope| {
+            let writer =
+                scope.spawn(|| (0..REQUESTS * 10).for_each(|_| request(busy, &workload.request(&mut own_rng))));
+            while !writer.is_finished() {
+                rig.merge(&Snapshot::read(busy.capture()), 1);
+                (0..10).for_each(|_| request(other, &workload.request(rng)));
+                rig.merge(&Snapshot::read(other.capture()), 0);
+            }
+        });
+        let mut before = None;
+        while before.replace(rig.store(2).clock()) != Some(rig.store(2).clock()) {
+            (0..2).for_each(|from| rig.send_ops(from, 2, usize::MAX));
+        }
+        assert_eq!(named(rig.store(2), &rig.store(2).clock()), named(rig.store(0), &rig.store(0).clock()));
+        assert_eq!(rig.store(2).digest().0, rig.store(0).digest().0);
     });
 }

@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O, takes the time or knows of keys. [`cell`] states the one rule that every type follows.
 
+mod bundle;
 pub mod cell;
 pub mod change;
 pub mod clock;

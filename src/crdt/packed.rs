@@ -7,7 +7,10 @@
 //! assign  0 L oooooo [origin]  time:7  [length, unless L]  payload
 //! run     1 C E ooooo [origin]  start:7  last-start  total  [C: cut-start  cut_total]  [E: base  length  value]
 //! ```
+//!
+//! Many runs are folded into bundles (`bundle.rs`), each of which is written as one run.
 
+use super::bundle;
 use super::cell::{Assign, Run};
 use super::change::Exact;
 use super::{Cell, Clock, OriginId, Origins, Stamp, Sum, Time};
@@ -39,17 +42,23 @@ pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-/// Visits the stamp of each assign, and of each run's last increment along with `true`.
+/// Visits the stamp of each assign, and of each run's last increment along with `true`. It may pass over those that the
+/// `known` cell holds too.
 #[inline]
-pub fn for_each_stamp(bytes: &[u8], mut visit: impl FnMut(Stamp, bool)) {
+pub fn for_each_stamp(bytes: &[u8], known: &[u8], visit: &mut impl FnMut(Stamp, bool)) {
     let mut input = Input(bytes);
     while let Some([tag]) = input.array() {
-        let stamp = match tag & RUN {
-            0 => input.assign(tag).map(|assign| assign.stamp),
-            _ => input.run(tag).map(|run| run.last_stamp()),
-        };
-        let Some(stamp) = stamp else { return };
-        visit(stamp, tag & RUN != 0);
+        if tag & RUN == 0 {
+            let Some(assign) = input.assign(tag) else { return };
+            visit(assign.stamp, false);
+        } else {
+            let Some(run) = input.run(tag) else { return };
+            match run.bundled() {
+                None => visit(run.last_stamp(), true),
+                Some(runs) if Cell::skim(known).runs.iter().any(|known| known.bundled() == Some(runs)) => {}
+                Some(runs) => Cell::skim(runs).runs.iter().for_each(|run| visit(run.last_stamp(), true)),
+            }
+        }
     }
 }
 
@@ -57,6 +66,14 @@ impl<'a> Cell<'a> {
     /// Reads bytes that [`Self::encode`] wrote.
     #[inline]
     pub fn decode(bytes: &'a [u8]) -> Self {
+        let mut cell = Self::skim(bytes);
+        cell.unbundle();
+        cell
+    }
+
+    /// As [`Self::decode`], but bundles stay closed. That is enough for the value, and for [`Self::open_for`].
+    #[inline]
+    pub fn skim(bytes: &'a [u8]) -> Self {
         let mut cell = Self::default();
         let whole = cell.read(Input(bytes));
         debug_assert!(whole.is_some());
@@ -71,7 +88,7 @@ impl<'a> Cell<'a> {
         origins: &Origins,
     ) -> Result<Self, Malformed> {
         let mut cell = Self::default();
-        cell.read(Input(bytes)).ok_or(Malformed("a cell does not decode"))?;
+        cell.read(Input(bytes)).and_then(|()| cell.unbundle()).ok_or(Malformed("a cell does not decode"))?;
         let assigned = cell.assigns.iter_mut().map(|assign| &mut assign.stamp.origin);
         let counted = cell.runs.iter_mut().flat_map(|Run { origin, exact, .. }| {
             std::iter::once(origin)
@@ -92,7 +109,7 @@ impl<'a> Cell<'a> {
     }
 
     #[inline]
-    fn read(&mut self, mut input: Input<'a>) -> Option<()> {
+    pub(super) fn read(&mut self, mut input: Input<'a>) -> Option<()> {
         while let Some([tag]) = input.array() {
             if tag & RUN == 0 {
                 self.assigns.push(input.assign(tag)?);
@@ -105,24 +122,10 @@ impl<'a> Cell<'a> {
 
     #[inline]
     pub fn encode(&self, out: &mut Vec<u8>) {
-        for run in &self.runs {
-            let is_cut = run.cut > Time::ZERO;
-            let flags = RUN | if is_cut { CUT } else { 0 } | if run.exact.is_some() { EXACT } else { 0 };
-            put_stamp(flags, RUN_ORIGIN, run.first_stamp(), out);
-            put_number(run.last.0 - run.start.0, out);
-            put_sum(&run.total, out);
-            if is_cut {
-                put_number(run.cut.0 - run.start.0, out);
-                put_sum(&run.cut_total, out);
-            }
-            if let Some(exact) = run.exact {
-                match exact.base {
-                    Some(base) => put_stamp(LAST, ASSIGN_ORIGIN, base, out),
-                    None => out.push(0),
-                }
-                put_number(exact.value.len() as u64, out);
-                out.extend_from_slice(exact.value);
-            }
+        if self.runs.len() < bundle::MIN_RUNS {
+            self.runs.iter().for_each(|run| run.encode(out));
+        } else {
+            bundle::encode(&self.runs, out);
         }
         for (index, assign) in self.assigns.iter().enumerate() {
             let is_last = index + 1 == self.assigns.len();
@@ -131,6 +134,29 @@ impl<'a> Cell<'a> {
                 put_number(assign.payload.len() as u64, out);
             }
             out.extend_from_slice(assign.payload);
+        }
+    }
+}
+
+impl Run<'_> {
+    #[inline]
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let is_cut = self.cut > Time::ZERO;
+        let flags = RUN | if is_cut { CUT } else { 0 } | if self.exact.is_some() { EXACT } else { 0 };
+        put_stamp(flags, RUN_ORIGIN, self.first_stamp(), out);
+        put_number(self.last.0 - self.start.0, out);
+        put_sum(&self.total, out);
+        if is_cut {
+            put_number(self.cut.0 - self.start.0, out);
+            put_sum(&self.cut_total, out);
+        }
+        if let Some(exact) = self.exact {
+            match exact.base {
+                Some(base) => put_stamp(LAST, ASSIGN_ORIGIN, base, out),
+                None => out.push(0),
+            }
+            put_number(exact.value.len() as u64, out);
+            out.extend_from_slice(exact.value);
         }
     }
 }

@@ -115,6 +115,6 @@ pub fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u
     if let Some(assign) = packed::sole_assign(bytes) {
         return Some(Cow::Borrowed(Payload::read(assign.payload).value));
     }
-    let cell = Cell::decode(bytes);
+    let cell = Cell::skim(bytes);
     counter::text(&cell, assigned(&cell, origins))
 }

@@ -78,7 +78,7 @@ pub fn score(cell: &Cell) -> Option<f64> {
 pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
         Some(assign) => read_payload(assign.payload).0,
-        None => score(&Cell::decode(bytes)).unwrap_or_default(),
+        None => score(&Cell::skim(bytes)).unwrap_or_default(),
     }
 }
 

@@ -60,7 +60,9 @@ impl<'s> Applier<'s> {
         let Self { store, cell, aftermath } = self;
         let update = |entry: &mut Entry| {
             entry.update(element.kind, element.member, &store.thresholds, cell, |old, out| {
-                change_cell(store, element, &mut Cell::decode(old.unwrap_or_default()), (stamp, change), aftermath, out)
+                let mut cell = Cell::skim(old.unwrap_or_default());
+                cell.open_for(stamp.origin, matches!(change, Change::Increment { before: Some(_), .. }));
+                change_cell(store, element, &mut cell, (stamp, change), aftermath, out)
             });
         };
         shard.modify(element.place, element.kind, update).1

@@ -46,6 +46,7 @@ fn write_cell<'a>(
 ) -> Outcome {
     draft.address(element.place, event);
     let stamp = draft.stamp();
+    cell.open_for(stamp.origin, matches!(intent, Intent::Increment { .. }));
     let mut change = match intent {
         Intent::Assign | Intent::Reassign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
         Intent::Increment { delta, exact } => cell.increment_as(stamp.origin, delta, exact.then_some(payload)),
@@ -76,7 +77,7 @@ impl Txn<'_> {
         let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
             let Some(decide) = decide.take_if(|_| entry.is_plain(kind, &store.origins)) else { return };
             entry.update(kind, member, &store.thresholds, &mut applier.cell, |old, out| {
-                let mut cell = Cell::decode(old.unwrap_or_default());
+                let mut cell = Cell::skim(old.unwrap_or_default());
                 decided = decide(&cell, payload);
                 let Ok(Some(intent)) = decided else { return Outcome::Keep };
                 write_cell((store, draft, &mut applier.aftermath), (element, event), &mut cell, (intent, payload), out)
@@ -105,7 +106,7 @@ impl Txn<'_> {
             Some(_) if !replace => return Err(Error::WrongType),
             _ => None,
         };
-        let intent = decide(&Cell::decode(old.unwrap_or_default()), &mut payload)?;
+        let intent = decide(&Cell::skim(old.unwrap_or_default()), &mut payload)?;
         self.payload = payload;
         if let Some(intent) = intent {
             self.clear_the_way(place, kind, event, replace);
@@ -141,7 +142,7 @@ impl Txn<'_> {
         let Self { store, locked, draft, applier, payload, .. } = self;
         let update = |entry: &mut Entry| {
             entry.update(element.kind, element.member, &store.thresholds, &mut applier.cell, |old, out| {
-                let cell = &mut Cell::decode(old.unwrap_or_default());
+                let cell = &mut Cell::skim(old.unwrap_or_default());
                 write_cell((store, draft, &mut applier.aftermath), (element, event), cell, (intent, payload), out)
             });
         };

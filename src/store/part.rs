@@ -107,21 +107,22 @@ struct Span {
 impl Summary {
     fn of(view: View) -> Self {
         let mut summary = Self::default();
-        view.all().for_each(|record| summary.include(record.value));
+        view.all().for_each(|record| summary.include(record.value, &[]));
         summary
     }
 
     #[inline]
-    fn include(&mut self, cell: &[u8]) {
-        packed::for_each_stamp(cell, |Stamp { origin, time }, has_runs| {
-            match self.0.binary_search_by_key(&origin, |span| span.origin) {
-                Ok(index) => {
-                    let span = &mut self.0[index];
-                    (span.oldest, span.newest) = (span.oldest.min(time), span.newest.max(time));
-                    span.has_runs |= has_runs;
-                }
-                Err(index) => self.0.insert(index, Span { origin, oldest: time, newest: time, has_runs }),
+    fn include(&mut self, cell: &[u8], included: &[u8]) {
+        packed::for_each_stamp(cell, included, &mut |Stamp { origin, time }, has_runs| match self
+            .0
+            .binary_search_by_key(&origin, |span| span.origin)
+        {
+            Ok(index) => {
+                let span = &mut self.0[index];
+                (span.oldest, span.newest) = (span.oldest.min(time), span.newest.max(time));
+                span.has_runs |= has_runs;
             }
+            Err(index) => self.0.insert(index, Span { origin, oldest: time, newest: time, has_runs }),
         });
     }
 
@@ -225,7 +226,7 @@ impl Part {
             }
             Self::Table(large) => large.table.update(member, scratch, |old, out| {
                 let outcome = change(old, out);
-                large.summary.include(out);
+                large.summary.include(out, old.unwrap_or_default());
                 if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
                     changes.push((member.into(), out[..].into()));
                 }
@@ -293,7 +294,7 @@ impl PartBuilder {
         if let Some((table, summary)) = &mut self.large {
             self.scratch.clear();
             cell.encode(&mut self.scratch);
-            summary.include(&self.scratch);
+            summary.include(&self.scratch, &[]);
             return table.push(member, &self.scratch, kind.lists(cell));
         }
         let mut is_new = true;

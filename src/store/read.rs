@@ -143,7 +143,7 @@ collection! {
 }
 
 fn field_value(cell: &[u8]) -> Cow<'_, [u8]> {
-    counter::field(&Cell::decode(cell)).unwrap_or_default()
+    counter::field(&Cell::skim(cell)).unwrap_or_default()
 }
 
 impl<'a> Zset<'a> {

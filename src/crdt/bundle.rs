@@ -1,0 +1,118 @@
+//! Keeping a cell with very many runs quick.
+//!
+//! A counter gains a run for every start of a node that increments it. The runs cannot be added up for good, since a
+//! remove names each one that it saw. But those that have gone quiet are packed as a *bundle*: one run that holds their
+//! sum, and their own bytes. Reading the value or going on with a run then copies a bundle without opening it.
+//!
+//! Bundling changes no value. A sum of floats depends on its order, so only a bundle at the very front has any.
+
+use super::cell::Run;
+use super::change::Exact;
+use super::packed::Input;
+use super::{Cell, OriginId, Sum, Time};
+
+/// A cell with fewer runs has no bundles made.
+pub const MIN_RUNS: usize = 24;
+/// So many of the runs written last stay outside, where their origins can go on with them.
+const OPEN_RUNS: usize = 12;
+const BUNDLE: OriginId = OriginId(u32::MAX);
+
+impl<'a> Run<'a> {
+    /// The packed runs in it, if it is a bundle.
+    #[inline]
+    pub(super) fn bundled(&self) -> Option<&'a [u8]> {
+        self.exact.filter(|_| self.origin == BUNDLE).map(|exact| exact.value)
+    }
+}
+
+impl Cell<'_> {
+    /// Readies a skimmed cell for a write by `origin`.
+    #[inline]
+    pub fn open_for(&mut self, origin: OriginId, is_increment: bool) {
+        if self.runs.len() > 1 && !(is_increment && self.live_runs().any(|run| run.origin == origin)) {
+            self.unbundle();
+        }
+    }
+
+    /// Gives `None` if a bundle does not decode.
+    #[inline]
+    pub(super) fn unbundle(&mut self) -> Option<()> {
+        if self.runs.iter().any(|run| run.origin == BUNDLE) {
+            for run in std::mem::take(&mut self.runs) {
+                match run.bundled() {
+                    Some(runs) => self.read(Input(runs))?,
+                    None => self.runs.push(run),
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+#[cold]
+pub(super) fn encode(runs: &[Run], out: &mut Vec<u8>) {
+    let can_bundle = |run: &Run| run.is_live() && run.origin != BUNDLE;
+    let mut times: Vec<Time> = runs.iter().filter(|run| can_bundle(run)).map(|run| run.last).collect();
+    times.sort_unstable();
+    let quiet_before = times.iter().nth_back(OPEN_RUNS - 1).copied().unwrap_or_default();
+    let (mut rest, mut bytes) = (runs, Vec::new());
+    while let [first, ..] = rest {
+        let is_front = rest.len() == runs.len();
+        let fits =
+            |run: &&Run| can_bundle(run) && run.last < quiet_before && (is_front || run.amount().integer().is_some());
+        let bundled;
+        (bundled, rest) = rest.split_at(rest.iter().take_while(fits).count().max(1));
+        if bundled.len() == 1 {
+            first.encode(out);
+            continue;
+        }
+        bytes.clear();
+        bundled.iter().for_each(|run| run.encode(&mut bytes));
+        let total = bundled.iter().map(Run::amount).reduce(|sum, amount| sum + amount).unwrap_or_default();
+        let (start, exact) = (first.start, Some(Exact { base: None, value: &bytes }));
+        Run { origin: BUNDLE, start, last: start, total, cut: Time::ZERO, cut_total: Sum::ZERO, exact }.encode(out);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crdt::{Change, NodeName, Origin, Origins, Stamp, zset};
+
+    /// A cell that is packed and skimmed at every step must stay what it would be without bundles.
+    #[test]
+    fn bundles_change_neither_values_nor_runs() {
+        for seed in 0..30 {
+            let (mut rng, origins) = (fastrand::Rng::with_seed(seed), Origins::default());
+            let (mut plain, mut packed, mut writers, mut fewest) =
+                (Cell::default(), Vec::new(), Vec::new(), usize::MAX);
+            for time in 1..600 {
+                if writers.is_empty() || rng.u8(..4) == 0 {
+                    writers.push(
+                        origins.intern(&Origin { node: NodeName::new("a").unwrap(), incarnation: time }).unwrap().0,
+                    );
+                }
+                let back =
+                    if rng.u8(..20) == 0 { rng.usize(..writers.len()) } else { rng.usize(..writers.len().min(3)) };
+                let stamp = Stamp { origin: writers[writers.len() - 1 - back], time: Time(time) };
+                let delta = Sum::from_float(if rng.u64(..100) < seed { rng.f64() } else { rng.i32(-9..9).into() });
+                let change = match rng.u16(..500) {
+                    0 => Change::Remove { erase: plain.erase_as(stamp.origin) },
+                    _ => plain.increment_as(stamp.origin, delta, None),
+                };
+                plain.apply(stamp, &change, &origins);
+                let (mut skimmed, mut repacked) = (Cell::skim(&packed), Vec::new());
+                skimmed.open_for(stamp.origin, matches!(change, Change::Increment { .. }));
+                skimmed.apply(stamp, &change, &origins);
+                skimmed.encode(&mut repacked);
+                drop(skimmed);
+                packed = repacked;
+                assert_eq!(Cell::decode(&packed).runs[..], plain.runs[..], "seed {seed}");
+                let bits = |cell: &Cell| zset::score(cell).map(f64::to_bits);
+                assert_eq!(bits(&Cell::skim(&packed)), bits(&plain), "seed {seed}");
+                fewest = fewest.min(Cell::skim(&packed).runs.len() * 100 / plain.runs.len().max(1));
+            }
+            assert!(seed > 0 || fewest < 60, "no bundles were made");
+        }
+    }
+}

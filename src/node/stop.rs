@@ -57,9 +57,8 @@ impl Node {
             return Err("a script holds the data, so no snapshot can be made; use SHUTDOWN NOSAVE".into());
         }
         if !options.now && is_drained && self.flush().is_ok() {
-            let linked = running.links.view().peers.iter().filter(|peer| peer.state.is_linked()).count();
             let last = self.store.time_of(self.store.writer().id);
-            let _ = tokio::time::timeout(PATIENCE, running.links.replicated(last, linked)).await;
+            let _ = tokio::time::timeout(PATIENCE, running.links.spread(last)).await;
         }
         let was_paused = running.links.is_paused();
         let _ = tokio::time::timeout(PATIENCE, running.links.set_paused(true)).await;

@@ -58,7 +58,7 @@ impl Mesh {
         let unmet = (self.settings.expects_peers && !self.has_caught_up).then_some(None);
         for report in settled.chain(unmet) {
             acknowledged = report.map(|report| acknowledged.meet(&report.durable)).unwrap_or_default();
-            horizon_ms = horizon_ms.min(report.map_or(0, |report| report.wall_ms.saturating_sub(IN_FLIGHT_MS)));
+            horizon_ms = horizon_ms.min(report.map_or(0, |report| report.until_ms.saturating_sub(IN_FLIGHT_MS)));
         }
         // The grace must really have passed: a wall clock that jumps ahead does not use it up.
         if now.steady_ms - self.steadiness.since_ms >= self.settings.expire_grace_ms {

@@ -148,6 +148,13 @@ impl Links {
         let _ = progress.wait_for(|held| held.iter().filter(|&&held| held >= time).count() >= count).await;
     }
 
+    /// Waits until every member that is still in reach holds this node's write at `time`.
+    pub async fn spread(&self, time: Time) {
+        let mut progress = self.progress.subscribe();
+        self.send(Command::Ask(time));
+        let _ = progress.wait_for(|held| held.iter().all(|&held| held >= time)).await;
+    }
+
     /// Waits until `is_met`, which is tried whenever peers' writes may have been applied.
     pub async fn applied(&self, is_met: impl Fn() -> bool) {
         let mut progress = self.progress.subscribe();

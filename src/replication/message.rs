@@ -77,8 +77,10 @@ pub enum Mode {
 pub struct Report {
     pub origin: OriginId,
     pub sequence: u64,
-    /// Its wall clock, at a moment when it had made no write that `applied` lacks.
     pub wall_ms: u64,
+    /// It made no write before this time that `applied` lacks. This is its wall clock, lowered by each node on the way
+    /// to that node's own, so that a clock that is ahead cannot vouch for the future.
+    pub until_ms: u64,
     /// Whether the clocks are whole. If not, they list what changed since its last report on this link.
     pub is_whole: bool,
     pub applied: Vec<Stamp>,

@@ -22,6 +22,7 @@ const KEPT_MS: u64 = 10_000;
 pub struct Held {
     pub sequence: u64,
     pub wall_ms: u64,
+    pub until_ms: u64,
     pub applied: Clock,
     pub durable: Clock,
 }
@@ -83,6 +84,7 @@ impl Reports {
         if report.sequence > known.latest.sequence {
             (known.latest.sequence, known.latest.wall_ms, known.heard_ms) =
                 (report.sequence, report.wall_ms, now.steady_ms);
+            known.latest.until_ms = report.until_ms.min(now.wall.millis());
             known.skew_ms = i64::try_from(report.wall_ms).unwrap_or(i64::MAX) - now.wall.millis() as i64;
         }
         Ok(())
@@ -103,6 +105,7 @@ impl Link {
             origin,
             sequence: held.sequence,
             wall_ms: held.wall_ms,
+            until_ms: held.until_ms,
             is_whole: before.is_none(),
             applied: changes(&held.applied, before.map(|before| &before.applied)),
             durable: changes(&held.durable, before.map(|before| &before.durable)),
@@ -119,6 +122,7 @@ impl Mesh {
         // The durable clock is read first, so that it never runs ahead of the other.
         own.durable.join(&self.storage.durable());
         (own.sequence, own.wall_ms, own.applied) = (own.sequence + 1, now.wall.millis(), self.store.clock());
+        own.until_ms = own.wall_ms.saturating_sub(self.frontier.lead_ms);
         self.reports.own_ms = now.steady_ms;
     }
 

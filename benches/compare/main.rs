@@ -4,6 +4,7 @@
 //! outer loop, so that a slow spell of the machine falls on all contenders alike. It needs Linux, for `/proc`.
 
 mod chart;
+mod growth;
 mod load;
 mod measure;
 #[path = "../../tests/zmesh/harness/ports.rs"]
@@ -27,11 +28,15 @@ use servers::Contender;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
+/// Names all the studies.
+const GROWTH: &str = "growth";
+
 fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
     let path = |name: &'static str| Arg::new(name).long(name).value_name("PATH").value_parser(value_parser!(PathBuf));
     let rounds = Arg::new("rounds").long("rounds").value_name("N").value_parser(value_parser!(u32).range(1..=100));
     let names = ROWS.iter().map(|row| row.name).chain(rows::TABLES.iter().map(|table| table.name));
+    let names = names.chain(growth::STUDIES.iter().map(|study| study.name)).chain([GROWTH]);
     Command::new("compare")
         .bin_name("cargo bench --bench compare --")
         .about("Compares zmesh with Redis and Valkey, and prints Markdown tables")
@@ -39,7 +44,10 @@ fn command() -> Command {
             "It runs redis-server and redis-benchmark from PATH, and Valkey if VALKEY_SERVER names its program.",
         )
         .arg(
-            Arg::new("ROW").num_args(0..).value_parser(names.collect::<Vec<_>>()).help("Rows or tables [default: all]"),
+            Arg::new("ROW")
+                .num_args(0..)
+                .value_parser(names.collect::<Vec<_>>())
+                .help("Rows, tables or studies of growth [default: every table]"),
         )
         .arg(rounds.default_value("3").help("How often each row is measured"))
         .arg(flag("quick").help("Use a twentieth of the data and requests, for rough figures"))
@@ -83,6 +91,11 @@ fn run(matches: &ArgMatches) -> Result<()> {
     }
 
     println!("{preamble}{}", report::tables(&contenders, &outcomes));
+    for study in
+        growth::STUDIES.iter().filter(|study| wanted.iter().any(|name| [study.name, GROWTH].contains(&name.as_str())))
+    {
+        print!("{}", study.report(&contenders, rounds, scale)?);
+    }
     if let Some(path) = matches.get_one::<PathBuf>("svg") {
         let chart = chart::draw(&contenders, &outcomes);
         std::fs::write(path, chart).map_err(|error| format!("cannot write {}: {error}", path.display()))?;

@@ -21,7 +21,7 @@ pub fn measure(row: &Row, contender: &Contender, scale: Scale) -> Result<Sample>
     let figure = match row.method {
         Method::Speed(ref load) => return speed(contender, load, scale),
         Method::Memory { fill, nodes } => memory(contender, fill, nodes, scale),
-        Method::LinkBytes => link_bytes(contender, scale),
+        Method::LinkBytes => link_bytes(contender, 3, scale),
         Method::Delay => delay(contender, scale),
     }?;
     Ok(Sample { figure, service: None })
@@ -53,7 +53,7 @@ fn memory(contender: &Contender, fill: Fill, nodes: usize, scale: Scale) -> Resu
 }
 
 /// Resident memory once it has stopped falling, since allocators give freed pages back after a delay.
-fn resting_bytes(server: &Server, scale: Scale) -> Result<f64> {
+pub fn resting_bytes(server: &Server, scale: Scale) -> Result<f64> {
     let rest = Duration::from_millis(scale.of(3000) as u64);
     let (mut level, mut since) = (f64::INFINITY, Instant::now());
     wait::until("memory comes to rest", rest / 30, || {
@@ -67,9 +67,9 @@ fn resting_bytes(server: &Server, scale: Scale) -> Result<f64> {
 }
 
 /// Increments go 20 at a time to each writer in turn. Acknowledgements and heartbeats count too.
-fn link_bytes(contender: &Contender, scale: Scale) -> Result<f64> {
+pub fn link_bytes(contender: &Contender, nodes: usize, scale: Scale) -> Result<f64> {
     const BATCH: usize = 20;
-    let group = Group::start(contender, 3, Links::Counted)?;
+    let group = Group::start(contender, nodes, Links::Proxied(Duration::ZERO))?;
     let mut clients = group.writers().iter().map(Server::connect).collect::<Result<Vec<_>>>()?;
     let mut random = fastrand::Rng::with_seed(1);
     let (batches, before) = (scale.of(10_000), group.link_bytes());

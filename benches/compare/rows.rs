@@ -69,13 +69,13 @@ pub struct Speed {
 /// Makes the command that writes an element, given its number and a random score.
 pub type Fill = fn(usize, usize) -> String;
 
-const ZADD: Fill = |number, score| format!("ZADD board {score} user:{number:012}");
+pub const ZADD: Fill = |number, score| format!("ZADD board {score} user:{number:012}");
 pub const ZINCRBY: Fill = |number, score| format!("ZINCRBY board {score} user:{number:012}");
 const SADD: Fill = |number, _| format!("SADD seen user:{number:012}");
-const SET: Fill = |number, _| format!("SET user:{number:012} 0123456789abcdef");
+pub const SET: Fill = |number, _| format!("SET user:{number:012} 0123456789abcdef");
 const SMALL_ZADD: Fill = |number, score| format!("ZADD board:{} {score} user:{number:012}", number / 20);
 
-const BOARD: Speed = Speed {
+pub const BOARD: Speed = Speed {
     command: "ZINCRBY board 1 user:__rand_int__",
     fill: Some(ZADD),
     keyspace: KEYSPACE,

@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use zmesh::resp::client::{Client, Frame};
@@ -16,19 +16,24 @@ use crate::ports::Port;
 use crate::proxy::Proxy;
 use crate::{Result, wait};
 
+const MESSAGES: &str = "messages";
 const POLL: Duration = Duration::from_millis(10);
 
+#[derive(Clone)]
 pub struct Contender {
     pub name: &'static str,
     pub version: String,
     program: PathBuf,
+    flags: Vec<&'static str>,
 }
 
 impl Contender {
     /// zmesh, then its peers.
     pub fn find_all(zmesh: Option<PathBuf>) -> Result<Vec<Self>> {
         version("redis-benchmark".as_ref(), "install redis-tools")?;
-        let find = |name, program: PathBuf, advice| Ok(Self { name, version: version(&program, advice)?, program });
+        let find = |name, program: PathBuf, advice| {
+            Ok(Self { name, version: version(&program, advice)?, program, flags: Vec::new() })
+        };
         let mut all = vec![
             find("zmesh", zmesh.unwrap_or(env!("CARGO_BIN_EXE_zmesh").into()), "check --zmesh"),
             find("Redis", "redis-server".into(), "install redis-server"),
@@ -38,7 +43,11 @@ impl Contender {
         all.into_iter().collect()
     }
 
-    fn is_zmesh(&self) -> bool {
+    pub fn with(&self, flags: &[&'static str]) -> Self {
+        Self { flags: flags.into(), ..self.clone() }
+    }
+
+    pub fn is_zmesh(&self) -> bool {
         self.name == "zmesh"
     }
 }
@@ -63,16 +72,16 @@ impl Drop for Running {
 
 pub struct Server {
     process: Running,
+    command: Command,
     pub port: Port,
-    _dir: TempDir,
+    dir: TempDir,
 }
 
 impl Server {
-    fn start(contender: &Contender, upstream: &[SocketAddr]) -> Result<Self> {
+    pub fn start(contender: &Contender, upstream: &[SocketAddr]) -> Result<Self> {
         // The system's temporary directory may be in memory, and the log is meant to be on disk.
         let (port, dir) = (Port::claim(), TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?);
-        let log = dir.path().join("messages");
-        let messages = File::create(&log)?;
+        let messages = File::create(dir.path().join(MESSAGES))?;
         let mut command = Command::new(&contender.program);
         command
             .args(["--bind", "127.0.0.1", "--port", &port.to_string()])
@@ -86,13 +95,29 @@ impl Server {
                 command.args(["--replicaof", "127.0.0.1", &primary.port().to_string()]);
             }
         }
-        let child = command.stdin(Stdio::piped()).stdout(messages.try_clone()?).stderr(messages).spawn()?;
-        let mut server = Self { process: Running(child), port, _dir: dir };
-        wait::until("the server listens", POLL, || match server.process.0.try_wait()? {
-            Some(status) => Err(format!("the server stopped ({status}):\n{}", fs::read_to_string(&log)?).into()),
-            None => Ok(server.connect().is_ok()),
-        })?;
+        command.args(&contender.flags).stdin(Stdio::piped()).stdout(messages.try_clone()?).stderr(messages);
+        let mut server = Self { process: Running(command.spawn()?), command, port, dir };
+        server.await_port()?;
         Ok(server)
+    }
+
+    fn await_port(&mut self) -> Result<()> {
+        wait::until("the server listens", POLL, || match self.process.0.try_wait()? {
+            Some(status) => {
+                Err(format!("the server stopped ({status}):\n{}", fs::read_to_string(self.dir.path().join(MESSAGES))?)
+                    .into())
+            }
+            None => Ok(self.connect().is_ok()),
+        })
+    }
+
+    /// Kills it and starts it again. Returns when it was started.
+    pub fn restart(&mut self) -> Result<Instant> {
+        self.process.0.kill()?;
+        self.process.0.wait()?;
+        let start = Instant::now();
+        self.process = Running(self.command.spawn()?);
+        self.await_port().map(|()| start)
     }
 
     pub fn connect(&self) -> Result<Client> {
@@ -114,6 +139,10 @@ impl Server {
         Ok(pages * rustix::param::page_size() as f64)
     }
 
+    pub fn await_idle(&self) -> Result<()> {
+        wait::until("the server is idle", POLL, || Ok(!self.is_busy()?))
+    }
+
     /// Whether it is loading, or writing a snapshot or a new log.
     fn is_busy(&self) -> Result<bool> {
         const BUSY: [&str; 4] =
@@ -125,8 +154,8 @@ impl Server {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Links {
     Direct,
-    /// Through proxies that count the bytes.
-    Counted,
+    /// Through proxies that count the bytes, and delay them by so much each way.
+    Proxied(Duration),
 }
 
 /// One or more servers of one contender, which replicate to each other.
@@ -142,9 +171,9 @@ impl Group {
         let mut group = Self { servers: Vec::new(), proxies: Vec::new(), writers };
         for _ in 0..nodes {
             let mut upstream: Vec<_> = group.servers.iter().take(writers).map(|server| server.port.address).collect();
-            if links == Links::Counted {
+            if let Links::Proxied(delay) = links {
                 for address in &mut upstream {
-                    let proxy = Proxy::to(*address);
+                    let proxy = Proxy::delayed(*address, delay);
                     *address = proxy.port.address;
                     group.proxies.push(proxy);
                 }
@@ -162,9 +191,11 @@ impl Group {
 
     /// Waits until every server has every write. Each writer's writes arrive in order, so a last one stands for all.
     pub fn sync(&self) -> Result<()> {
-        for writer in self.writers() {
+        let mark = |writer: &Server| {
             let key = format!("sync:{}", writer.port);
-            let mark = Frame::BulkString(writer.connect()?.text(&["INCR", &key])?.into());
+            Ok((Frame::BulkString(writer.connect()?.text(&["INCR", &key])?.into()), key))
+        };
+        for (mark, key) in self.writers().iter().map(mark).collect::<Result<Vec<_>>>()? {
             for server in &self.servers {
                 let mut client = server.connect()?;
                 wait::until("the writes are replicated", POLL, || Ok(client.call(&["GET", &key])? == mark))?;
@@ -176,7 +207,7 @@ impl Group {
     /// Waits until the servers are in step and have no work left over.
     pub fn settle(&self) -> Result<()> {
         self.sync()?;
-        self.servers.iter().try_for_each(|server| wait::until("the server is idle", POLL, || Ok(!server.is_busy()?)))
+        self.servers.iter().try_for_each(Server::await_idle)
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {

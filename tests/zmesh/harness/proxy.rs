@@ -7,7 +7,9 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -30,6 +32,7 @@ pub struct Proxy {
 
 struct Shared {
     target: SocketAddr,
+    delay: Duration,
     state: Mutex<State>,
     bytes: AtomicU64,
     dropped: AtomicBool,
@@ -48,10 +51,16 @@ struct Flow {
 
 impl Proxy {
     pub fn to(target: SocketAddr) -> Self {
+        Self::delayed(target, Duration::ZERO)
+    }
+
+    /// A proxy in which bytes take `delay` to pass, each way.
+    pub fn delayed(target: SocketAddr, delay: Duration) -> Self {
         let port = Port::claim();
         let listener = TcpListener::bind(port.address).unwrap();
         let state = Mutex::new(State { network: Network::Up, flows: Vec::new() });
-        let shared = Arc::new(Shared { target, state, bytes: AtomicU64::new(0), dropped: AtomicBool::new(false) });
+        let shared =
+            Arc::new(Shared { target, delay, state, bytes: AtomicU64::new(0), dropped: AtomicBool::new(false) });
         let proxy = Self { port, shared: shared.clone() };
         thread::spawn(move || {
             for near in listener.incoming().take_while(|_| !shared.dropped.load(SeqCst)).flatten() {
@@ -103,24 +112,40 @@ impl Shared {
         state.flows.push(flow.clone());
         for side in 0..2 {
             let (shared, flow) = (self.clone(), flow.clone());
-            thread::spawn(move || flow.pump(side, &shared.bytes));
+            thread::spawn(move || flow.pump(side, &shared));
         }
     }
 }
 
 impl Flow {
-    fn pump(&self, side: usize, bytes: &AtomicU64) {
-        let (mut source, mut sink) = (&self.ends[side], &self.ends[1 - side]);
+    fn pump(&self, side: usize, shared: &Shared) {
+        let (mut source, sink) = (&self.ends[side], &self.ends[1 - side]);
         let _ = sink.set_nodelay(true);
-        let mut buffer = vec![0; 64 << 10];
-        while let Ok(length @ 1..) = source.read(&mut buffer) {
-            if !self.silent.load(SeqCst) {
-                bytes.fetch_add(length as u64, SeqCst);
-                if sink.write_all(&buffer[..length]).is_err() {
+        let pass = |bytes: &[u8]| {
+            self.silent.load(SeqCst) || {
+                shared.bytes.fetch_add(bytes.len() as u64, SeqCst);
+                { sink }.write_all(bytes).is_ok()
+            }
+        };
+        let (sender, in_flight) = mpsc::sync_channel::<(Instant, Vec<u8>)>(4096);
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                in_flight.into_iter().all(|(due, bytes)| {
+                    thread::sleep(due.saturating_duration_since(Instant::now()));
+                    pass(&bytes)
+                })
+            });
+            let (sender, mut buffer) = (sender, vec![0; 64 << 10]);
+            while let Ok(length @ 1..) = source.read(&mut buffer) {
+                let is_passed = match shared.delay {
+                    Duration::ZERO => pass(&buffer[..length]),
+                    delay => sender.send((Instant::now() + delay, buffer[..length].into())).is_ok(),
+                };
+                if !is_passed {
                     break;
                 }
             }
-        }
+        });
         if !self.silent.load(SeqCst) {
             self.close();
         }

@@ -82,6 +82,8 @@ fn a_merge_during_writes_equals_a_replay_of_the_ops() {
                 rig.merge(&Snapshot::read(other.capture()), 0);
             }
         });
+        // Its join.
+        rig.send_ops(2, 0, 1);
         let mut before = None;
         while before.replace(rig.store(2).clock()) != Some(rig.store(2).clock()) {
             (0..2).for_each(|from| rig.send_ops(from, 2, usize::MAX));

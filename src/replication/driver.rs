@@ -249,7 +249,7 @@ impl Driver {
             self.disconnect(id, "its address was removed");
         }
         let links = &self.links;
-        if is_tick || links.progress.receiver_count() > 0 {
+        if is_tick || self.has_view_changed || links.progress.receiver_count() > 0 {
             links.progress.send_replace(self.mesh.holders(now()));
         }
         if is_tick || std::mem::take(&mut self.has_view_changed) {

@@ -179,6 +179,10 @@ impl Mesh {
         link.heard_ms = now.steady_ms;
         link.inbox.push(bytes);
         self.counters.bytes_received += bytes.len() as u64;
+        if self.storage.writable().is_err() {
+            // At once, or ops that the log cannot take would be applied and reported until the next tick.
+            self.review_subscriptions(now);
+        }
         self.read_packets(id, now);
     }
 

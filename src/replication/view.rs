@@ -104,7 +104,9 @@ impl Mesh {
             }
         };
         let mut peers: Vec<_> = self.other_members().into_iter().map(peer).collect();
-        peers.sort_by(|a, b| a.node.cmp(&b.node));
+        // A node that has restarted has two origins here until its new join is applied.
+        peers.sort_by(|a, b| a.node.cmp(&b.node).then(b.state.is_linked().cmp(&a.state.is_linked())));
+        peers.dedup_by(|later, first| later.node == first.node);
         View { peers, counters: self.counters(), has_caught_up: self.has_caught_up }
     }
 
@@ -117,12 +119,11 @@ impl Mesh {
         Counters { ops_applied: self.tally.applied, ops_repeated: self.tally.repeated, ..self.counters }
     }
 
-    /// For each member in reach that has reported, the newest of this node's writes that it holds.
+    /// For each member in reach, the newest of this node's writes that it is known to hold.
     pub fn holders(&self, now: Now) -> Vec<Time> {
         let is_in_reach =
             |origin: &OriginId| self.links.values().any(|link| link.peer == *origin) || self.is_relayed(*origin, now);
-        let known =
-            self.other_members().into_iter().filter(is_in_reach).filter_map(|origin| self.reports.others.get(&origin));
-        known.map(|known| known.latest.applied.get(self.store.writer().id)).collect()
+        let held = |origin| Some(self.reports.others.get(&origin)?.latest.applied.get(self.store.writer().id));
+        self.other_members().into_iter().filter(is_in_reach).map(|origin| held(origin).unwrap_or_default()).collect()
     }
 }

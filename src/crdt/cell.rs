@@ -173,11 +173,18 @@ impl<'a> Cell<'a> {
     fn erase(&mut self, eraser: OriginId, erase: &Erase) {
         // An assign that lost but was not seen stays: removing the winner uncovers it.
         self.sweep(eraser, |stamp| erase.assigns.contains(&stamp));
-        for (origin, seen) in &erase.runs {
-            if let Some(run) = self.runs.iter_mut().find(|run| run.origin == *origin && run.start == seen.start) {
-                run.raise_cut(seen.last, seen.total);
-            }
+        for &(origin, seen) in &erase.runs {
+            self.cut(origin, seen);
         }
+    }
+
+    /// Erases a run as far as it had been seen. Returns whether that leaves it a marker.
+    #[inline]
+    pub fn cut(&mut self, origin: OriginId, seen: Progress) -> bool {
+        self.runs.iter_mut().find(|run| run.origin == origin && run.start == seen.start).is_some_and(|run| {
+            run.raise_cut(seen.last, seen.total);
+            !run.is_live()
+        })
     }
 
     /// Erases the assigns that `eraser` had seen, and its own writes. Its run needs no marker: only it could go on
@@ -188,10 +195,10 @@ impl<'a> Cell<'a> {
         self.runs.retain(|run| run.origin != eraser);
     }
 
-    /// Drops a marker, unless its run has moved on. Every member must have seen the cut, and this node must have
-    /// all that they wrote before they saw it.
+    /// Drops an origin's marker, unless its run has moved past `marker`. Every member must have seen the cut, and this
+    /// node must have all that they wrote before they saw it.
     pub fn collect(&mut self, marker: Stamp) {
-        self.runs.retain(|run| run.is_live() || run.last_stamp() != marker);
+        self.runs.retain(|run| run.is_live() || run.origin != marker.origin || run.last > marker.time);
     }
 
     /// Merges another node's cell. What only one side holds stays exactly if the other side has not seen it.

@@ -7,8 +7,9 @@ use super::journal::Aftermath;
 use super::keyspace::{Place, ShardId};
 use super::markers::Marker;
 use super::op::{Seen, Write};
-use super::part::store_cell;
+use super::part::{Part, store_cell};
 use super::shard::{Presence, Shard};
+use super::sweep::Sweep;
 use super::txn::Locked;
 use super::{Access, DATABASES, Event, Op, Store, Touch, Txn};
 use crate::codec::{self, Malformed};
@@ -45,7 +46,9 @@ pub fn change_cell<'a>(
         && !erase.runs.is_empty()
     {
         let Element { place, kind, member } = element;
-        aftermath.markers.extend(cell.markers().map(|last| Marker::new(place.shard.db, place.key, kind, member, last)));
+        aftermath
+            .markers
+            .extend(cell.markers().map(|last| Marker::new(place.shard.db, place.key, kind, Some(member), last)));
     }
     store_cell(element.kind, cell, out)
 }
@@ -68,17 +71,24 @@ impl<'s> Applier<'s> {
         shard.modify(element.place, element.kind, update).1
     }
 
-    pub fn sweep(&self, shard: &mut Shard, place: Place, kind: Kind, origin: OriginId, seen: &[Stamp]) -> Presence {
-        let sweep = |entry: &mut Entry| entry.with_part(kind, |part| part.sweep(origin, seen, &self.store.thresholds));
-        shard.modify(place, kind, sweep).1
+    pub fn sweep(&mut self, shard: &mut Shard, place: Place, kind: Kind, origin: OriginId, sweep: &Sweep) -> Presence {
+        let mut markers = SmallVec::<[Marker; 2]>::new();
+        let marked = |seen| match markers.iter_mut().find(|marker| marker.stamp() == seen) {
+            Some(marker) => marker.count_another(),
+            None => markers.push(Marker::new(place.shard.db, place.key, kind, None, seen)),
+        };
+        let apply = |part: &mut Part| sweep.apply(part, origin, &self.store.thresholds, marked);
+        let (_, presence) = shard.modify(place, kind, |entry| entry.with_part(kind, apply));
+        self.aftermath.markers.extend(markers);
+        presence
     }
 
-    pub fn flush(&self, locked: &mut Locked, db: u8, origin: OriginId, seen: &[Stamp]) {
-        let store = self.store;
+    pub fn flush(&self, locked: &mut Locked, db: u8, origin: OriginId, seen: &Seen) {
+        let (store, sweep) = (self.store, Sweep { seen: seen.clone(), runs: &[] });
         for id in store.keyspace.shards_of(db) {
             locked.get_mut(id).rebuild(|key, entry, before| {
                 let mut parts = entry.take_parts();
-                parts.iter_mut().for_each(|part| part.sweep(origin, seen, &store.thresholds));
+                parts.iter_mut().for_each(|part| sweep.apply(part, origin, &store.thresholds, drop));
                 *entry = parts.into();
                 if let Some(observer) = store.observer().filter(|_| before.kind.is_some()) {
                     let exists = entry.status(&store.origins).kind.is_some();
@@ -116,8 +126,8 @@ impl<'s> Applier<'s> {
                     change.mirror_times(stamp.time);
                     on_key(&mut |shard, place| self.element(shard, Element { place, kind, member }, stamp, &change));
                 }
-                Write::Sweep { kind, seen } => {
-                    on_key(&mut |shard, place| self.sweep(shard, place, kind, stamp.origin, &seen))
+                Write::Sweep { kind, sweep } => {
+                    on_key(&mut |shard, place| self.sweep(shard, place, kind, stamp.origin, &sweep))
                 }
                 Write::Flush { db, seen } => self.flush(locked, db, stamp.origin, &seen),
                 Write::Join(id) => self.aftermath.joined = Some((stamp.time, id)),
@@ -142,11 +152,7 @@ fn check(
         *origin = *numbering.get(origin.index()).ok_or(Malformed("an op names an unknown origin"))?;
         Ok(())
     };
-    let translate_seen = |seen: &mut Seen| {
-        seen.iter_mut().try_for_each(|stamp| translate(&mut stamp.origin))?;
-        seen.sort_unstable_by_key(|stamp| stamp.origin);
-        Ok(())
-    };
+    let translate_seen = |seen: &mut Seen| seen.iter_mut().try_for_each(|stamp| translate(&mut stamp.origin));
     let (mut body, mut time, mut has_key, mut flushed) = (op.body, first, false, [false; DATABASES as usize]);
     let mut shards = SmallVec::new();
     while !body.is_empty() {
@@ -168,9 +174,10 @@ fn check(
                 change.mirror_times(time);
                 change.translate(translate)?;
             }
-            Write::Sweep { seen, .. } => {
+            Write::Sweep { sweep, .. } => {
                 ensure(has_key, "a write names no key")?;
-                translate_seen(seen)?;
+                sweep.check()?;
+                translate_seen(&mut sweep.seen)?;
             }
             Write::Flush { db, seen } => {
                 let flushed = flushed.get_mut(usize::from(*db)).ok_or(Malformed("an op names an unknown database"))?;

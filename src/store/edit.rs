@@ -9,6 +9,7 @@ use super::entry::Entry;
 use super::journal::Aftermath;
 use super::keyspace::Place;
 use super::op::{Seen, Write};
+use super::sweep::Sweep;
 use super::{Access, Event, Store, Txn};
 use crate::collections::Outcome;
 use crate::crdt::{Cell, Change, Kind, Sum};
@@ -155,39 +156,26 @@ impl Txn<'_> {
     /// Erases every live write of the chosen kinds in a key.
     pub(super) fn erase(&mut self, place: Place, event: Event, chosen: impl Fn(Kind) -> bool) {
         let Some(entry) = self.locked.get(place.shard).get(place) else { return };
-        let me = self.store.writer().id;
         // Where a kind has a rule, the members that it hides are live writes too.
         let live = entry.parts().filter(|(kind, view, _)| chosen(*kind) && (kind.has_rule() || !view.is_empty()));
         let kinds: smallvec::SmallVec<[Kind; 4]> = live.map(|part| part.0).collect();
         if event == Event::Expired && kinds.iter().any(|&kind| kind != Kind::Expiry) {
             self.store.expired_keys.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         }
-        for kind in kinds {
-            self.remove_others_runs(place, kind, event);
-            let entry = self.locked.get(place.shard).get(place);
-            let Some(summary) = entry.and_then(|entry| entry.summary(kind)) else { continue };
-            let seen = summary.seen_as(me);
-            self.draft.address(place, event);
-            self.draft.stamp();
-            let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &seen);
-            self.draft.note(presence);
-            self.draft.push(&Write::Sweep { kind, seen });
-        }
+        kinds.into_iter().for_each(|kind| self.sweep(place, kind, event));
     }
 
-    /// Removes, one by one, the elements that a sweep cannot: those with another origin's live run.
-    fn remove_others_runs(&mut self, place: Place, kind: Kind, event: Event) {
-        let me = self.store.writer().id;
+    fn sweep(&mut self, place: Place, kind: Kind, event: Event) {
+        let (me, mut runs) = (self.store.writer().id, Vec::new());
         let Some(entry) = self.locked.get(place.shard).get(place) else { return };
-        if !entry.summary(kind).is_some_and(|summary| summary.has_runs_of_others(me)) {
-            return;
-        }
-        let records = entry.view(kind).into_iter().flat_map(|view| view.listed());
-        let counted = records.filter(|record| Cell::decode(record.value).live_runs().any(|run| run.origin != me));
-        let members: Vec<super::key::Key> = counted.map(|record| record.member.into()).collect();
-        for member in &members {
-            self.write(Element { place, kind, member }, event, Intent::Remove);
-        }
+        let Some((view, summary)) = entry.view(kind).zip(entry.summary(kind)) else { return };
+        let sweep = Sweep::of(view, &summary, me, &mut runs);
+        // Before the stamp, which makes all other writes on this node wait.
+        let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &sweep);
+        self.draft.address(place, event);
+        self.draft.stamp();
+        self.draft.note(presence);
+        self.draft.push(&Write::Sweep { kind, sweep });
     }
 
     /// Erases all that this node has seen in a database. It needs the exclusive gate.
@@ -206,9 +194,7 @@ impl Txn<'_> {
                 let has_runs = |kind: &Kind| entry.summary(*kind).is_some_and(|summary| summary.has_runs_of_others(me));
                 counted.extend(entry.parts().map(|part| part.0).filter(has_runs).map(|kind| (key.clone(), kind)));
             }
-            counted
-                .iter()
-                .for_each(|(key, kind)| self.remove_others_runs(keyspace.place(db, key), *kind, Event::Silent));
+            counted.iter().for_each(|(key, kind)| self.sweep(keyspace.place(db, key), *kind, Event::Silent));
         }
         self.draft.close_subject();
         let seen: Seen = self.store.clock().stamps().filter(|stamp| stamp.origin != me).collect();

@@ -72,7 +72,7 @@ impl<'s> ImageBuilder<'s> {
                     }
                     self.image
                         .markers
-                        .extend(cell.markers().map(|last| Marker::new(*db, key, part.kind(), member, last)));
+                        .extend(cell.markers().map(|last| Marker::new(*db, key, part.kind(), Some(member), last)));
                     if !part.push(member, &cell, &self.store.thresholds) {
                         return Err(Malformed("an element is listed twice"));
                     }

@@ -40,6 +40,7 @@ mod premerge;
 mod read;
 mod recover;
 mod shard;
+mod sweep;
 mod txn;
 mod walk;
 mod write;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::Event;
+use super::sweep::Sweep;
 use crate::codec::Malformed;
 use crate::crdt::{Change, Clock, Kind, MemberId, OriginId, Stamp, Time};
 
@@ -65,13 +66,13 @@ pub enum Write<'a> {
         #[serde(borrow)]
         change: Change<'a>,
     },
-    /// Erases, in all elements of one kind, the assigns up to `seen` and the writes of the op's own origin. Other
-    /// origins' runs need their totals, so removes of their own come first.
+    /// Erases all elements of one kind.
     Sweep {
         kind: Kind,
-        seen: Seen,
+        #[serde(borrow)]
+        sweep: Sweep<'a>,
     },
-    /// A sweep of every key in a database.
+    /// A sweep of every key in a database, which lists no runs.
     Flush {
         db: u8,
         seen: Seen,

@@ -234,21 +234,6 @@ impl Part {
             }),
         }
     }
-
-    /// Erases the assigns that `seen` covers and the writes of `origin`. What is left is usually little, so the part is
-    /// built anew from that.
-    pub fn sweep(&mut self, origin: OriginId, seen: &[Stamp], thresholds: &Thresholds) {
-        let (kind, view) = self.view();
-        let mut rest = PartBuilder::new(kind);
-        if !self.summary().is_swept_by(origin, seen) {
-            for record in view.all() {
-                let mut cell = Cell::decode(record.value);
-                cell.sweep(origin, |stamp| covers(seen, stamp));
-                rest.push(record.member, &cell, thresholds);
-            }
-        }
-        *self = rest.finish();
-    }
 }
 
 /// As [`Part::update`]. Returns whether the pack must now become a table.
@@ -285,7 +270,7 @@ impl PartBuilder {
         Kind::from_tag(self.pack.tag())
     }
 
-    /// Returns false if the member was there already.
+    /// If the member is there already, it adds nothing and returns false.
     pub fn push(&mut self, member: &[u8], cell: &Cell, thresholds: &Thresholds) -> bool {
         let kind = self.kind();
         if cell.is_empty() {
@@ -300,7 +285,7 @@ impl PartBuilder {
         let mut is_new = true;
         let is_outgrown = update_pack(&mut self.pack, member, thresholds, &mut self.scratch, |old, out| {
             is_new = old.is_none();
-            store_cell(kind, cell, out)
+            if is_new { store_cell(kind, cell, out) } else { Outcome::Keep }
         });
         if is_outgrown {
             let (mut table, view) = (TableBuilder::new(kind.score()), view_of(&self.pack).1);

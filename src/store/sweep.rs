@@ -1,0 +1,112 @@
+//! Erasing a whole part, as DEL does.
+//!
+//! Assigns are named by a clock, and the sweeper's own runs need no name, so most sweeps are a few bytes and drop the
+//! part unread. Another origin may have added to a run meanwhile, so each of its live runs is listed with its total.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::op::{Seen, covers};
+use super::part::{Part, PartBuilder, Summary, Thresholds};
+use crate::codec::{self, Malformed};
+use crate::collections::View;
+use crate::crdt::change::Progress;
+use crate::crdt::{Cell, OriginId, Stamp, Sum, Time};
+
+/// Erases the assigns up to `seen`, the listed runs as far as they had come, and the writes of the op's own origin.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Sweep<'a> {
+    /// In the sweeper's order, by which `runs` refers to it. So only this needs another node's origin numbers.
+    pub seen: Seen,
+    /// A sequence of [`Counted`].
+    #[serde(with = "serde_bytes")]
+    pub runs: &'a [u8],
+}
+
+/// An element that other origins have incremented.
+#[derive(Serialize, Deserialize)]
+struct Counted<'a> {
+    #[serde(with = "serde_bytes")]
+    member: &'a [u8],
+    runs: SmallVec<[SeenRun; 4]>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SeenRun {
+    /// The position of its origin in `seen`.
+    origin: usize,
+    /// From its last increment to its origin's time in `seen`.
+    age: u64,
+    /// From its first increment to its last.
+    length: u64,
+    total: Sum,
+}
+
+impl SeenRun {
+    fn resolve(&self, seen: &[Stamp]) -> Option<(OriginId, Progress)> {
+        let newest = seen.get(self.origin)?;
+        let last = newest.time.0.checked_sub(self.age)?;
+        let start = last.checked_sub(self.length)?;
+        Some((newest.origin, Progress { start: Time(start), last: Time(last), total: self.total }))
+    }
+}
+
+impl<'a> Sweep<'a> {
+    /// The sweep by which `origin` erases all of a part.
+    pub fn of(view: View, summary: &Summary, origin: OriginId, buffer: &'a mut Vec<u8>) -> Self {
+        let seen = summary.seen_as(origin);
+        for record in view.listed().take_while(|_| summary.has_runs_of_others(origin)) {
+            let mut counted = Counted { member: record.member, runs: SmallVec::new() };
+            for run in Cell::decode(record.value).live_runs() {
+                if let Ok(origin) = seen.binary_search_by_key(&run.origin, |seen| seen.origin) {
+                    let (age, length) = (seen[origin].time.0 - run.last.0, run.last.0 - run.start.0);
+                    counted.runs.push(SeenRun { origin, age, length, total: run.total });
+                }
+            }
+            if !counted.runs.is_empty() {
+                codec::encode(&counted, buffer);
+            }
+        }
+        Self { seen, runs: buffer }
+    }
+
+    fn counted(&self) -> impl Iterator<Item = Result<Counted<'a>, Malformed>> {
+        let mut rest = self.runs;
+        std::iter::from_fn(move || (!rest.is_empty()).then(|| codec::take(&mut rest)))
+    }
+
+    /// Fails unless a node could have made it.
+    pub fn check(&self) -> Result<(), Malformed> {
+        self.counted().try_for_each(|counted| {
+            let is_sound = counted?.runs.iter().all(|run| run.resolve(&self.seen).is_some());
+            if is_sound { Ok(()) } else { Err(Malformed("a sweep names an impossible run")) }
+        })
+    }
+
+    /// Builds the part anew from what is left, which is usually nothing. Calls `marked` for each run that it cuts
+    /// whole, with that run's origin and its time in `seen`.
+    pub fn apply(&self, part: &mut Part, origin: OriginId, thresholds: &Thresholds, mut marked: impl FnMut(Stamp)) {
+        let mut seen = self.seen.clone();
+        seen.sort_unstable_by_key(|stamp| stamp.origin);
+        let (kind, view) = part.view();
+        let (mut rest, mut done) = (PartBuilder::new(kind), 0);
+        if !part.summary().is_swept_by(origin, &seen) {
+            for Counted { member, runs } in self.counted().map_while(Result::ok) {
+                let mut cell = Cell::decode(view.get_any(member).unwrap_or_default());
+                cell.sweep(origin, |stamp| covers(&seen, stamp));
+                for run in &runs {
+                    if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
+                        marked(self.seen[run.origin]);
+                    }
+                }
+                done += usize::from(!cell.is_empty() && rest.push(member, &cell, thresholds));
+            }
+            for record in view.all().take_while(|_| done < view.total()) {
+                let mut cell = Cell::decode(record.value);
+                cell.sweep(origin, |stamp| covers(&seen, stamp));
+                rest.push(record.member, &cell, thresholds);
+            }
+        }
+        *part = rest.finish();
+    }
+}

@@ -33,6 +33,11 @@ pub fn take<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, Malformed
     Ok(value)
 }
 
+/// The values at the front of `input`, as far as they decode.
+pub fn peek<'a, T: Deserialize<'a>>(mut input: &'a [u8]) -> impl Iterator<Item = T> {
+    std::iter::from_fn(move || take(&mut input).ok())
+}
+
 /// Decodes a value that fills `input` exactly.
 pub fn decode<'a, T: Deserialize<'a>>(mut input: &'a [u8]) -> Result<T, Malformed> {
     let value = take(&mut input)?;

@@ -7,6 +7,7 @@ use clap::{Arg, ArgAction, ArgMatches, value_parser};
 use rustix::process::{Signal, getpid, kill_process};
 
 use crate::config::{DIRECTIVES, Directive, Sources};
+use crate::node::memory;
 use crate::{logging, server};
 
 const FILE: &str = "file";
@@ -51,6 +52,7 @@ pub(super) fn sources(matches: &ArgMatches, directives: impl Iterator<Item = &'s
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
+    memory::configure();
     let sources = Sources { file: matches.get_one(FILE).cloned(), ..sources(matches, DIRECTIVES.iter()) };
     let (config, warnings) = sources.load()?;
     logging::init(&config)?;

@@ -17,11 +17,13 @@ mod record;
 mod table;
 #[cfg(test)]
 mod tests;
+mod thin;
 mod view;
 
 pub use arena::Frozen;
 pub use pack::Pack;
-pub use prefetch::prefetch_address;
+pub use prefetch::{prefetch_address, prefetch_for_write};
 pub use record::{Outcome, Record, ScoreFn};
 pub use table::{Table, TableBuilder};
+pub use thin::PackOr;
 pub use view::View;

@@ -6,10 +6,11 @@
 use std::ops::Range;
 
 use super::record::{Outcome, Record, ScoreFn, read_varint, varint_len, write_varint};
+use super::thin::ThinBytes;
 
 /// A small collection, with a tag byte for its owner's use.
-#[derive(Clone, Debug)]
-pub struct Pack(Box<[u8]>);
+#[repr(transparent)]
+pub struct Pack(ThinBytes);
 
 /// A pack's counts and the bytes of its records.
 #[derive(Clone, Copy)]
@@ -34,7 +35,9 @@ pub struct Records<'a> {
 
 impl Pack {
     pub fn new(tag: u8) -> Self {
-        Self(Box::new([tag, 0, 0]))
+        let mut bytes = ThinBytes::zeroed(3);
+        bytes[0] = tag;
+        Self(bytes)
     }
 
     #[inline]
@@ -45,8 +48,8 @@ impl Pack {
     /// Starts loading the first of its bytes.
     #[inline]
     pub fn prefetch(&self) {
-        for bytes in self.0.chunks(64).take(4).chain(self.0.rchunks(1).next()) {
-            super::prefetch::prefetch(bytes);
+        for offset in [0, 63] {
+            super::prefetch_address(self.0.address().wrapping_add(offset));
         }
     }
 
@@ -113,25 +116,27 @@ impl Pack {
         let old = self.body().bytes;
         let (at, added) = new.map_or((cut.start, 0), |(at, record)| (at, record.encoded_len()));
         let header = 1 + varint_len(listed) + varint_len(hidden);
-        let mut bytes = Vec::with_capacity(header + old.len() - cut.len() + added);
-        bytes.resize(header, self.tag());
+        let mut bytes = ThinBytes::zeroed(header + old.len() - cut.len() + added);
+        bytes[0] = self.tag();
         write_varint(hidden, write_varint(listed, &mut bytes[1..]));
         let (before, after) = if at <= cut.start {
             ([0..at, 0..0], [at..cut.start, cut.end..old.len()])
         } else {
             ([0..cut.start, cut.end..at], [at..old.len(), 0..0])
         };
-        let copy = |spans: [Range<usize>; 2], bytes: &mut Vec<u8>| {
-            spans.into_iter().filter(|span| !span.is_empty()).for_each(|span| bytes.extend_from_slice(&old[span]));
+        let copy = |spans: [Range<usize>; 2], mut to: &mut [u8]| {
+            for span in spans.into_iter().filter(|span| !span.is_empty()) {
+                to[..span.len()].copy_from_slice(&old[span.clone()]);
+                to = &mut to[span.len()..];
+            }
         };
-        copy(before, &mut bytes);
+        let (front, back) = bytes[header..].split_at_mut(before[0].len() + before[1].len());
+        copy(before, front);
         if let Some((_, record)) = new {
-            let start = bytes.len();
-            bytes.resize(start + added, 0);
-            record.write(&mut bytes[start..]);
+            record.write(back);
         }
-        copy(after, &mut bytes);
-        self.0 = bytes.into_boxed_slice();
+        copy(after, &mut back[added..]);
+        self.0 = bytes;
     }
 
     #[inline(always)]

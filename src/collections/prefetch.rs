@@ -22,6 +22,18 @@ pub fn prefetch_address<T>(address: *const T) {
     hint(address.cast());
 }
 
+/// Starts taking the cache line of `item` from the core that wrote to it last, as a lock's next holder must.
+#[inline(always)]
+pub fn prefetch_for_write<T>(item: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch neither faults nor changes memory. A processor without this one takes it for a no-op.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) item, options(nostack, preserves_flags, readonly));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(item);
+}
+
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn hint(address: *const i8) {

@@ -42,6 +42,23 @@ pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
+/// What the live runs add up to and the rest of the cell, if they are plain whole numbers, as a counter's nearly always
+/// are. A sorted set's tree reads several scores for each write, so this decodes nothing that it does not need.
+#[inline]
+pub fn whole_increments(mut bytes: &[u8]) -> Option<(Option<i128>, &[u8])> {
+    let (mut input, mut sum) = (Input(bytes), None);
+    while let Some([tag]) = input.array().filter(|[tag]| tag & RUN != 0) {
+        input.stamp(tag, RUN_ORIGIN).filter(|_| tag & EXACT == 0)?;
+        let (length, total) = (input.number()?, input.small_sum()?);
+        let (cut, cut_total) = if tag & CUT == 0 { (None, 0) } else { (Some(input.number()?), input.small_sum()?) };
+        if cut < Some(length) {
+            sum = Some(sum.unwrap_or(0) + i128::from(total - cut_total));
+        }
+        bytes = input.0;
+    }
+    Some((sum, bytes))
+}
+
 /// Visits the stamp of each assign, and of each run's last increment along with `true`. It may pass over those that the
 /// `known` cell holds too.
 #[inline]
@@ -51,6 +68,9 @@ pub fn for_each_stamp(bytes: &[u8], known: &[u8], visit: &mut impl FnMut(Stamp, 
         if tag & RUN == 0 {
             let Some(assign) = input.assign(tag) else { return };
             visit(assign.stamp, false);
+        } else if tag & EXACT == 0 {
+            let Some(last) = input.skip_run(tag) else { return };
+            visit(last, true);
         } else {
             let Some(run) = input.run(tag) else { return };
             match run.bundled() {
@@ -72,12 +92,18 @@ impl<'a> Cell<'a> {
     }
 
     /// As [`Self::decode`], but bundles stay closed. That is enough for the value, and for [`Self::open_for`].
-    #[inline]
+    #[inline(always)]
     pub fn skim(bytes: &'a [u8]) -> Self {
         let mut cell = Self::default();
-        let whole = cell.read(Input(bytes));
-        debug_assert!(whole.is_some());
+        cell.fill(bytes);
         cell
+    }
+
+    /// As [`Self::skim`], into an empty cell. A cell is large, so a write gains by not moving it.
+    #[inline(always)]
+    pub fn fill(&mut self, bytes: &'a [u8]) {
+        let whole = self.read(Input(bytes));
+        debug_assert!(whole.is_some());
     }
 
     /// Reads bytes from a file or a peer, whose origin numbers index `numbering` and whose writes `clock` covers.
@@ -108,7 +134,6 @@ impl<'a> Cell<'a> {
         if is_sound && !cell.is_empty() { Ok(cell) } else { Err(Malformed("a cell holds impossible writes")) }
     }
 
-    #[inline]
     pub(super) fn read(&mut self, mut input: Input<'a>) -> Option<()> {
         while let Some([tag]) = input.array() {
             if tag & RUN == 0 {
@@ -197,6 +222,11 @@ fn put_sum(sum: &Sum, out: &mut Vec<u8>) {
     parts.iter().filter(|&&part| part != 0).for_each(|part| out.extend_from_slice(&part.to_le_bytes()));
 }
 
+#[inline(always)]
+fn small_total(head: u64) -> i64 {
+    (head >> 2) as i64 ^ -((head >> 1 & 1) as i64)
+}
+
 /// Bytes being read from the front. Every method gives `None` where they run out.
 pub(super) struct Input<'a>(pub &'a [u8]);
 
@@ -208,7 +238,7 @@ impl<'a> Input<'a> {
         Some(*head)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number(&mut self) -> Option<u64> {
         let mut number = 0;
         for shift in (0..64).step_by(7) {
@@ -227,13 +257,15 @@ impl<'a> Input<'a> {
         self.0.split_off(..length)
     }
 
-    #[inline]
+    #[inline(always)]
     fn stamp(&mut self, tag: u8, origin_bits: u8) -> Option<Stamp> {
         let inline = tag & origin_bits;
         let origin = OriginId(if inline < origin_bits { inline.into() } else { self.number()?.try_into().ok()? });
-        let mut time = [0; 8];
-        time[..7].copy_from_slice(&self.array::<7>()?);
-        Some(Stamp { origin, time: Time(u64::from_le_bytes(time)) })
+        // Two overlapping loads. Copying seven bytes and reading eight would stall the processor.
+        let (time, rest) = self.0.split_first_chunk::<7>()?;
+        let word = |at: usize| u64::from(u32::from_le_bytes(std::array::from_fn(|index| time[at + index])));
+        self.0 = rest;
+        Some(Stamp { origin, time: Time(word(0) | word(3) << 24) })
     }
 
     #[inline]
@@ -242,27 +274,41 @@ impl<'a> Input<'a> {
         Some(Assign { stamp, payload: if tag & LAST == 0 { self.bytes()? } else { std::mem::take(&mut self.0) } })
     }
 
-    #[inline]
+    #[inline(always)]
     fn run(&mut self, tag: u8) -> Option<Run<'a>> {
         let Stamp { origin, time: start } = self.stamp(tag, RUN_ORIGIN)?;
-        let mut progress = || Some((Time(start.0.checked_add(self.number()?)?), self.sum()?));
-        let (last, total) = progress()?;
-        let (cut, cut_total) = if tag & CUT == 0 { (Time::ZERO, Sum::ZERO) } else { progress()? };
+        let (last, total) = (self.time_after(start)?, self.sum()?);
+        let (cut, cut_total) =
+            if tag & CUT == 0 { (Time::ZERO, Sum::ZERO) } else { (self.time_after(start)?, self.sum()?) };
         let exact = if tag & EXACT == 0 { None } else { Some(self.exact()?) };
         Some(Run { origin, start, last, total, cut, cut_total, exact })
     }
 
-    #[inline]
-    fn skip_run(&mut self, tag: u8) -> Option<()> {
-        self.stamp(tag, RUN_ORIGIN)?;
-        for _ in 0..if tag & CUT == 0 { 1 } else { 2 } {
+    #[inline(always)]
+    fn time_after(&mut self, start: Time) -> Option<Time> {
+        Some(Time(start.0.checked_add(self.number()?)?))
+    }
+
+    /// Returns the stamp of its last increment.
+    #[inline(always)]
+    fn skip_run(&mut self, tag: u8) -> Option<Stamp> {
+        let first = self.stamp(tag, RUN_ORIGIN)?;
+        let time = self.time_after(first.time)?;
+        self.skip_sum()?;
+        if tag & CUT != 0 {
             self.number()?;
-            let head = self.number()?;
-            if head & 1 == 1 {
-                self.0.split_off(..8 * (head >> 1 & 0x1f).count_ones() as usize)?;
-            }
+            self.skip_sum()?;
         }
-        if tag & EXACT == 0 { Some(()) } else { self.exact().map(drop) }
+        if tag & EXACT != 0 {
+            self.exact()?;
+        }
+        Some(Stamp { time, ..first })
+    }
+
+    #[inline(always)]
+    fn skip_sum(&mut self) -> Option<()> {
+        let head = self.number()?;
+        self.0.split_off(..8 * ((head & 1) * (head >> 1 & 0x1f)).count_ones() as usize).map(drop)
     }
 
     fn exact(&mut self) -> Option<Exact<'a>> {
@@ -271,12 +317,19 @@ impl<'a> Input<'a> {
         Some(Exact { base, value: self.bytes()? })
     }
 
-    #[inline]
+    /// Gives `None` for any other total.
+    #[inline(always)]
+    fn small_sum(&mut self) -> Option<i64> {
+        self.number().filter(|head| head & 1 == 0).map(small_total)
+    }
+
+    #[inline(always)]
     fn sum(&mut self) -> Option<Sum> {
         let head = self.number()?;
-        if head & 1 == 0 {
-            return Some(Sum::from_integer(((head >> 2) as i64 ^ -((head >> 1 & 1) as i64)).into()));
-        }
+        if head & 1 == 0 { Some(Sum::from_integer(small_total(head).into())) } else { self.sum_of_parts(head) }
+    }
+
+    fn sum_of_parts(&mut self, head: u64) -> Option<Sum> {
         let mut parts = [0; 5];
         for (_, part) in parts.iter_mut().enumerate().filter(|(index, _)| head >> (index + 1) & 1 == 1) {
             *part = u64::from_le_bytes(self.array()?);

@@ -78,8 +78,20 @@ pub fn score(cell: &Cell) -> Option<f64> {
 pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
         Some(assign) => read_payload(assign.payload).0,
-        None => score(&Cell::skim(bytes)).unwrap_or_default(),
+        None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
     }
+}
+
+/// The score of whole increments on at most one assign.
+fn whole_score(bytes: &[u8]) -> Option<f64> {
+    let (increments, rest) = packed::whole_increments(bytes)?;
+    let base = if rest.is_empty() { 0.0 } else { read_payload(packed::sole_assign(rest)?.payload).0 };
+    Some(increments.map_or(base, |sum| (Sum::from_float(base) + Sum::from_integer(sum)).float()))
+}
+
+#[inline(never)]
+fn any_score(bytes: &[u8]) -> f64 {
+    score(&Cell::skim(bytes)).unwrap_or_default()
 }
 
 /// How an increment is written.

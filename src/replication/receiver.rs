@@ -9,7 +9,7 @@ use super::message::{Item, Mode};
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
 use crate::storage::Staged;
-use crate::store::Store;
+use crate::store::{PREFETCH_WINDOW, Store};
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
@@ -116,9 +116,15 @@ impl Receiver {
     fn apply(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<usize, Malformed> {
         let (store, numbering, now) = with;
         let Some(mut txn) = store.enter(now.wall, false, GATE_PATIENCE) else { return Ok(0) };
-        let mut rest = batch;
+        let (mut rest, mut count) = (batch, 0);
         while !rest.is_empty() {
             let done = batch.len() - rest.len();
+            // Not at the first item, which is often one that must wait.
+            if count % PREFETCH_WINDOW == 1 {
+                let items = codec::peek(rest).take(PREFETCH_WINDOW);
+                txn.prefetch_ops(items.filter_map(|item| if let Item::Op(op) = item { Some(op) } else { None }));
+            }
+            count += 1;
             let item: Item = codec::take(&mut rest)?;
             let (theirs, needed, last) = match item {
                 Item::Op(op) => {

@@ -159,7 +159,8 @@ fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
     let end = requests.len().min(first + PREFETCH_WINDOW);
     if end - first > 1 {
         let requests = (first..end).map(|index| requests.get(index));
-        txn.prefetch(db, requests.filter_map(|request| command::wanted(command::find(request.get(0)?)?, request)));
+        let wanted = requests.filter_map(|request| command::wanted(command::find(request.get(0)?)?, request));
+        txn.prefetch(wanted.map(|(key, member)| (db, key, member)));
     }
     end
 }

@@ -2,19 +2,21 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
 use super::connection;
 use super::script_thread::ScriptThread;
-use crate::node::Node;
 use crate::node::stats::ThreadStats;
+use crate::node::{Node, memory};
 
 /// The first connections share a thread, which takes their requests in the order of arrival. A program with a few
 /// connections, such as one that unsubscribes on one and publishes on another, then sees the order that Redis gives it.
 const TOGETHER: usize = 4;
 /// The owners of an idle thread's statistics: this list and the node's.
 const IDLE_OWNERS: usize = 2;
+const RELEASE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Workers {
     node: Arc<Node>,
@@ -28,7 +30,7 @@ impl Workers {
         let start = |index| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             let handle = runtime.handle().clone();
-            let run = move || runtime.block_on(std::future::pending::<()>());
+            let run = move || runtime.block_on(release_memory());
             std::thread::Builder::new().name(format!("clients-{index}")).spawn(run)?;
             Ok((handle, node.stats.add_thread()))
         };
@@ -45,5 +47,12 @@ impl Workers {
         if let Some((runtime, stats)) = first.or_else(|| self.threads.iter().min_by_key(load)) {
             runtime.spawn(connection::serve(self.node.clone(), stats.clone(), self.scripts.clone(), stream));
         }
+    }
+}
+
+async fn release_memory() {
+    loop {
+        tokio::time::sleep(RELEASE_INTERVAL).await;
+        memory::release();
     }
 }

@@ -63,7 +63,8 @@ impl<'s> Applier<'s> {
         let Self { store, cell, aftermath } = self;
         let update = |entry: &mut Entry| {
             entry.update(element.kind, element.member, &store.thresholds, cell, |old, out| {
-                let mut cell = Cell::skim(old.unwrap_or_default());
+                let mut cell = Cell::default();
+                cell.fill(old.unwrap_or_default());
                 cell.open_for(stamp.origin, matches!(change, Change::Increment { before: Some(_), .. }));
                 change_cell(store, element, &mut cell, (stamp, change), aftermath, out)
             });
@@ -148,7 +149,9 @@ fn check(
     out: &mut Vec<u8>,
 ) -> Result<SmallVec<[ShardId; 8]>, Malformed> {
     let ensure = |holds: bool, fault| if holds { Ok(()) } else { Err(Malformed(fault)) };
+    let names_origins = std::cell::Cell::new(false);
     let translate = |origin: &mut OriginId| {
+        names_origins.set(true);
         *origin = *numbering.get(origin.index()).ok_or(Malformed("an op names an unknown origin"))?;
         Ok(())
     };
@@ -156,7 +159,7 @@ fn check(
     let (mut body, mut time, mut has_key, mut flushed) = (op.body, first, false, [false; DATABASES as usize]);
     let mut shards = SmallVec::new();
     while !body.is_empty() {
-        let mut write: Write = codec::take(&mut body)?;
+        let (bytes, mut write): (_, Write) = (body, codec::take(&mut body)?);
         match &mut write {
             Write::Key { db, key, .. } => {
                 ensure(*db < DATABASES, "an op names an unknown database")?;
@@ -191,7 +194,11 @@ fn check(
         if !matches!(write, Write::Key { .. }) {
             time = time.next();
         }
-        codec::encode(&write, out);
+        if names_origins.take() {
+            codec::encode(&write, out);
+        } else {
+            out.extend_from_slice(&bytes[..bytes.len() - body.len()]);
+        }
     }
     ensure(time.0 - first.0 == op.span + 1, "an op's times do not match its writes")?;
     Ok(shards)

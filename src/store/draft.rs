@@ -17,8 +17,10 @@ pub struct Draft<'s> {
     store: &'s Store,
     pub now: Time,
     pub body: Vec<u8>,
-    /// The op's first time, and the turn, which holds its last.
-    times: Option<(Time, MutexGuard<'s, Time>)>,
+    /// The op's first time, once it has started.
+    first: Option<Time>,
+    /// It holds the op's last time. It may be kept for the next op, since passing it between cores costs as much as a SET.
+    turn: Option<MutexGuard<'s, Time>>,
     subject: Option<Subject>,
 }
 
@@ -33,39 +35,42 @@ struct Subject {
 
 impl<'s> Draft<'s> {
     pub fn new(store: &'s Store, now: Time, body: Vec<u8>) -> Self {
-        Self { store, now, body, times: None, subject: None }
+        Self { store, now, body, first: None, turn: None, subject: None }
     }
 
     #[inline]
     pub fn is_started(&self) -> bool {
-        self.times.is_some()
+        self.first.is_some()
     }
 
     /// Whether one of this node's own writes is part of this op.
     pub fn contains(&self, time: Time) -> bool {
-        self.times.as_ref().is_some_and(|(first, _)| *first <= time)
+        self.first.is_some_and(|first| first <= time)
     }
 
     /// The time of the next write. Until the op has started, that is only a guess.
     pub fn next_time(&self) -> Time {
-        self.times.as_ref().map_or(self.now, |(_, last)| last.next())
+        self.first.and(self.turn.as_ref()).map_or(self.now, |last| last.next())
     }
 
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
-        let time = match &mut self.times {
-            Some((_, last)) => {
-                **last = last.next();
-                **last
-            }
-            None => {
-                let mut last = self.store.turn.lock();
-                *last = self.now.max((*last).max(Time(self.store.seen.load(Ordering::Relaxed))).next());
-                self.times.insert((*last, last)).0
-            }
+        let last = &mut **self.turn.get_or_insert_with(|| self.store.turn.lock());
+        *last = match self.first {
+            Some(_) => last.next(),
+            None => self.now.max((*last).max(Time(self.store.seen.load(Ordering::Relaxed))).next()),
         };
-        Stamp { origin: self.store.writer().id, time }
+        self.first.get_or_insert(*last);
+        Stamp { origin: self.store.writer().id, time: *last }
+    }
+
+    /// Lets other threads write, unless an op is under way.
+    #[inline]
+    pub fn yield_turn(&mut self) {
+        if !self.is_started() {
+            self.turn = None;
+        }
     }
 
     #[inline]
@@ -107,9 +112,9 @@ impl<'s> Draft<'s> {
     #[inline]
     pub fn commit(&mut self, aftermath: &mut Aftermath) -> Option<Time> {
         self.close_subject();
-        let last = self.times.take().map(|(first, last)| {
-            self.store.record(self.store.writer().id, first, *last, &self.body, aftermath);
-            *last
+        let last = self.first.take().zip(self.turn.as_deref()).map(|(first, &last)| {
+            self.store.record(self.store.writer().id, first, last, &self.body, aftermath);
+            last
         });
         self.body.clear();
         last

@@ -78,7 +78,8 @@ impl Txn<'_> {
         let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
             let Some(decide) = decide.take_if(|_| entry.is_plain(kind, &store.origins)) else { return };
             entry.update(kind, member, &store.thresholds, &mut applier.cell, |old, out| {
-                let mut cell = Cell::skim(old.unwrap_or_default());
+                let mut cell = Cell::default();
+                cell.fill(old.unwrap_or_default());
                 decided = decide(&cell, payload);
                 let Ok(Some(intent)) = decided else { return Outcome::Keep };
                 write_cell((store, draft, &mut applier.aftermath), (element, event), &mut cell, (intent, payload), out)

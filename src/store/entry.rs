@@ -3,19 +3,17 @@
 //! Nearly always that is one small part, which the table's slot then points to directly. A key has several parts when
 //! it has an expiry element, or when concurrent writes gave it several types.
 
+use either::Either::{self, Left, Right};
 use smallvec::{SmallVec, smallvec};
 
 use super::part::{self, Large, Part, Summary, Thresholds};
-use crate::collections::{Outcome, Pack, View};
+use crate::collections::{Outcome, Pack, PackOr, View};
 use crate::crdt::{Cell, Kind, Origins, expiry, string};
 
 /// Sorted by kind, and none of them empty.
 pub type Parts = SmallVec<[Part; 2]>;
 
-pub enum Entry {
-    Packed(Pack),
-    Parts(Box<Parts>),
-}
+pub struct Entry(PackOr<Parts>);
 
 /// What a key is, apart from its elements.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,8 +42,8 @@ impl From<Parts> for Entry {
         parts.retain(|part| !part.is_empty());
         match &mut parts[..] {
             [] => Self::new(Kind::String),
-            [Part::Pack(pack)] => Self::Packed(std::mem::replace(pack, Pack::new(0))),
-            _ => Self::Parts(Box::new(parts)),
+            [Part::Pack(pack)] => Self(PackOr::pack(std::mem::replace(pack, Pack::new(0)))),
+            _ => Self(PackOr::boxed(parts)),
         }
     }
 }
@@ -53,29 +51,35 @@ impl From<Parts> for Entry {
 impl Entry {
     #[inline]
     pub fn new(kind: Kind) -> Self {
-        Self::Packed(Pack::new(kind as u8))
+        Self(PackOr::pack(Pack::new(kind as u8)))
+    }
+
+    /// Its one pack, or else its parts.
+    #[inline]
+    pub fn form(&self) -> Either<&Pack, &Parts> {
+        self.0.get()
     }
 
     /// Takes the parts out, to be put back with `From`.
     pub fn take_parts(&mut self) -> Parts {
-        match std::mem::replace(self, Self::new(Kind::String)) {
-            Self::Packed(pack) if pack.is_empty() => Parts::new(),
-            Self::Packed(pack) => smallvec![Part::Pack(pack)],
-            Self::Parts(parts) => *parts,
+        match std::mem::replace(self, Self::new(Kind::String)).0.into_inner() {
+            Left(pack) if pack.is_empty() => Parts::new(),
+            Left(pack) => smallvec![Part::Pack(pack)],
+            Right(parts) => parts,
         }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        matches!(self, Self::Packed(pack) if pack.is_empty())
+        matches!(self.form(), Left(pack) if pack.is_empty())
     }
 
     /// Each part's kind and elements, and its table if it is large.
     #[inline]
     pub fn parts(&self) -> impl Iterator<Item = (Kind, View<'_>, Option<&Large>)> {
-        let (packed, parts) = match self {
-            Self::Packed(pack) => (Some((part::view_of(pack), None)), &[][..]),
-            Self::Parts(parts) => (None, &parts[..]),
+        let (packed, parts) = match self.form() {
+            Left(pack) => (Some((part::view_of(pack), None)), &[][..]),
+            Right(parts) => (None, &parts[..]),
         };
         let parts = parts.iter().map(|part| (part.view(), part.large()));
         packed.into_iter().chain(parts).map(|((kind, view), large)| (kind, view, large))
@@ -83,14 +87,14 @@ impl Entry {
 
     #[inline]
     pub fn view(&self, kind: Kind) -> Option<View<'_>> {
-        match self {
-            Self::Packed(pack) => (pack.tag() == kind as u8).then(|| View::Pack(pack, kind.score())),
-            Self::Parts(parts) => parts.iter().map(Part::view).find(|view| view.0 == kind).map(|view| view.1),
+        match self.form() {
+            Left(pack) => (pack.tag() == kind as u8).then(|| View::Pack(pack, kind.score())),
+            Right(parts) => parts.iter().map(Part::view).find(|view| view.0 == kind).map(|view| view.1),
         }
     }
 
     pub fn large_mut(&mut self, kind: Kind) -> Option<&mut Large> {
-        let Self::Parts(parts) = self else { return None };
+        let parts = self.0.get_mut().right()?;
         if let Part::Table(large) = parts.iter_mut().find(|part| part.kind() == kind)? { Some(large) } else { None }
     }
 
@@ -107,20 +111,18 @@ impl Entry {
     /// Whether it holds nothing but elements of this kind, and no expiry, so that a write needs nothing erased first.
     #[inline]
     pub fn is_plain(&self, kind: Kind, origins: &Origins) -> bool {
-        match self {
-            Self::Packed(pack) => {
-                pack.tag() == kind as u8 && (kind != Kind::String || self.set_deadline(origins).is_none())
-            }
-            Self::Parts(parts) => matches!(&parts[..], [part] if part.kind() == kind),
+        match self.form() {
+            Left(pack) => pack.tag() == kind as u8 && (kind != Kind::String || self.set_deadline(origins).is_none()),
+            Right(parts) => matches!(&parts[..], [part] if part.kind() == kind),
         }
     }
 
     #[inline]
     pub fn status(&self, origins: &Origins) -> Status {
-        let (kind, view) = match self {
-            Self::Packed(pack) => part::view_of(pack),
-            Self::Parts(parts) if parts.len() == 1 => parts[0].view(),
-            Self::Parts(_) => return self.mixed_status(origins),
+        let (kind, view) = match self.form() {
+            Left(pack) => part::view_of(pack),
+            Right(parts) if parts.len() == 1 => parts[0].view(),
+            Right(_) => return self.mixed_status(origins),
         };
         match kind {
             _ if view.is_empty() => Status::default(),
@@ -154,10 +156,10 @@ impl Entry {
         scratch: &mut Vec<u8>,
         change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
     ) {
-        match self {
-            Self::Packed(pack) if pack.tag() == kind as u8 => {
+        match self.0.get_mut() {
+            Left(pack) if pack.tag() == kind as u8 => {
                 if part::update_pack(pack, member, thresholds, scratch, change) {
-                    *self = Self::Parts(Box::new(smallvec![Part::Table(Large::from_pack(pack))]));
+                    *self = Self(PackOr::boxed(smallvec![Part::Table(Large::from_pack(pack))]));
                 }
             }
             _ => self.with_part(kind, |part| part.update(member, thresholds, scratch, change)),
@@ -167,10 +169,10 @@ impl Entry {
     /// Changes the part of one kind, which is empty if the key has none.
     #[inline]
     pub fn with_part(&mut self, kind: Kind, change: impl FnOnce(&mut Part)) {
-        if let Self::Packed(_) = self {
-            *self = Self::Parts(Box::new(self.take_parts()));
+        if self.form().is_left() {
+            *self = Self(PackOr::boxed(self.take_parts()));
         }
-        let Self::Parts(parts) = self else { unreachable!("it was just unpacked") };
+        let Right(parts) = self.0.get_mut() else { unreachable!("it was just unpacked") };
         let index = parts.iter().take_while(|part| part.kind() < kind).count();
         if parts.get(index).is_none_or(|part| part.kind() != kind) {
             parts.insert(index, Part::new(kind));

@@ -33,9 +33,13 @@ pub struct Place<'k> {
     pub shard: ShardId,
 }
 
-/// What is kept beside each shard's table.
+/// What is kept beside each shard's table. What every access reads or writes comes first, in one cache line.
 #[derive(Default)]
+#[repr(C, align(64))]
 pub struct Side {
+    pub has_duties: AtomicBool,
+    /// Whether one of the duties is a merge, which readers too must wait for.
+    pub has_merge: AtomicBool,
     /// Keys that have data, expired or not.
     pub keys: AtomicUsize,
     /// Those of them that have an expiry.
@@ -43,9 +47,6 @@ pub struct Side {
     /// Each key that has an expiry, and whether it also has data.
     pub deadlines: Mutex<BTreeMap<(u64, Key), bool>>,
     pub duties: Mutex<VecDeque<Duty>>,
-    pub has_duties: AtomicBool,
-    /// Whether one of the duties is a merge, which readers too must wait for.
-    pub has_merge: AtomicBool,
 }
 
 struct Database {

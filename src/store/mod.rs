@@ -9,6 +9,7 @@
 //! 1. The *gate*: shared by ordinary commands, exclusive for those that need the whole store to stand still.
 //! 2. Shards, in ascending order.
 //! 3. The *turn*, from an op's first stamp to its end, so that this node's ops are logged in the order of their times.
+//!    A pipeline keeps it from one write to the next, but never while it waits for a shard.
 //! 4. The journal.
 //!
 //! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
@@ -48,6 +49,7 @@ mod write;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 
 pub use capture::Capture;
@@ -95,13 +97,13 @@ pub struct Writer {
 }
 
 pub struct Store {
-    gate: RwLock<()>,
+    gate: CachePadded<RwLock<()>>,
     keyspace: keyspace::Keyspace,
     /// The time of this node's newest write.
-    turn: Mutex<Time>,
+    turn: CachePadded<Mutex<Time>>,
     /// The newest time seen from elsewhere.
-    seen: AtomicU64,
-    journal: journal::Journal,
+    seen: CachePadded<AtomicU64>,
+    journal: CachePadded<journal::Journal>,
     origins: Origins,
     writer: OnceLock<Writer>,
     /// How many duties wait in all shards.
@@ -118,11 +120,11 @@ impl Store {
     /// An empty store. Recovery fills it, and then [`Self::begin`] lets it write.
     pub fn new(layout: Layout) -> Self {
         Self {
-            gate: RwLock::default(),
+            gate: CachePadded::default(),
             keyspace: keyspace::Keyspace::new(layout),
-            turn: Mutex::default(),
-            seen: AtomicU64::default(),
-            journal: journal::Journal::default(),
+            turn: CachePadded::default(),
+            seen: CachePadded::default(),
+            journal: CachePadded::default(),
             origins: Origins::default(),
             writer: OnceLock::new(),
             duties: AtomicUsize::default(),

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::Event;
+use super::prefetch::Target;
 use super::sweep::Sweep;
-use crate::codec::Malformed;
+use crate::codec::{self, Malformed};
 use crate::crdt::{Change, Clock, Kind, MemberId, OriginId, Stamp, Time};
 
 /// An op as the log and the links carry it. Its times count from the previous op of its origin in the same stream, so
@@ -24,7 +25,21 @@ pub struct Op<'a> {
     pub body: &'a [u8],
 }
 
-impl Op<'_> {
+impl<'a> Op<'a> {
+    /// What its first write is to, read without the rest of that write.
+    #[inline]
+    pub(super) fn first_target(&self) -> Option<Target<'a>> {
+        /// How the first two kinds of [`Write`] begin.
+        #[derive(Deserialize)]
+        enum Head<'a> {
+            Key(u8, u32, &'a [u8]),
+            Element(u32, &'a [u8]),
+        }
+        let mut body = self.body;
+        let Ok(Head::Key(db, _event, key)) = codec::take(&mut body) else { return None };
+        Some((db, key, if let Ok(Head::Element(_kind, member)) = codec::take(&mut body) { Some(member) } else { None }))
+    }
+
     /// Its first and last times, given the last time of its origin's previous op.
     #[inline]
     pub fn times(&self, previous: Time) -> Result<(Time, Time), Malformed> {

@@ -40,7 +40,7 @@ impl Store {
     fn large_parts(&self, id: ShardId) -> Vec<(Key, Kind)> {
         let _gate = self.gate.read();
         let (shard, mut found) = (self.lock_shard(id, Access::Read), Vec::new());
-        for (key, entry) in shard.entries().filter(|(_, entry)| matches!(entry, Entry::Parts(_))) {
+        for (key, entry) in shard.entries().filter(|(_, entry)| entry.form().is_right()) {
             found.extend(entry.parts().filter(|part| part.2.is_some()).map(|part| (key.clone(), part.0)));
         }
         found

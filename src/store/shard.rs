@@ -44,6 +44,14 @@ impl Store {
         }
         shard
     }
+
+    /// As [`Self::lock_shard`], if that takes no time.
+    #[inline]
+    pub(super) fn try_write_shard(&self, id: ShardId) -> Option<Shard<'_>> {
+        let (lock, side) = self.keyspace.shard(id);
+        let guard = if side.has_duties.load(Ordering::Acquire) { None } else { lock.try_write() }?;
+        Some(Shard { id, side, store: self, guard: Guard::Write(guard) })
+    }
 }
 
 impl Shard<'_> {

@@ -50,17 +50,34 @@ impl<'s> Locked<'s> {
         &mut self.0[index]
     }
 
-    /// Lets go of the shards held, and locks these. A run of commands on one key keeps its lock throughout.
+    /// Lets go of the shards held, and locks these. A run of commands on one key keeps its lock throughout. It calls
+    /// `yield_turn` first, unless this is a write to one shard that is free.
     #[inline]
-    pub fn replace(&mut self, store: &'s Store, ids: impl IntoIterator<Item = ShardId>, access: Access) {
+    pub fn replace(
+        &mut self,
+        store: &'s Store,
+        ids: impl IntoIterator<Item = ShardId>,
+        access: Access,
+        mut yield_turn: impl FnMut(),
+    ) {
+        if access == Access::Read {
+            yield_turn();
+        }
         let mut ids = ids.into_iter();
         match (ids.next(), ids.next(), &self.0[..]) {
             (Some(id), None, [held]) if held.id == id && held.allows(access) => {}
             (Some(id), None, _) => {
                 self.0.clear();
-                self.0.push(store.lock_shard(id, access));
+                let free = if access == Access::Write { store.try_write_shard(id) } else { None };
+                self.0.push(free.unwrap_or_else(|| {
+                    yield_turn();
+                    store.lock_shard(id, access)
+                }));
             }
-            (first, second, _) => self.replace_all(store, first.into_iter().chain(second).chain(ids).collect(), access),
+            (first, second, _) => {
+                yield_turn();
+                self.replace_all(store, first.into_iter().chain(second).chain(ids).collect(), access);
+            }
         }
     }
 
@@ -143,18 +160,19 @@ impl<'s> Txn<'s> {
         } else if self.draft.is_started() {
             self.commit_and_hold();
         }
-        self.locked.replace(self.store, ids, access);
+        self.locked.replace(self.store, ids, access, || self.draft.yield_turn());
     }
 
     /// Logs the writes made since the last commit as one op, and unlocks the keys. Returns the op's last time.
     #[inline]
     pub fn commit(&mut self) -> Option<Time> {
         let last = self.commit_and_hold();
+        self.draft.yield_turn();
         self.locked.release();
         last
     }
 
-    /// As [`Self::commit`], but the keys stay locked until the next command has named its own, which may be the same.
+    /// As [`Self::commit`], but the keys and the turn are held until the next command has named its keys.
     #[inline]
     pub fn commit_and_hold(&mut self) -> Option<Time> {
         self.draft.commit(&mut self.applier.aftermath)

@@ -92,7 +92,7 @@ impl World {
                 Change::Remove { erase: state.cell.erase_as(origin) }
             }
             _ => {
-                let delta = Quarters(rng.i128(-1000..1000));
+                let delta = Quarters(rng.i128(-1000..1000) * pick(rng, &[1, 4]));
                 draft.write(KEY, Type::Zset, "", Action::Increment(delta));
                 state.cell.increment_as(origin, Sum::from_float(delta.float()), None)
             }
@@ -239,6 +239,7 @@ fn a_packed_cell_reads_back_and_a_damaged_one_is_refused_or_sound() {
             let numbering: Vec<_> = (0..world.origins.count() as u32).map(OriginId).collect();
             let (bytes, origins) = (packed(cell), &world.origins);
             assert!(is_same(&Cell::decode(&bytes), cell), "{cell:?}");
+            assert!(zset::score(cell).is_none_or(|score| score == zset::packed_score(&bytes)), "{cell:?}");
             let assigned = Cell::decode(zmesh::crdt::packed::without_runs(&bytes));
             assert!(assigned.runs.is_empty() && assigned.assigns.as_slice() == cell.assigns.as_slice(), "{cell:?}");
             let imported = Cell::import(&bytes, &numbering, clock, origins);
@@ -248,7 +249,8 @@ fn a_packed_cell_reads_back_and_a_damaged_one_is_refused_or_sound() {
             if let Ok(mut imported) = Cell::import(&damaged, &numbering, clock, origins) {
                 assert!(is_same(&Cell::decode(&packed(&imported)), &imported), "{imported:?}");
                 imported.merge(clock, &Cell::decode(&other_bytes), &other.clock, origins);
-                assert!(!zset::packed_score(&packed(&imported)).is_nan());
+                let score = zset::packed_score(&packed(&imported));
+                assert!(!score.is_nan() && zset::score(&imported).is_none_or(|slow| slow == score), "{imported:?}");
             }
         }
     });

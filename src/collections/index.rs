@@ -127,6 +127,23 @@ impl Index {
         Self { chunks: vec![vec![Bucket::default()]], buckets: 1, mask: 0, overflow_buckets: 0, len: 0 }
     }
 
+    /// The index of these records, unless two have the same member. Nothing is split, and the misses overlap.
+    pub fn of(records: &[(Hash, Handle)], arena: &Arena) -> Option<Self> {
+        const LOOKAHEAD: usize = 12;
+        let buckets = records.len().div_ceil(MAX_LOAD).max(1);
+        let chunk = |first: usize| (first..buckets.min(first + CHUNK)).map(|_| Bucket::default()).collect();
+        let mut index = Self { chunks: (0..buckets).step_by(CHUNK).map(chunk).collect(), ..Self::new() };
+        index.set_buckets(buckets);
+        for (position, &(hash, handle)) in records.iter().enumerate() {
+            records.get(position + LOOKAHEAD).inspect(|ahead| index.prefetch_bucket(ahead.0));
+            if index.find(hash, arena.member(handle), arena).is_some() {
+                return None;
+            }
+            index.push(hash.0, hash.tag(), handle);
+        }
+        Some(Self { len: records.len(), ..index })
+    }
+
     pub fn bytes(&self) -> usize {
         let buckets = self.chunks.iter().map(Vec::capacity).sum::<usize>() + self.overflow_buckets;
         buckets * size_of::<Bucket>() + self.chunks.capacity() * size_of::<Vec<Bucket>>()

@@ -27,16 +27,11 @@ struct Order {
 
 impl Table {
     pub fn new(score: Option<ScoreFn>) -> Self {
-        TableBuilder::new(score).finish()
+        Self::from_pack(&Pack::new(0), score)
     }
 
     pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
-        let mut builder = TableBuilder::new(score);
-        let listed = pack.listed().len();
-        for (position, record) in pack.all().enumerate() {
-            builder.push(record.member, record.value, position < listed);
-        }
-        builder.finish()
+        TableBuilder::from_pack(pack, score).finish().expect("a pack holds no member twice")
     }
 
     /// Whether there is no record at all, listed or hidden.
@@ -194,34 +189,37 @@ impl Table {
 /// Makes a [`Table`] of many records, faster than updates would.
 pub struct TableBuilder {
     arena: Arena,
-    index: Index,
     score: Option<ScoreFn>,
-    entries: Vec<(f64, Handle)>,
+    hashes: Vec<(Hash, Handle)>,
+    scores: Vec<(f64, Handle)>,
 }
 
 impl TableBuilder {
     pub fn new(score: Option<ScoreFn>) -> Self {
-        Self { arena: Arena::default(), index: Index::new(), score, entries: Vec::new() }
+        Self { arena: Arena::default(), score, hashes: Vec::new(), scores: Vec::new() }
     }
 
-    /// Adds a record. If the member is already there it adds nothing and returns false.
-    pub fn push(&mut self, member: &[u8], value: &[u8], listed: bool) -> bool {
-        let Self { arena, index, .. } = self;
-        let hash = Hash::of(member);
-        if index.find(hash, member, arena).is_some() {
-            return false;
-        }
-        let handle = arena.push(Record { member, value }, listed);
-        index.insert(hash, handle, arena);
+    /// One that begins with a pack's records.
+    pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
+        let (mut builder, listed) = (Self::new(score), pack.listed().len());
+        pack.all().enumerate().for_each(|(position, record)| builder.push(record, position < listed));
+        builder
+    }
+
+    pub fn push(&mut self, record: Record, listed: bool) {
+        let handle = self.arena.push(record, listed);
+        self.hashes.push((Hash::of(record.member), handle));
         if let Some(score) = self.score.filter(|_| listed) {
-            self.entries.push((score(value), handle));
+            self.scores.push((score(record.value), handle));
         }
-        true
     }
 
-    pub fn finish(self) -> Table {
-        let Self { arena, index, score, entries } = self;
-        let order = score.map(|score| Order { score, tree: Tree::load(entries, Keys { arena: &arena, score }) });
-        Table { arena, index, order }
+    /// Gives `None` if a member came twice.
+    pub fn finish(self) -> Option<Table> {
+        let Self { arena, score, hashes, scores } = self;
+        let index = Index::of(&hashes, &arena)?;
+        drop(hashes);
+        let order = score.map(|score| Order { score, tree: Tree::load(scores, Keys { arena: &arena, score }) });
+        Some(Table { arena, index, order })
     }
 }

@@ -237,16 +237,18 @@ fn a_built_table_matches_the_model_and_takes_writes() {
     let sizes = [0, 1, 52, 53, 57, 105, 2704, 2705, 9000];
     for (seed, (len, scores)) in sizes.into_iter().flat_map(|len| [(len, 1), (len, 50)]).enumerate() {
         let mut history = History::new(seed as u64, len + 50, scores);
-        let mut builder = TableBuilder::new(Some(score));
+        let [mut builder, mut repeating] = [(); 2].map(|()| TableBuilder::new(Some(score)));
         let mut ids: Vec<_> = (0..len + 10).collect();
         history.rng.shuffle(&mut ids);
         for id in ids {
             let value = history.value();
-            assert!(builder.push(&member(id), &value, id < len));
-            assert!(!builder.push(&member(id), b"again", true));
+            let record = Record { member: &member(id), value: &value };
+            builder.push(record, id < len);
+            (0..1 + usize::from(id == len / 2)).for_each(|_| repeating.push(record, id < len));
             history.model.insert(member(id), (value, id < len));
         }
-        let mut table = builder.finish();
+        assert!(repeating.finish().is_none());
+        let mut table = builder.finish().unwrap();
         history.check(View::Table(&table), true);
         history.write(&mut table, len + 50, 30);
         history.check(View::Table(&table), true);

@@ -16,6 +16,7 @@ pub const HIGH_WATER: usize = 256 << 10;
 const BATCH_BYTES: usize = 64 << 10;
 /// How much of the log one call reads, so that passing over a long stretch does not hold up other links.
 const READ_BUDGET: usize = 1 << 20;
+const LONG_LOG: u64 = 8 << 20;
 
 pub struct Sender {
     /// Where the log ended when the peer linked, less the backlog.
@@ -80,10 +81,14 @@ impl Sender {
             Mode::Snapshot => Task::AwaitExport,
             Mode::Stream | Mode::CatchUp => {
                 let skip = if mode == Mode::Stream { self.direct.clone() } else { Vec::new() };
-                Task::Stream(
-                    from_start(),
-                    Box::new(Stream { skip, subscriber: Some(subscriber), has, ..Stream::default() }),
-                )
+                let mut cursor = from_start();
+                // For an empty node a snapshot is quicker than a long log. It asks for one on finding the ops missing.
+                if has.stamps().all(|stamp| stamp.origin == subscriber)
+                    && storage.end().saturating_sub(cursor.position()) > LONG_LOG
+                {
+                    (self.floor, cursor) = (storage.end(), storage.cursor(&|_| true));
+                }
+                Task::Stream(cursor, Box::new(Stream { skip, subscriber: Some(subscriber), has, ..Stream::default() }))
             }
         };
         (self.number, self.pins) = (number, pins);

@@ -21,6 +21,10 @@ pub struct Draft<'s> {
     first: Option<Time>,
     /// It holds the op's last time. It may be kept for the next op, since passing it between cores costs as much as a SET.
     turn: Option<MutexGuard<'s, Time>>,
+    /// Whether the next write is the op's only one.
+    pub is_single: bool,
+    /// The last time of an op that was logged ahead of its commit.
+    logged: Option<Time>,
     subject: Option<Subject>,
 }
 
@@ -35,12 +39,12 @@ struct Subject {
 
 impl<'s> Draft<'s> {
     pub fn new(store: &'s Store, now: Time, body: Vec<u8>) -> Self {
-        Self { store, now, body, first: None, turn: None, subject: None }
+        Self { store, now, body, first: None, turn: None, is_single: false, logged: None, subject: None }
     }
 
     #[inline]
     pub fn is_started(&self) -> bool {
-        self.first.is_some()
+        self.first.is_some() || self.logged.is_some()
     }
 
     /// Whether one of this node's own writes is part of this op.
@@ -56,6 +60,7 @@ impl<'s> Draft<'s> {
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
+        debug_assert!(self.logged.is_none(), "a single write has no second");
         let last = &mut **self.turn.get_or_insert_with(|| self.store.turn.lock());
         *last = match self.first {
             Some(_) => last.next(),
@@ -109,14 +114,24 @@ impl<'s> Draft<'s> {
         }
     }
 
+    /// Logs the op, whose last write has yet to be stored, so that other threads need not wait for that.
+    #[inline]
+    pub fn log_early(&mut self, aftermath: &mut Aftermath) {
+        (self.logged, self.turn) = (self.log(aftermath), None);
+    }
+
     #[inline]
     pub fn commit(&mut self, aftermath: &mut Aftermath) -> Option<Time> {
         self.close_subject();
-        let last = self.first.take().zip(self.turn.as_deref()).map(|(first, &last)| {
-            self.store.record(self.store.writer().id, first, last, &self.body, aftermath);
-            last
-        });
+        let last = self.logged.take().or_else(|| self.log(aftermath));
         self.body.clear();
         last
+    }
+
+    #[inline]
+    fn log(&mut self, aftermath: &mut Aftermath) -> Option<Time> {
+        let (first, &last) = self.first.take().zip(self.turn.as_deref())?;
+        self.store.record(self.store.writer().id, first, last, &self.body, aftermath);
+        Some(last)
     }
 }

@@ -73,6 +73,7 @@ impl Txn<'_> {
         let Element { place, kind, member } = element;
         let Self { store, locked, draft, applier, payload, .. } = self;
         payload.clear();
+        let is_single = std::mem::take(&mut draft.is_single);
         let (mut decide, mut decided) = (Some(decide), Ok(None));
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
@@ -82,7 +83,13 @@ impl Txn<'_> {
                 cell.fill(old.unwrap_or_default());
                 decided = decide(&cell, payload);
                 let Ok(Some(intent)) = decided else { return Outcome::Keep };
-                write_cell((store, draft, &mut applier.aftermath), (element, event), &mut cell, (intent, payload), out)
+                let aftermath = &mut applier.aftermath;
+                let outcome =
+                    write_cell((store, draft, aftermath), (element, event), &mut cell, (intent, payload), out);
+                if is_single {
+                    draft.log_early(aftermath);
+                }
+                outcome
             });
         });
         match decide {

@@ -73,9 +73,7 @@ impl<'s> ImageBuilder<'s> {
                     self.image
                         .markers
                         .extend(cell.markers().map(|last| Marker::new(*db, key, part.kind(), Some(member), last)));
-                    if !part.push(member, &cell, &self.store.thresholds) {
-                        return Err(Malformed("an element is listed twice"));
-                    }
+                    part.push(member, &cell, &self.store.thresholds);
                 }
             }
         }
@@ -84,7 +82,7 @@ impl<'s> ImageBuilder<'s> {
 
     fn finish_part(&mut self) -> Result<(), Malformed> {
         let Some((db, key, part)) = self.part.take() else { return Ok(()) };
-        let part = part.finish();
+        let part = part.finish().ok_or(Malformed("an element is listed twice"))?;
         let entries = self.image.shards.entry(self.store.keyspace.place(db, &key).shard).or_default();
         match entries.get_mut(&key) {
             None => drop(entries.insert(key, Entry::from(smallvec::smallvec![part]))),

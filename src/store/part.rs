@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::key::Key;
 use super::op::{Seen, covers};
-use crate::collections::{Outcome, Pack, Table, TableBuilder, View};
+use crate::collections::{Outcome, Pack, Record, Table, TableBuilder, View};
 use crate::crdt::{Cell, Clock, Kind, OriginId, Stamp, Time, packed};
 
 /// The most entries, and the longest member or value, of a packed collection.
@@ -259,51 +259,47 @@ pub struct PartBuilder {
     pack: Pack,
     large: Option<(TableBuilder, Summary)>,
     scratch: Vec<u8>,
+    has_repeats: bool,
 }
 
 impl PartBuilder {
     pub fn new(kind: Kind) -> Self {
-        Self { pack: Pack::new(kind as u8), large: None, scratch: Vec::new() }
+        Self { pack: Pack::new(kind as u8), large: None, scratch: Vec::new(), has_repeats: false }
     }
 
     pub fn kind(&self) -> Kind {
         Kind::from_tag(self.pack.tag())
     }
 
-    /// If the member is there already, it adds nothing and returns false.
-    pub fn push(&mut self, member: &[u8], cell: &Cell, thresholds: &Thresholds) -> bool {
+    pub fn push(&mut self, member: &[u8], cell: &Cell, thresholds: &Thresholds) {
         let kind = self.kind();
         if cell.is_empty() {
-            return true;
+            return;
         }
         if let Some((table, summary)) = &mut self.large {
             self.scratch.clear();
             cell.encode(&mut self.scratch);
             summary.include(&self.scratch, &[]);
-            return table.push(member, &self.scratch, kind.lists(cell));
+            return table.push(Record { member, value: &self.scratch }, kind.lists(cell));
         }
-        let mut is_new = true;
         let is_outgrown = update_pack(&mut self.pack, member, thresholds, &mut self.scratch, |old, out| {
-            is_new = old.is_none();
-            if is_new { store_cell(kind, cell, out) } else { Outcome::Keep }
+            self.has_repeats |= old.is_some();
+            store_cell(kind, cell, out)
         });
         if is_outgrown {
-            let (mut table, view) = (TableBuilder::new(kind.score()), view_of(&self.pack).1);
-            for record in view.all() {
-                table.push(record.member, record.value, kind.lists(&Cell::decode(record.value)));
-            }
-            self.large = Some((table, Summary::of(view)));
+            self.large = Some((TableBuilder::from_pack(&self.pack, kind.score()), Summary::of(view_of(&self.pack).1)));
         }
-        is_new
     }
 
-    pub fn finish(self) -> Part {
+    /// Gives `None` if a member came twice.
+    pub fn finish(self) -> Option<Part> {
         let kind = self.kind();
         match self.large {
+            _ if self.has_repeats => None,
             Some((table, summary)) => {
-                Part::Table(Box::new(Large { kind, table: table.finish(), summary, changes: None }))
+                Some(Part::Table(Box::new(Large { kind, table: table.finish()?, summary, changes: None })))
             }
-            None => Part::Pack(self.pack),
+            None => Some(Part::Pack(self.pack)),
         }
     }
 }

@@ -3,6 +3,9 @@
 //! Assigns are named by a clock, and the sweeper's own runs need no name, so most sweeps are a few bytes and drop the
 //! part unread. Another origin may have added to a run meanwhile, so each of its live runs is listed with its total.
 
+use std::cell::LazyCell;
+
+use ahash::AHashSet;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -57,7 +60,10 @@ impl<'a> Sweep<'a> {
         let seen = summary.seen_as(origin);
         for record in view.listed().take_while(|_| summary.has_runs_of_others(origin)) {
             let mut counted = Counted { member: record.member, runs: SmallVec::new() };
-            for run in Cell::decode(record.value).live_runs() {
+            let mut cell = Cell::default();
+            cell.fill(record.value);
+            cell.open_for(origin, false);
+            for run in cell.live_runs() {
                 if let Ok(origin) = seen.binary_search_by_key(&run.origin, |seen| seen.origin) {
                     let (age, length) = (seen[origin].time.0 - run.last.0, run.last.0 - run.start.0);
                     counted.runs.push(SeenRun { origin, age, length, total: run.total });
@@ -83,30 +89,44 @@ impl<'a> Sweep<'a> {
         })
     }
 
-    /// Builds the part anew from what is left, which is usually nothing. Calls `marked` for each run that it cuts
-    /// whole, with that run's origin and its time in `seen`.
+    /// Calls `marked` for each run that it cuts whole, with that run's origin and its time in `seen`.
     pub fn apply(&self, part: &mut Part, origin: OriginId, thresholds: &Thresholds, mut marked: impl FnMut(Stamp)) {
         let mut seen = self.seen.clone();
         seen.sort_unstable_by_key(|stamp| stamp.origin);
         let (kind, view) = part.view();
-        let (mut rest, mut done) = (PartBuilder::new(kind), 0);
-        if !part.summary().is_swept_by(origin, &seen) {
-            for Counted { member, runs } in self.counted().map_while(Result::ok) {
-                let mut cell = Cell::decode(view.get_any(member).unwrap_or_default());
-                cell.sweep(origin, |stamp| covers(&seen, stamp));
-                for run in &runs {
-                    if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
-                        marked(self.seen[run.origin]);
-                    }
+        if part.summary().is_swept_by(origin, &seen) {
+            return *part = Part::new(kind);
+        }
+        let swept = |bytes, cell: &mut _| {
+            Cell::fill(cell, bytes);
+            cell.open_for(origin, false);
+            cell.sweep(origin, |stamp| covers(&seen, stamp));
+        };
+        // Building anew from what is left is quicker than taking members out of a tree.
+        let (mut rest, mut found) = (PartBuilder::new(kind), 0);
+        for Counted { member, runs } in self.counted().map_while(Result::ok) {
+            let (Some(bytes), mut cell) = (view.get_any(member), Cell::default()) else { continue };
+            swept(bytes, &mut cell);
+            for run in &runs {
+                if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
+                    marked(self.seen[run.origin]);
                 }
-                done += usize::from(!cell.is_empty() && rest.push(member, &cell, thresholds));
             }
-            for record in view.all().take_while(|_| done < view.total()) {
-                let mut cell = Cell::decode(record.value);
-                cell.sweep(origin, |stamp| covers(&seen, stamp));
+            rest.push(member, &cell, thresholds);
+            found += 1;
+        }
+        let counted: LazyCell<AHashSet<_>, _> =
+            LazyCell::new(|| self.counted().map_while(Result::ok).map(|counted| counted.member).collect());
+        for record in view.all().take_while(|_| found != view.total()) {
+            let mut cell = Cell::default();
+            swept(record.value, &mut cell);
+            if !cell.is_empty() && !counted.contains(record.member) {
                 rest.push(record.member, &cell, thresholds);
             }
         }
-        *part = rest.finish();
+        // No node lists a member twice. A sweep that does changes nothing.
+        if let Some(rest) = rest.finish() {
+            *part = rest;
+        }
     }
 }

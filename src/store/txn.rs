@@ -178,6 +178,13 @@ impl<'s> Txn<'s> {
         self.draft.commit(&mut self.applier.aftermath)
     }
 
+    /// Promises that the command ends with its next write to an element, which it makes at once. Writes to other keys
+    /// then go on while a sorted set is put in order.
+    #[inline]
+    pub fn write_once(&mut self) {
+        self.draft.is_single = !self.is_exclusive();
+    }
+
     /// Whether anything was written since the last commit.
     pub fn has_written(&self) -> bool {
         self.draft.is_started()

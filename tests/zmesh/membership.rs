@@ -192,3 +192,17 @@ fn an_address_that_is_no_zmesh_node_is_listed_as_such() {
     dialled.write_all(b"HTTP/1.1 400 Bad Request\r\n\r\n").unwrap();
     eventually("the reason is listed", || node.run("CRDT.PEER LIST").contains("it is not a zmesh node"));
 }
+
+#[test]
+fn an_empty_node_takes_a_snapshot_in_place_of_a_long_log() {
+    for (rounds, merges) in [(1, 0), (12, 1)] {
+        let (old, mut new) = (Node::started(&[]), Node::new("new", &[]));
+        (0..rounds).for_each(|_| old.fill("large", 1 << 20).unwrap());
+        new.start();
+        new.run("INCR n");
+        new.dial(&old);
+        sync(&[&old, &new]);
+        assert_eq!([new.run("STRLEN large"), old.run("GET n")], ["1048576", "1"]);
+        eventually("the merges are counted", || new.figure("crdt", "state_merges") == merges);
+    }
+}

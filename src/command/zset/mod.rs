@@ -86,6 +86,9 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     for (score, member) in args.pairs() {
         members.push((member, parse_f64(score).ok_or(Error::NotFloat)?));
     }
+    if members.len() == 1 {
+        txn.write_once();
+    }
     if options.incr {
         out.double_or_null(txn.zincr(key, members[0], |old, new| options.allows(old, new))?);
     } else {
@@ -96,6 +99,7 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn zincrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, delta, member) = (args.bytes()?, args.float()?, args.bytes()?);
+    txn.write_once();
     out.double_or_null(txn.zincr(key, (member, delta), |_, _| true)?);
     Ok(())
 }

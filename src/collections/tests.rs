@@ -214,7 +214,7 @@ fn a_pack_of_one_short_value_adds_five_bytes() {
     let mut pack = Pack::new(0);
     pack.update(None, b"", &mut Vec::new(), store(&[7; 16], Outcome::Listed));
     assert_eq!(View::Pack(&pack, None).bytes(), 21);
-    assert_eq!(size_of::<Option<Pack>>(), 16);
+    assert_eq!(size_of::<Option<Pack>>(), 8);
 }
 
 #[test]

@@ -244,6 +244,8 @@ impl Storage {
         self.log.trim(&Retention {
             recoverable: &|clock| !self.appendonly || saved.covers(clock),
             acknowledged: &|clock| acknowledged.as_ref().is_some_and(|acknowledged| acknowledged.covers(clock)),
+            // A segment is rolled between syncs, so on a slow disk a burst can make one many times its size.
+            kept_size: if self.appendonly { 4 * log::segment_size(backlog) } else { 0 },
             backlog,
             pin_limit,
         })
@@ -297,9 +299,7 @@ impl Storage {
     /// Says what every peer holds. A log in memory drops that at once; one on disk keeps its backlog all the same,
     /// for peers that lose what they had.
     pub fn acknowledged(&self, clock: &Clock) {
-        if !self.appendonly {
-            self.state.lock().acknowledged = Some(clock.clone());
-        }
+        self.state.lock().acknowledged = Some(clock.clone());
     }
 
     pub fn status(&self) -> Status {

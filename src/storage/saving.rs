@@ -3,6 +3,7 @@
 use super::Storage;
 use super::error::Result;
 use super::folder::{MERGES, SNAPSHOT};
+use super::log::segment_size;
 use super::segment;
 use super::snapshot::{self, DETACHED};
 
@@ -38,6 +39,11 @@ impl Storage {
         let result = if self.appendonly && self.log.is_broken() {
             self.log.replace(|| self.write_snapshot(false)).and_then(|()| self.sync())
         } else {
+            if self.appendonly && self.writable().is_ok() {
+                // A segment can go only if the snapshot covers all of it.
+                let size = segment_size(self.state.lock().options.backlog);
+                self.note_upkeep(self.log.roll(size));
+            }
             self.write_snapshot(self.appendonly)
         };
         {

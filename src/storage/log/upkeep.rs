@@ -39,6 +39,8 @@ pub struct Retention<'a> {
     pub recoverable: &'a dyn Fn(&Clock) -> bool,
     /// Whether all peers can, however near the end that point is.
     pub acknowledged: &'a dyn Fn(&Clock) -> bool,
+    /// A segment up to this size stays in the backlog even then.
+    pub kept_size: u64,
     pub backlog: u64,
     /// How far behind the end a cursor may be and still hold the log.
     pub pin_limit: u64,
@@ -252,7 +254,8 @@ impl Log {
             let mut segments = self.segments.lock();
             let Some(next) = segments.get(1) else { return Ok(()) };
             let (clock, end) = (&next.checkpoint.clock, self.end());
-            let spare = thin || end - next.base >= retention.backlog || (retention.acknowledged)(clock);
+            let is_bulky = next.base - segments[0].base > retention.kept_size;
+            let spare = thin || end - next.base >= retention.backlog || (is_bulky && (retention.acknowledged)(clock));
             let holds = |&pin: &u64| (segments[0].base..next.base).contains(&pin) && end - pin <= retention.pin_limit;
             if !spare || !(retention.recoverable)(clock) || self.pinned_positions().iter().any(holds) {
                 return Ok(());

@@ -136,3 +136,16 @@ fn a_log_in_memory_is_kept_only_for_peers_or_cursors() {
     node.storage.tick(0);
     assert_eq!(node.storage.status().segments, 1);
 }
+
+#[test]
+fn a_burst_between_ticks_leaves_no_huge_segment_behind() {
+    let node = Node::open(&MemoryDisk::new(), Options { backlog: MB, ..options() }).unwrap();
+    (0..20 * 16).for_each(|write| node.put(write % 4, 64 << 10).unwrap());
+    node.storage.save(0).unwrap();
+    node.increment_times(1);
+    node.storage.tick(0);
+    assert!(node.storage.status().log_bytes > 20 * MB, "an absent peer may still need its end");
+    node.storage.acknowledged(&node.store.clock());
+    node.storage.tick(0);
+    assert!(node.storage.status().log_bytes < MB);
+}

@@ -65,6 +65,8 @@ impl Pair {
 
     fn bytes_sent(&mut self) -> Result<f64> {
         self.sync()?;
+        // INFO's counts are renewed every 50 ms.
+        std::thread::sleep(std::time::Duration::from_millis(120));
         let info = self.writer.text(&["INFO", "crdt"])?;
         let bytes = info.lines().find_map(|line| line.strip_prefix("bytes_sent:")?.parse().ok());
         bytes.ok_or(Error::other("INFO has no bytes_sent"))

@@ -7,9 +7,9 @@
 //! Bundling changes no value. A sum of floats depends on its order, so only a bundle at the very front has any.
 
 use super::cell::Run;
-use super::change::Exact;
+use super::change::{Exact, Progress};
 use super::packed::Input;
-use super::{Cell, OriginId, Sum, Time};
+use super::{Cell, Change, OriginId, Sum, Time};
 
 /// A cell with fewer runs has no bundles made.
 pub const MIN_RUNS: usize = 24;
@@ -32,6 +32,13 @@ impl Cell<'_> {
         if self.runs.len() > 1 && !(is_increment && self.live_runs().any(|run| run.origin == origin)) {
             self.unbundle();
         }
+    }
+
+    /// As [`Self::open_for`], for a change that may name any run.
+    #[inline]
+    pub fn open_to(&mut self, origin: OriginId, change: &Change) {
+        let is_open = |before: &Progress| self.live_runs().any(|run| run.origin == origin && run.start == before.start);
+        self.open_for(origin, matches!(change, Change::Increment { before: Some(before), .. } if is_open(before)));
     }
 
     /// Gives `None` if a bundle does not decode.
@@ -77,7 +84,7 @@ pub(super) fn encode(runs: &[Run], out: &mut Vec<u8>) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::crdt::{Change, NodeName, Origin, Origins, Stamp, zset};
+    use crate::crdt::{NodeName, Origin, Origins, Stamp, string, zset};
 
     /// A cell that is packed and skimmed at every step must stay what it would be without bundles.
     #[test]
@@ -98,11 +105,16 @@ mod tests {
                 let delta = Sum::from_float(if rng.u64(..100) < seed { rng.f64() } else { rng.i32(-9..9).into() });
                 let change = match rng.u16(..500) {
                     0 => Change::Remove { erase: plain.erase_as(stamp.origin) },
+                    // No sound node goes on with a run that is not its own.
+                    1..10 if !plain.runs.is_empty() => {
+                        let before = Progress { start: plain.runs[0].start, last: Time(time - 1), total: delta };
+                        Change::Increment { before: Some(before), delta, exact: None }
+                    }
                     _ => plain.increment_as(stamp.origin, delta, None),
                 };
                 plain.apply(stamp, &change, &origins);
                 let (mut skimmed, mut repacked) = (Cell::skim(&packed), Vec::new());
-                skimmed.open_for(stamp.origin, matches!(change, Change::Increment { .. }));
+                skimmed.open_to(stamp.origin, &change);
                 skimmed.apply(stamp, &change, &origins);
                 skimmed.encode(&mut repacked);
                 drop(skimmed);
@@ -110,6 +122,7 @@ mod tests {
                 assert_eq!(Cell::decode(&packed).runs[..], plain.runs[..], "seed {seed}");
                 let bits = |cell: &Cell| zset::score(cell).map(f64::to_bits);
                 assert_eq!(bits(&Cell::skim(&packed)), bits(&plain), "seed {seed}");
+                assert_eq!(string::time(&Cell::skim(&packed), &origins), string::time(&plain, &origins), "seed {seed}");
                 fewest = fewest.min(Cell::skim(&packed).runs.len() * 100 / plain.runs.len().max(1));
             }
             assert!(seed > 0 || fewest < 60, "no bundles were made");

@@ -93,8 +93,10 @@ pub fn packed_winner<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Assign<'a
 
 /// The time of the string's value: that of its winning assign or its last increment.
 pub fn time(cell: &Cell, origins: &Origins) -> Option<DeviceTime> {
+    let mut cell = cell.clone();
+    cell.unbundle();
     let counted = cell.live_runs().map(|run| DeviceTime::of(run.last_stamp(), origins));
-    winner(cell, origins).map(|assign| time_of(&assign, origins)).into_iter().chain(counted).max()
+    winner(&cell, origins).map(|assign| time_of(&assign, origins)).into_iter().chain(counted).max()
 }
 
 /// The time that a SET by `node` must carry to rank above all that it erases, if its stamp may not.

@@ -76,6 +76,7 @@ pub struct Mesh {
     pub(super) started_ms: u64,
     /// When a link last went.
     pub(super) unlinked_ms: u64,
+    has_export_failed: bool,
     ticked_ms: u64,
     rejoined_ms: Option<u64>,
     packet: Vec<u8>,
@@ -109,6 +110,7 @@ impl Mesh {
             has_caught_up: false,
             started_ms: now.steady_ms,
             unlinked_ms: 0,
+            has_export_failed: false,
             ticked_ms: now.steady_ms,
             rejoined_ms: None,
             packet: Vec::new(),
@@ -238,6 +240,7 @@ impl Mesh {
                 let direct = subscription.direct.iter().map(|&origin| numbering.origin(origin));
                 link.sender.direct = direct.collect::<Result<_, _>>()?;
                 let clock = numbering.clock(&subscription.clock)?;
+                link.sender.can_export = !self.has_export_failed;
                 link.sender.subscribe((subscription.number, subscription.mode), link.peer, clock, &self.storage);
                 link.wire.send(&Message::Subscribed(subscription.number), self.store.origins());
             }
@@ -371,6 +374,9 @@ impl Mesh {
     }
 
     pub fn finish(&mut self, done: Done, now: Now) {
+        if let Done::Exported(.., result) = &done {
+            self.has_export_failed = result.is_err();
+        }
         match done {
             Done::Exported(id, number, Ok(export)) => {
                 self.counters.snapshots_sent += 1;

@@ -23,6 +23,8 @@ pub struct Sender {
     pub floor: Position,
     /// The origins that the peer hears on its other links.
     pub direct: Vec<OriginId>,
+    /// Whether snapshots can be made, as far as is known.
+    pub can_export: bool,
     is_exporting: bool,
     pub waits_for_room: bool,
     number: u64,
@@ -61,6 +63,7 @@ impl Sender {
         Self {
             floor,
             direct: Vec::new(),
+            can_export: true,
             is_exporting: false,
             waits_for_room: false,
             number: 0,
@@ -83,7 +86,8 @@ impl Sender {
                 let skip = if mode == Mode::Stream { self.direct.clone() } else { Vec::new() };
                 let mut cursor = from_start();
                 // For an empty node a snapshot is quicker than a long log. It asks for one on finding the ops missing.
-                if has.stamps().all(|stamp| stamp.origin == subscriber)
+                if self.can_export
+                    && has.stamps().all(|stamp| stamp.origin == subscriber)
                     && storage.end().saturating_sub(cursor.position()) > LONG_LOG
                 {
                     (self.floor, cursor) = (storage.end(), storage.cursor(&|_| true));

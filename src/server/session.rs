@@ -216,6 +216,12 @@ impl Session {
         while done < requests.len() && matches!(flow, Flow::Done) && out.len() < OUTPUT_PAUSE {
             let (request, mut start) = (requests.get(done), out.len());
             let spec = command::lookup(request);
+            if let (Some(txn), Ok(running)) = (&mut txn, node.running())
+                && !running.storage.has_room(request.bytes())
+            {
+                // The last command's locks must not be held while this one waits for the disk.
+                txn.commit();
+            }
             let admitted = spec.clone().and_then(|spec| state.admit(node, spec, request, out).map(|()| spec));
             state.last_command = spec.as_ref().ok().map(|spec| spec.name);
             match (admitted, &mut state.queue) {
@@ -260,9 +266,11 @@ impl Session {
                             state.last_write = time;
                             unlogged.push(start..out.len());
                         }
-                        if node.events.blocking.has_ready() && node.check_writable().is_ok() {
+                        if node.events.blocking.has_ready() {
                             open.commit();
-                            node.events.blocking.serve(open);
+                            if node.check_writable().is_ok() {
+                                node.events.blocking.serve(open);
+                            }
                         }
                     }
                     txn.take_if(|txn| txn.is_exclusive());

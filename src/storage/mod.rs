@@ -201,6 +201,12 @@ impl Storage {
         self.log.make_room(bytes)
     }
 
+    /// Whether [`Self::make_room`] would return without waiting for the disk.
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.log.has_room(bytes)
+    }
+
     /// Writes and syncs every record made before the call.
     pub fn sync(&self) -> Result<()> {
         self.log.flush(true)

@@ -65,7 +65,7 @@ impl<'s> Applier<'s> {
             entry.update(element.kind, element.member, &store.thresholds, cell, |old, out| {
                 let mut cell = Cell::default();
                 cell.fill(old.unwrap_or_default());
-                cell.open_for(stamp.origin, matches!(change, Change::Increment { before: Some(_), .. }));
+                cell.open_to(stamp.origin, change);
                 change_cell(store, element, &mut cell, (stamp, change), aftermath, out)
             });
         };

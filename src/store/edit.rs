@@ -174,6 +174,7 @@ impl Txn<'_> {
     }
 
     fn sweep(&mut self, place: Place, kind: Kind, event: Event) {
+        self.draft.yield_turn();
         let (me, mut runs) = (self.store.writer().id, Vec::new());
         let Some(entry) = self.locked.get(place.shard).get(place) else { return };
         let Some((view, summary)) = entry.view(kind).zip(entry.summary(kind)) else { return };

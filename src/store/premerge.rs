@@ -35,6 +35,14 @@ impl Store {
                 self.prepare_part(image, id, key, kind);
             }
         }
+        // Once more, since the first parts went on changing while the others were merged.
+        for (id, parts) in &mut image.prepared {
+            for ((key, kind), prepared) in parts {
+                let entry =
+                    image.shards.entry(*id).or_default().entry(key.clone()).or_insert_with(|| Entry::new(*kind));
+                entry.with_part(*kind, |theirs| self.catch_up(prepared, theirs, id.db, key));
+            }
+        }
     }
 
     fn large_parts(&self, id: ShardId) -> Vec<(Key, Kind)> {
@@ -75,16 +83,21 @@ impl Store {
         let mut prepared = Prepared { clock: image.clock.clone(), is_news: false };
         entries.entry(key.clone()).or_insert_with(|| Entry::new(kind)).with_part(kind, |theirs| {
             prepared.take_frozen(self, theirs, frozen, &clock);
-            for _ in 0..MAX_ROUNDS {
-                let take = |mine: &mut Large| mine.changes.as_mut().map(std::mem::take);
-                let Some((changes, clock)) = self.with_large(id.db, &key, kind, take) else { break };
-                prepared.take_changes(self, theirs, &changes, &clock);
-                if changes.len() <= FEW_CHANGES {
-                    break;
-                }
-            }
+            self.catch_up(&mut prepared, theirs, id.db, &key);
         });
         image.prepared.entry(id).or_default().insert((key, kind), prepared);
+    }
+
+    /// Merges what has changed in the live table, in shorter and shorter rounds.
+    fn catch_up(&self, prepared: &mut Prepared, theirs: &mut Part, db: u8, key: &[u8]) {
+        for _ in 0..MAX_ROUNDS {
+            let take = |mine: &mut Large| mine.changes.as_mut().map(std::mem::take);
+            let Some((changes, clock)) = self.with_large(db, key, theirs.kind(), take) else { break };
+            prepared.take_changes(self, theirs, &changes, &clock);
+            if changes.len() <= FEW_CHANGES {
+                break;
+            }
+        }
     }
 }
 

@@ -168,3 +168,18 @@ fn a_node_on_a_full_file_system_restarts_and_resumes_with_its_peers_writes() {
     mesh["a"].restart();
     assert_eq!(mesh["a"].run("DBSIZE"), (count + 101).to_string());
 }
+
+#[test]
+fn an_empty_node_gets_the_log_from_a_peer_that_cannot_write_a_snapshot() {
+    let (mut old, mut new) = (Node::started(&["--save", ""]), Node::new("new", &[]));
+    for number in 0..10 {
+        old.fill(&format!("k{number}"), 1 << 20).unwrap();
+    }
+    // The log goes on in a new segment, which is within the limit.
+    old.restart();
+    old.process().limit_file_size(Some(4 << 20));
+    new.start();
+    new.dial(&old);
+    crate::harness::sync(&[&old, &new]);
+    assert_eq!([new.run("DBSIZE"), new.info("crdt", "state_merges")], ["10", "0"]);
+}

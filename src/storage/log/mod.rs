@@ -134,8 +134,13 @@ impl Log {
     #[inline]
     pub fn make_room(&self, bytes: usize) -> Result<()> {
         self.writable()?;
-        let needed = (self.store.pending_bytes() + bytes) as u64;
-        if needed < HEADROOM / 2 { Ok(()) } else { self.reserve_ahead(needed) }
+        if self.has_room(bytes) { Ok(()) } else { self.reserve_ahead((self.store.pending_bytes() + bytes) as u64) }
+    }
+
+    /// Whether they fit in what is always reserved.
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        ((self.store.pending_bytes() + bytes) as u64) < HEADROOM / 2
     }
 
     #[cold]

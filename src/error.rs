@@ -30,6 +30,8 @@ pub enum Error {
     NoSuchDb,
     #[error("ERR the reply would be too large")]
     ReplyTooLarge,
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
     #[error("{0}")]
     Other(Box<str>),
 }

@@ -14,9 +14,9 @@ use tracing_subscriber::field::MakeExt;
 use tracing_subscriber::fmt::format::{Writer, debug_fn};
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::{Registry, reload};
+use tracing_subscriber::{Layer, Registry, reload};
 
-use crate::config::{Config, LogLevel};
+use crate::config::{Config, LogFormat, LogLevel};
 
 static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 
@@ -35,13 +35,12 @@ pub fn init(config: &Config) -> Result<(), String> {
         }
     };
     let (level, handle) = reload::Layer::new(filter(config.loglevel));
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(writer)
-        .with_ansi(colour)
-        .with_target(false)
-        // Reporting a full disk or a closed pipe would panic if standard error is gone too.
-        .log_internal_errors(false)
-        .fmt_fields(debug_fn(write_field).delimited(" "));
+    // Reporting a full disk or a closed pipe would panic if standard error is gone too.
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false).log_internal_errors(false);
+    let lines = match config.log_format {
+        LogFormat::Text => lines.with_ansi(colour).fmt_fields(debug_fn(write_field).delimited(" ")).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     tracing::subscriber::set_global_default(Registry::default().with(level).with(lines))
         .map_err(|error| format!("cannot start the log: {error}"))?;
     LEVEL.get_or_init(|| handle);

@@ -2,8 +2,10 @@
 
 use std::process::ExitCode;
 
+use zmesh::node::memory::Allocator;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
 
 fn main() -> ExitCode {
     zmesh::cli::main()

@@ -16,15 +16,24 @@ use clap::{Arg, ArgMatches, Command, value_parser};
 use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::endpoint::info_field;
 use super::{node, say};
-use crate::config::{DIRECTIVES, Directive};
+use crate::config::{DIRECTIVES, Directive, Secret};
 use crate::resp::client::Client;
 
 pub(super) const NAME: &str = "cluster";
 const COUNT: &str = "N";
 const MAX_NODES: i64 = 32;
-/// The directives that the cluster sets for each node. The others are passed on.
-const OWN_DIRECTIVES: [&str; 6] = ["node-id", "port", "bind", "dir", "peer", "logfile"];
+/// The directives that the cluster sets for each node, and those that it turns off. The others are passed on.
+const OWN_DIRECTIVES: [&str; 5] = ["node-id", "port", "bind", "dir", "peer"];
+const OFF: [(&str, &str); 6] = [
+    ("logfile", ""),
+    ("pidfile", ""),
+    ("daemonize", "no"),
+    ("tls-port", "0"),
+    ("tls-replication", "no"),
+    ("metrics-port", "0"),
+];
 
 const POLL: Duration = Duration::from_millis(25);
 const IDLE_POLL: Duration = Duration::from_millis(250);
@@ -45,14 +54,16 @@ pub(super) fn command() -> Command {
 }
 
 fn passed_on() -> impl Iterator<Item = &'static Directive> {
-    DIRECTIVES.iter().filter(|directive| !OWN_DIRECTIVES.contains(&directive.name))
+    DIRECTIVES
+        .iter()
+        .filter(|directive| !OWN_DIRECTIVES.into_iter().chain(OFF.map(|off| off.0)).any(|own| own == directive.name))
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let number = |name| *matches.get_one::<u16>(name).expect("it has a default");
     let dir = matches.get_one::<PathBuf>("dir").expect("it has a default");
     let sources = node::sources(matches, passed_on());
-    sources.load()?;
+    let password = sources.load()?.0.requirepass;
     let flags = sources.flags.iter().map(|(directive, words)| format!("--{}={}", directive.name, words.join(" ")));
     let flags: Vec<_> = flags.collect();
     let addresses = free_addresses(number("port"), number(COUNT))?;
@@ -60,7 +71,7 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
         .map_err(|error| format!("cannot create {}: {error}; choose another directory with --dir", dir.display()))?;
 
     let signals = Signals::listen().map_err(|error| format!("cannot listen for signals: {error}"))?;
-    let mut cluster = Cluster { nodes: Vec::new(), signals };
+    let mut cluster = Cluster { nodes: Vec::new(), signals, password };
     let outcome = cluster.start(&addresses, dir, &flags).and_then(|()| {
         say(directions(&cluster.nodes, dir));
         cluster.watch()
@@ -114,6 +125,7 @@ impl From<String> for Halt {
 struct Cluster {
     nodes: Vec<Node>,
     signals: Signals,
+    password: Option<Secret>,
 }
 
 impl Cluster {
@@ -129,7 +141,8 @@ impl Cluster {
     /// There is no deadline, because recovering a large directory takes as long as it takes.
     fn wait_for_links(&mut self, links: usize) -> Result<(), Halt> {
         let mut remark_at = Some(Instant::now() + SLOW_START);
-        while let Some(late) = self.nodes.iter().position(|node| node.links().is_none_or(|linked| linked < links)) {
+        let is_late = |node: &Node| node.links(self.password.as_ref()).is_none_or(|linked| linked < links);
+        while let Some(late) = self.nodes.iter().position(is_late) {
             if remark_at.take_if(|time| *time < Instant::now()).is_some() {
                 let Node { name, log, .. } = &self.nodes[late];
                 say(format_args!("Still waiting for {name} to start and link; see {}.", log.display()));
@@ -201,7 +214,8 @@ impl Node {
                 format!("--bind={}", address.ip()),
                 format!("--port={}", address.port()),
             ])
-            .args([format!("--peer={}", peers.join(" ")), "--logfile=".into()])
+            .arg(format!("--peer={}", peers.join(" ")))
+            .args(OFF.map(|(name, value)| format!("--{name}={value}")))
             .arg(OsString::from_iter(["--dir=".as_ref(), dir.join(&name).as_os_str()]))
             .args(flags)
             .stdin(Stdio::piped())
@@ -214,9 +228,10 @@ impl Node {
     }
 
     /// How many peers the node is linked to, if it answers.
-    fn links(&self) -> Option<usize> {
-        let info = Client::connect(self.address, PROBE_TIMEOUT).ok()?.text(&["INFO", "crdt"]).ok()?;
-        info.lines().find_map(|line| line.strip_prefix("connected_peers:"))?.parse().ok()
+    fn links(&self, password: Option<&Secret>) -> Option<usize> {
+        let mut client = Client::connect(self.address, PROBE_TIMEOUT).ok()?;
+        password.map(|password| client.text(&["AUTH", password.expose()])).transpose().ok()?;
+        info_field(&client.text(&["INFO", "crdt"]).ok()?, "connected_peers")?.parse().ok()
     }
 
     fn exit_status(&mut self) -> Option<ExitStatus> {

@@ -5,8 +5,12 @@
 
 mod check;
 mod cluster;
+mod copy;
+mod daemon;
+mod endpoint;
 mod node;
 mod ping;
+mod status;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -28,6 +32,8 @@ pub fn main() -> ExitCode {
     let matches = command().get_matches();
     let outcome = match matches.subcommand() {
         Some((cluster::NAME, matches)) => cluster::run(matches),
+        Some((status::NAME, matches)) => status::run(matches),
+        Some((copy::NAME, matches)) => copy::run(matches),
         Some((ping::NAME, matches)) => ping::run(matches),
         Some((check::NAME, matches)) => check::run(matches),
         _ => node::run(&matches),
@@ -50,7 +56,7 @@ fn command() -> Command {
         .max_term_width(120)
         .args(node::arguments())
         .args_conflicts_with_subcommands(true)
-        .subcommands([cluster::command(), ping::command(), check::command()])
+        .subcommands([cluster::command(), status::command(), copy::command(), ping::command(), check::command()])
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.

@@ -6,9 +6,11 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 use rustix::process::{Signal, getpid, kill_process};
 
-use crate::config::{DIRECTIVES, Directive, Sources};
+use super::daemon::{self, PidFile};
+use crate::config::{DIRECTIVES, Directive, LogFormat, Sources, foreign};
+use crate::logging;
 use crate::node::memory;
-use crate::{logging, server};
+use crate::server::{self, Stage};
 
 const FILE: &str = "file";
 pub(super) const STOP_WITH_STDIN: &str = "stop-with-stdin";
@@ -22,7 +24,17 @@ pub(super) fn arguments() -> impl Iterator<Item = Arg> {
         .long(STOP_WITH_STDIN)
         .action(ArgAction::SetTrue)
         .help("Stop cleanly when standard input closes, so that the node never outlives the program that started it");
-    [file, stop_with_stdin].into_iter().chain(DIRECTIVES.iter().map(flag))
+    let detached = Arg::new(daemon::DETACHED).long(daemon::DETACHED).action(ArgAction::SetTrue).hide(true);
+    let foreign = foreign::names().map(|name| {
+        // Taking more words than it has would swallow the name of the file.
+        Arg::new(name)
+            .long(name)
+            .action(ArgAction::Append)
+            .num_args(1..=foreign::most_words(name))
+            .allow_negative_numbers(true)
+            .hide(true)
+    });
+    [file, stop_with_stdin, detached].into_iter().chain(DIRECTIVES.iter().map(flag)).chain(foreign)
 }
 
 /// The flag for a directive. Its value stays text here, so that every source is checked in the same words.
@@ -38,6 +50,7 @@ pub(super) fn flag(directive: &'static Directive) -> Arg {
         .action(ArgAction::Append)
         .num_args(1..=if (directive.is_list)() { usize::MAX } else { 1 })
         .allow_negative_numbers(true)
+        .allow_hyphen_values(directive.is_secret())
         .help(help)
         .help_heading("Settings")
 }
@@ -53,20 +66,41 @@ pub(super) fn sources(matches: &ArgMatches, directives: impl Iterator<Item = &'s
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     memory::configure();
-    let sources = Sources { file: matches.get_one(FILE).cloned(), ..sources(matches, DIRECTIVES.iter()) };
-    let (config, warnings) = sources.load()?;
+    let foreign_flag = |name| Some((name, matches.get_many::<String>(name)?.cloned().collect()));
+    let foreign_flags = foreign::names().filter_map(foreign_flag).collect();
+    let sources =
+        Sources { file: matches.get_one(FILE).cloned(), foreign_flags, ..sources(matches, DIRECTIVES.iter()) };
+    let ((config, warnings), is_detached) = (sources.load()?, matches.get_flag(daemon::DETACHED));
+    if config.daemonize && !is_detached {
+        let mut files = [&sources.file, &config.requirepass_file, &config.peer_secret_file].into_iter().flatten();
+        if let Some(pipe) = files.find(|path| !path.is_file() || path.starts_with("/dev/stdin")) {
+            return Err(format!("daemonize reads {} twice, so it must be an ordinary file", pipe.display()));
+        }
+        return daemon::spawn();
+    }
     logging::init(&config)?;
     for warning in warnings {
         tracing::warn!("{warning}");
     }
-    if matches.get_flag(STOP_WITH_STDIN) {
+    if matches.get_flag(STOP_WITH_STDIN) && !is_detached {
         std::thread::Builder::new()
             .spawn(stop_with_stdin)
             .map_err(|error| format!("cannot start a thread: {error}"))?;
     }
-    let has_logfile = config.logfile.is_some();
-    server::run(config).inspect_err(|error| {
-        if has_logfile {
+    let is_logged = config.logfile.is_some() || config.log_format == LogFormat::Json;
+    let (path, mut _pid_file) = (config.pidfile.clone(), None);
+    let reached = |stage| match stage {
+        Stage::Opened => {
+            _pid_file = path.as_deref().and_then(PidFile::write);
+            Ok(())
+        }
+        Stage::Recovered if is_detached => {
+            daemon::detach().map_err(|error| format!("cannot go into the background: {error}"))
+        }
+        Stage::Recovered => Ok(()),
+    };
+    server::run(config, reached).inspect_err(|error| {
+        if is_logged {
             tracing::error!("{error}");
         }
     })

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::notifications::{Letters, Notifications};
+use super::output::{ByClass, OutputLimits};
+use super::secret::{Secret, SecretFor};
 use super::syntax::*;
 use super::{Address, Bind};
 
@@ -32,6 +34,10 @@ impl Directive {
     /// The directive with this name or alias, in any letter case.
     pub fn find(name: &str) -> Option<&'static Self> {
         DIRECTIVES.iter().find(|directive| directive.names().any(|known| known.eq_ignore_ascii_case(name)))
+    }
+
+    pub fn is_secret(&self) -> bool {
+        (self.form)() == SecretFor::FORM
     }
 
     /// Its name, then its aliases.
@@ -73,7 +79,7 @@ macro_rules! directives {
             form: || Syntax::<$type>::form(&$syntax),
             set: |config, text, repeated| {
                 let value = $syntax.parse(text)?;
-                if repeated {
+                if repeated || Syntax::<$type>::is_partial(&$syntax) {
                     $syntax.repeat(&mut config.$field, value);
                 } else {
                     config.$field = value;
@@ -89,8 +95,8 @@ directives! {
     /// The node's name, unique in its mesh. If empty, the one stored in dir, or else a generated one.
     node_id: Option<String> { name: "node-id", default: "", syntax: NodeName, mutable: false }
 
-    /// The TCP port for both clients and peers.
-    port: u16 { name: "port", default: "6379", syntax: Integer(1, 65535), mutable: false }
+    /// The TCP port for both clients and peers. With 0, only tls-port is open.
+    port: u16 { name: "port", default: "6379", syntax: Integer(0, 65535), mutable: false }
 
     /// The addresses to listen on. A leading - makes one optional.
     bind: Vec<Bind> { name: "bind", default: "127.0.0.1", syntax: Binds, mutable: false }
@@ -100,6 +106,56 @@ directives! {
 
     /// A node to dial. Repeat it for each one.
     peers: Vec<Address> { name: "peer" | "peers", default: "", syntax: Peers, mutable: false }
+
+    /// The password that clients must give. If empty, none.
+    requirepass: Option<Secret> { name: "requirepass", default: "", syntax: SecretFor::Clients, mutable: true }
+
+    /// A file that holds requirepass. It is read at the start.
+    requirepass_file: Option<PathBuf> { name: "requirepass-file", default: "", syntax: OptionalFile, mutable: false }
+
+    /// What linked nodes must prove that they know. If empty, requirepass serves.
+    peer_secret: Option<Secret> { name: "peer-secret", default: "", syntax: SecretFor::Peers, mutable: true }
+
+    /// A file that holds peer-secret. It is read at the start.
+    peer_secret_file: Option<PathBuf> { name: "peer-secret-file", default: "", syntax: OptionalFile, mutable: false }
+
+    /// Without a password, whether to refuse other machines, except peers that prove peer-secret.
+    protected_mode: bool { name: "protected-mode", default: "yes", syntax: YES_NO, mutable: true }
+
+    /// The TLS port for both clients and peers. With 0, none.
+    tls_port: u16 { name: "tls-port", default: "0", syntax: Integer(0, 65535), mutable: false }
+
+    /// The node's certificate chain, in PEM form.
+    tls_cert_file: Option<PathBuf> { name: "tls-cert-file", default: "", syntax: OptionalFile, mutable: true }
+
+    /// That certificate's private key.
+    tls_key_file: Option<PathBuf> { name: "tls-key-file", default: "", syntax: OptionalFile, mutable: true }
+
+    /// The authorities by which clients' and peers' certificates are verified.
+    tls_ca_cert_file: Option<PathBuf> { name: "tls-ca-cert-file", default: "", syntax: OptionalFile, mutable: true }
+
+    /// A directory of such files.
+    tls_ca_cert_dir: Option<PathBuf> { name: "tls-ca-cert-dir", default: "", syntax: OptionalFile, mutable: true }
+
+    /// The certificate chain to dial peers with. If empty, tls-cert-file.
+    tls_client_cert_file: Option<PathBuf> {
+        name: "tls-client-cert-file", default: "", syntax: OptionalFile, mutable: true,
+    }
+
+    /// That certificate's private key.
+    tls_client_key_file: Option<PathBuf> { name: "tls-client-key-file", default: "", syntax: OptionalFile, mutable: true }
+
+    /// Whether a client on tls-port must show a certificate.
+    tls_auth_clients: ClientAuth { name: "tls-auth-clients", default: "yes", syntax: CLIENT_AUTH, mutable: true }
+
+    /// Whether every link uses TLS, with a verified certificate at each end.
+    tls_replication: bool { name: "tls-replication", default: "no", syntax: YES_NO, mutable: false }
+
+    /// The versions of TLS to speak.
+    tls_protocols: [bool; 2] { name: "tls-protocols", default: "TLSv1.2 TLSv1.3", syntax: TlsVersions, mutable: true }
+
+    /// The HTTP port for metrics and health checks, on the addresses of bind. With 0, none.
+    metrics_port: u16 { name: "metrics-port", default: "0", syntax: Integer(0, 65535), mutable: false }
 
     /// Whether every write goes to the log on disk. With no, only snapshots are kept.
     appendonly: bool { name: "appendonly", default: "yes", syntax: YES_NO, mutable: false }
@@ -128,16 +184,42 @@ directives! {
     /// The file that messages are appended to. If empty, standard output.
     logfile: Option<PathBuf> { name: "logfile", default: "", syntax: OptionalFile, mutable: false }
 
+    /// Whether each message is a line of text or a JSON object.
+    log_format: LogFormat { name: "log-format", default: "text", syntax: LOG_FORMAT, mutable: false }
+
+    /// Whether the node goes into the background once it is ready.
+    daemonize: bool { name: "daemonize", default: "no", syntax: YES_NO, mutable: false }
+
+    /// A file that holds the process id while the node runs.
+    pidfile: Option<PathBuf> { name: "pidfile", default: "", syntax: OptionalFile, mutable: false }
+
+    /// The memory past which clients' writes that add data are refused. With 0, no limit.
+    maxmemory: u64 { name: "maxmemory", default: "0", syntax: Size(0), mutable: true }
+
+    /// It is always noeviction.
+    maxmemory_policy: () { name: "maxmemory-policy", default: "noeviction", syntax: NoEviction, mutable: true }
+
     /// The most clients that may be connected at once.
     maxclients: usize { name: "maxclients", default: "10000", syntax: Integer(1, u32::MAX as u64), mutable: true }
 
-    /// The largest argument of a request, and the largest string.
+    /// The largest argument of a request, the largest string, and the largest reply that a count can ask for.
     proto_max_bulk_len: usize { name: "proto-max-bulk-len", default: "512mb", syntax: Size(1 << 20), mutable: true }
 
     /// The most input that is held for one client before it is disconnected.
     client_query_buffer_limit: usize {
         name: "client-query-buffer-limit", default: "1gb", syntax: Size(1 << 20), mutable: true,
     }
+
+    /// How much a normal or a pubsub client may leave unread: at all, and for so many seconds. With 0, no limit.
+    client_output_buffer_limit: OutputLimits {
+        name: "client-output-buffer-limit",
+        default: "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
+        syntax: ByClass,
+        mutable: true,
+    }
+
+    /// How long a connection may take over TLS, its password or a peer's handshake. With 0, for ever.
+    handshake_timeout: Duration { name: "handshake-timeout", default: "10s", syntax: Time, mutable: true }
 
     /// Seconds of silence before TCP probes a client's connection. With 0, never.
     tcp_keepalive: u64 { name: "tcp-keepalive", default: "300", syntax: Integer(0, INT_MAX), mutable: true }

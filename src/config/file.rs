@@ -110,7 +110,7 @@ fn included_files(parent: &Path, words: &[String]) -> Result<Vec<PathBuf>, Strin
 }
 
 /// Turns UTF-16, which Windows tools write, into UTF-8. Without a byte-order mark, a zero byte gives it away.
-fn decode(bytes: Vec<u8>) -> Vec<u8> {
+pub(super) fn decode(bytes: Vec<u8>) -> Vec<u8> {
     let unit = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => u16::from_be_bytes,

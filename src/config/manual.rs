@@ -24,8 +24,12 @@ fn row(directive: &Directive) -> String {
 fn the_manual_has_the_table_of_directives() {
     let rows: String = DIRECTIVES.iter().map(row).collect();
     let table = format!("| name | value | default | live | meaning |\n| --- | --- | --- | --- | --- |\n{rows}\n");
-    let manual = std::fs::read_to_string(shipped("docs/configuration.md")).unwrap();
-    assert!(manual.contains(&table), "docs/configuration.md needs this table:\n\n{table}");
+    let mut manual = std::fs::read_to_string(shipped("docs/configuration.md")).unwrap();
+    if std::env::var_os("REWRITE_DOCS").is_some() {
+        manual.replace_range(manual.find("| name | value |").unwrap()..manual.find("## Values").unwrap(), &table);
+        std::fs::write(shipped("docs/configuration.md"), &manual).unwrap();
+    }
+    assert!(manual.contains(&table), "docs/configuration.md is out of date; run REWRITE_DOCS=1 cargo test manual");
 }
 
 #[test]

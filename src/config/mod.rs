@@ -7,9 +7,12 @@
 mod address;
 mod directives;
 mod file;
+pub mod foreign;
 #[cfg(test)]
 mod manual;
 mod notifications;
+mod output;
+mod secret;
 mod sources;
 mod syntax;
 #[cfg(test)]
@@ -18,8 +21,10 @@ mod tests;
 pub use address::{Address, Bind};
 pub use directives::{Config, DIRECTIVES, Directive};
 pub use notifications::Notifications;
+pub use output::{OutputLimit, OutputLimits};
+pub use secret::{REDACTED, Secret};
 pub use sources::Sources;
-pub use syntax::{Fsync, LogLevel};
+pub use syntax::{ClientAuth, Fsync, LogFormat, LogLevel};
 
 /// Why CONFIG SET refused a setting.
 #[derive(Debug, PartialEq, Eq)]
@@ -43,7 +48,15 @@ impl Config {
         if !directive.mutable {
             return Err(SetError::Immutable);
         }
+        if directive.is_secret() && str::from_utf8(value).is_err() {
+            return Err(SetError::Invalid("a secret must be UTF-8 text".into()));
+        }
         (directive.set)(self, &String::from_utf8_lossy(value), false).map_err(SetError::Invalid)
+    }
+
+    /// What peers must prove that they know. A node that has only a password uses that, so it never links unproved.
+    pub fn link_secret(&self) -> Option<&Secret> {
+        self.peer_secret.as_ref().or(self.requirepass.as_ref())
     }
 
     /// The number of threads that serve clients, with `io-threads 0` worked out for this machine.

@@ -3,11 +3,11 @@
 //! Within one source a repeated `peer` or `save` adds to the list; a later source replaces the whole list. Every
 //! error says where the mistake is and how to mend it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use super::{Config, DIRECTIVES, Directive, file};
+use super::{Config, DIRECTIVES, Directive, Secret, file, foreign};
 
 const VARIABLE_PREFIX: &str = "ZMESH_";
 
@@ -19,6 +19,8 @@ pub struct Sources {
     pub variables: Vec<(String, String)>,
     /// Each use of a flag, with the words that followed it.
     pub flags: Vec<(&'static Directive, Vec<String>)>,
+    /// The same, for the flags of Redis that zmesh lacks.
+    pub foreign_flags: Vec<(&'static str, Vec<String>)>,
 }
 
 impl Sources {
@@ -31,23 +33,35 @@ impl Sources {
 
     /// Returns the settings, and warnings to log once there is a log.
     pub fn load(&self) -> Result<(Config, Vec<String>), String> {
-        let (mut config, mut warnings) = (Config::default(), Vec::new());
+        let (mut layer, mut warnings) = (Layer::default(), Vec::new());
         if let Some(path) = &self.file {
-            let mut layer = Layer::over(&mut config);
-            file::read(path, &mut |name, words| match Directive::find(name) {
-                Some(directive) => layer.set(directive, directive.name, words),
-                None => Err(unknown_directive(name)),
+            file::read(path, &mut |name, words| match (Directive::find(name), foreign::find(name)) {
+                (Some(directive), _) => layer.set(directive, directive.name, words),
+                (_, Some(name)) => layer.ignore(name, words),
+                _ => Err(unknown_directive(name)),
             })?;
-            if layer.seen.is_empty() {
+            if layer.seen.is_empty() && layer.ignored.is_empty() {
                 warnings.push(format!("{} has no settings in it; is it the right file?", path.display()));
             }
+            layer.end()?;
         }
-        warnings.extend(self.apply_variables(&mut Layer::over(&mut config))?);
-        let mut layer = Layer::over(&mut config);
+        warnings.extend(self.apply_variables(&mut layer)?);
+        layer.end()?;
         for (directive, words) in &self.flags {
             layer.set(directive, &format!("--{}", directive.name), words)?;
         }
-        Ok((config, warnings))
+        self.foreign_flags.iter().try_for_each(|(name, words)| layer.ignore(name, words))?;
+        layer.end()?;
+        if !layer.ignored.is_empty() {
+            let names = Vec::from_iter(layer.ignored.iter().copied()).join(", ");
+            warnings.push(format!("these directives do not apply to zmesh, and are ignored: {names}"));
+        }
+        for (name, secret, path) in layer.secrets() {
+            if let Some(path) = path {
+                *secret = Some(Secret::read(path).map_err(|error| format!("{name}-file: {error}"))?);
+            }
+        }
+        Ok((layer.config, warnings))
     }
 
     fn apply_variables(&self, layer: &mut Layer) -> Result<Vec<String>, String> {
@@ -56,9 +70,13 @@ impl Sources {
             let Some(name) = variable.strip_prefix(VARIABLE_PREFIX).map(|name| name.replace('_', "-")) else {
                 continue;
             };
+            if let Some(name) = foreign::find(&name) {
+                layer.ignore(name, std::slice::from_ref(value))?;
+                continue;
+            }
             match Directive::find(&name) {
-                Some(directive) if directive.name == "port" && value.starts_with("tcp://") => {
-                    warnings.push(format!("ignoring {variable}, which Kubernetes sets for a service named zmesh"));
+                Some(directive) if directive.name.ends_with("port") && value.starts_with("tcp://") => {
+                    warnings.push(format!("ignoring {variable}, which Kubernetes sets for a service of that name"));
                 }
                 Some(directive) => layer.set(directive, variable, std::slice::from_ref(value))?,
                 // Other programs may use the prefix too, so an unknown name cannot be an error.
@@ -82,15 +100,40 @@ fn variable_name(directive: &str) -> String {
     format!("{VARIABLE_PREFIX}{}", directive.to_ascii_uppercase().replace('-', "_"))
 }
 
-/// The settings as one source changes them.
-struct Layer<'a> {
-    config: &'a mut Config,
+/// The settings, as one source after another changes them.
+#[derive(Default)]
+struct Layer {
+    config: Config,
+    /// The directives that the present source has set.
     seen: HashSet<&'static str>,
+    ignored: BTreeSet<&'static str>,
 }
 
-impl<'a> Layer<'a> {
-    fn over(config: &'a mut Config) -> Self {
-        Self { config, seen: HashSet::new() }
+impl Layer {
+    /// Each secret's name, its value and its file.
+    fn secrets(&mut self) -> [(&'static str, &mut Option<Secret>, &mut Option<PathBuf>); 2] {
+        let Config { requirepass, requirepass_file, peer_secret, peer_secret_file, .. } = &mut self.config;
+        [("requirepass", requirepass, requirepass_file), ("peer-secret", peer_secret, peer_secret_file)]
+    }
+
+    /// Ends a source. A secret that it gives overrides an earlier source's file.
+    fn end(&mut self) -> Result<(), String> {
+        let seen = std::mem::take(&mut self.seen);
+        for (name, secret, path) in self.secrets() {
+            if seen.contains(name)
+                && secret.is_some()
+                && path.take().is_some()
+                && seen.contains(&*format!("{name}-file"))
+            {
+                return Err(format!("both {name} and {name}-file are set; keep one"));
+            }
+        }
+        Ok(())
+    }
+
+    fn ignore(&mut self, name: &'static str, words: &[String]) -> Result<(), String> {
+        self.ignored.insert(name);
+        foreign::check(name, words)
     }
 
     /// Sets `directive`, which this source spells as `label`.
@@ -112,21 +155,19 @@ impl<'a> Layer<'a> {
         }
         let text = words.join(" ");
         let repeated = !self.seen.insert(directive.name);
-        (directive.set)(self.config, &text, repeated).map_err(|why| format!("{label} {text:?}: {why}; {}", expected()))
+        let shown = if directive.is_secret() { label.into() } else { format!("{label} {text:?}") };
+        (directive.set)(&mut self.config, &text, repeated).map_err(|why| format!("{shown}: {why}; {}", expected()))
     }
 }
 
 fn unknown_directive(name: &str) -> String {
-    let meant = match name.split_once(['=', ':']) {
-        Some((before, _)) if Directive::find(before).is_some() => {
-            format!("write only a space between {before:?} and its value")
-        }
-        _ => match nearest(name) {
-            Some(meant) => format!("did you mean {meant:?}?"),
-            None => "\"zmesh --help\" lists the directives".into(),
-        },
-    };
-    format!("unknown directive {name:?}; {meant}")
+    // What follows the sign may be a secret.
+    let (name, is_joined) = name.split_once(['=', ':']).map_or((name, false), |(before, _)| (before, true));
+    if is_joined && (Directive::find(name).is_some() || foreign::find(name).is_some()) {
+        return format!("write only a space between {name:?} and its value");
+    }
+    let meant = nearest(name).map(|meant| format!("did you mean {meant:?}?"));
+    format!("unknown directive {name:?}; {}", meant.as_deref().unwrap_or("\"zmesh --help\" lists the directives"))
 }
 
 /// The known name that `name` is most likely a slip for.

@@ -15,6 +15,11 @@ pub(super) trait Syntax<T> {
         false
     }
 
+    /// Whether a value changes only a part of the setting, whatever its source. It then goes to [`Self::repeat`].
+    fn is_partial(&self) -> bool {
+        false
+    }
+
     /// The value's shape, for `--help` and error messages.
     fn form(&self) -> String;
 
@@ -149,6 +154,28 @@ pub enum LogLevel {
     Warning,
     Nothing,
 }
+
+/// How messages are written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Whether a client must show a certificate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientAuth {
+    Yes,
+    No,
+    Optional,
+}
+
+/// `legacy` is Valkey's name for text.
+pub(super) const LOG_FORMAT: Choice<LogFormat> =
+    Choice(&[("text", LogFormat::Text), ("json", LogFormat::Json), ("legacy", LogFormat::Text)]);
+
+pub(super) const CLIENT_AUTH: Choice<ClientAuth> =
+    Choice(&[("yes", ClientAuth::Yes), ("no", ClientAuth::No), ("optional", ClientAuth::Optional)]);
 
 pub(super) const YES_NO: Choice<bool> = Choice(&[("yes", true), ("no", false)]);
 
@@ -339,5 +366,53 @@ impl Syntax<Option<Duration>> for Microseconds {
 
     fn print(&self, time: &Option<Duration>) -> String {
         time.map_or("-1".into(), |time| time.as_micros().to_string())
+    }
+}
+
+/// The one policy at `maxmemory`.
+pub(super) struct NoEviction;
+
+impl Syntax<()> for NoEviction {
+    fn form(&self) -> String {
+        "noeviction".into()
+    }
+
+    fn parse(&self, text: &str) -> Result<(), String> {
+        let why = "zmesh evicts nothing, since a key that one node evicted would be deleted on all";
+        if text.eq_ignore_ascii_case(&self.form()) { Ok(()) } else { Err(why.into()) }
+    }
+
+    fn print(&self, (): &()) -> String {
+        self.form()
+    }
+}
+
+/// Whether TLS 1.2 and 1.3 are allowed. Older versions may be named too, but are never spoken.
+pub(super) struct TlsVersions;
+
+impl TlsVersions {
+    const NAMES: [&str; 4] = ["TLSv1.2", "TLSv1.3", "TLSv1", "TLSv1.1"];
+}
+
+impl Syntax<[bool; 2]> for TlsVersions {
+    fn is_list(&self) -> bool {
+        true
+    }
+
+    fn form(&self) -> String {
+        "VERSION".into()
+    }
+
+    fn parse(&self, text: &str) -> Result<[bool; 2], String> {
+        let mut named = [text.is_empty(); 4];
+        for word in list_items(text) {
+            let version = Self::NAMES.iter().position(|name| name.eq_ignore_ascii_case(word));
+            named[version.ok_or("each version must be TLSv1.2 or TLSv1.3")?] = true;
+        }
+        if named[0] || named[1] { Ok([named[0], named[1]]) } else { Err("TLSv1.2 or TLSv1.3 is needed".into()) }
+    }
+
+    fn print(&self, versions: &[bool; 2]) -> String {
+        spaced(Self::NAMES.iter().zip(versions).filter(|(_, is_on)| **is_on).map(|(name, _)| name))
     }
 }

@@ -88,7 +88,7 @@ fn a_mistake_names_the_file_the_line_and_the_fix() {
         ("port = 7000", "leave that out"),
         ("port 7000 # ours", "a line of its own"),
         ("port", "needs a value; expected NUMBER, such as 6379"),
-        ("port 70000", "between 1 and 65535"),
+        ("port 70000", "between 0 and 65535"),
         ("dir my data", "in quotes"),
         ("dir \"open", "unbalanced quotes"),
         ("appendonly true", "'yes' or 'no'"),
@@ -178,4 +178,24 @@ fn config_set_changes_only_what_it_may() {
 #[test]
 fn an_address_cannot_carry_a_line_break() {
     assert!("a\r\nb:1".parse::<Address>().is_err());
+}
+
+#[test]
+fn an_output_limit_changes_only_the_classes_that_it_names() {
+    let name = "client-output-buffer-limit";
+    let mut config = load(format!("{name} NORMAL 1kb 2 3\n{name} replica 0 0 0")).unwrap();
+    config.set_at_runtime(name, b"pubsub 4 5 6").unwrap();
+    assert_eq!(get(&config, name), "normal 1024 2 3 slave 0 0 0 pubsub 4 5 6");
+    assert!(["normal 1 2", "other 1 2 3", "normal 1 2 x"].iter().all(|bad| load(format!("{name} {bad}")).is_err()));
+}
+
+#[test]
+fn a_later_secret_overrides_an_earlier_file() {
+    let config = load_files(&[("node.conf", b"requirepass-file absent")], variables(&[("ZMESH_REQUIREPASS", "a b")]));
+    assert_eq!(config.unwrap().link_secret().map(Secret::expose), Some("a b"));
+}
+
+#[test]
+fn no_directive_is_also_a_foreign_one() {
+    assert_eq!(foreign::names().find(|name| Directive::find(name).is_some()), None);
 }

@@ -5,15 +5,14 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::oneshot;
 
+use crate::config::Config;
 use crate::resp::{Protocol, Reply};
 use crate::time;
-
-/// A subscriber or monitor that leaves this much unread is disconnected.
-const MAX_MAIL: usize = 32 << 20;
 
 /// What CLIENT LIST shows. The client's own task keeps it up to date.
 #[derive(Clone, Debug, Default)]
@@ -59,6 +58,13 @@ pub struct Client {
     pub blocker: Mutex<Option<oneshot::Sender<Unblock>>>,
     /// Wakes its task.
     pub waker: OnceLock<Waker>,
+    /// The output that its socket has not taken.
+    pub unsent: AtomicUsize,
+    /// When its output was last within the soft limit.
+    modest_ms: AtomicU64,
+    /// When it must have finished its handshake.
+    deadline_ms: AtomicU64,
+    mail_limit: Arc<AtomicUsize>,
     is_killed: AtomicBool,
     has_mail: AtomicBool,
     /// Messages for it that are no replies, encoded in its protocol.
@@ -93,14 +99,55 @@ impl Client {
         self.mail.lock().set_protocol(protocol);
     }
 
+    /// Gives it so long to finish a handshake. With none, or zero, it has no deadline.
+    pub fn set_deadline(&self, time: Option<Duration>) {
+        let deadline_ms = time.filter(|time| !time.is_zero()).map(|time| time::steady_ms() + time.as_millis() as u64);
+        self.deadline_ms.store(deadline_ms.unwrap_or(u64::MAX), Ordering::Relaxed);
+    }
+
+    /// Notes that it is not idle, but in the middle of a long request or reply.
+    pub fn note_activity(&self) {
+        self.details.lock().active_ms = time::steady_ms();
+    }
+
+    fn cut_off(&self) {
+        if !self.is_killed() {
+            let Self { id, address, .. } = self;
+            tracing::warn!("closing client {id} at {address}: its unread output is past client-output-buffer-limit");
+        }
+        self.kill();
+    }
+
+    /// Disconnects it if it has been idle, or behind with its handshake or its reading, for too long.
+    fn police(&self, config: &Config, now_ms: u64) {
+        let (is_listener, active_ms) = {
+            let details = self.details.lock();
+            (details.is_subscriber() || details.is_monitor, details.active_ms)
+        };
+        let limits = &config.client_output_buffer_limit;
+        let limit = if is_listener { limits.pubsub() } else { limits.normal() };
+        let unread = 1..self.unsent.load(Ordering::Relaxed) + self.mail_bytes();
+        if !unread.contains(&limit.soft) {
+            self.modest_ms.store(now_ms, Ordering::Relaxed);
+        }
+        let is_idle = (1..now_ms.saturating_sub(active_ms)).contains(&(config.timeout * 1000));
+        if unread.contains(&limit.hard)
+            || now_ms.saturating_sub(self.modest_ms.load(Ordering::Relaxed)) > limit.seconds * 1000
+        {
+            self.cut_off();
+        } else if now_ms > self.deadline_ms.load(Ordering::Relaxed) {
+            tracing::debug!("closing client {} at {}: it is past handshake-timeout", self.id, self.address);
+            self.kill();
+        } else if is_idle && !is_listener && !self.is_blocked() {
+            self.kill();
+        }
+    }
+
     /// Sends it a message from any thread.
     pub fn post(&self, write: impl FnOnce(&mut Reply)) {
         let mut mail = self.mail.lock();
-        if mail.len() > MAX_MAIL {
-            if !self.is_killed() {
-                tracing::warn!("closing client {} at {}: it does not read its messages", self.id, self.address);
-            }
-            return self.kill();
+        if (1..mail.len()).contains(&self.mail_limit.load(Ordering::Relaxed)) {
+            return self.cut_off();
         }
         write(&mut mail);
         if !self.has_mail.swap(true, Ordering::AcqRel) {
@@ -130,6 +177,7 @@ impl Client {
 pub struct Clients {
     all: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
+    mail_limit: Arc<AtomicUsize>,
     monitors: RwLock<Vec<Arc<Client>>>,
     monitor_count: AtomicUsize,
 }
@@ -152,6 +200,10 @@ impl Clients {
             is_dirty: Default::default(),
             blocker: Default::default(),
             waker: OnceLock::new(),
+            unsent: Default::default(),
+            modest_ms: connected_ms.into(),
+            deadline_ms: u64::MAX.into(),
+            mail_limit: self.mail_limit.clone(),
             is_killed: Default::default(),
             has_mail: Default::default(),
             mail: Reply::new(Protocol::Resp2).into(),
@@ -173,16 +225,15 @@ impl Clients {
         self.all.lock().values().filter(|client| !client.is_killed()).cloned().collect()
     }
 
-    /// Disconnects those that have sent nothing for `timeout` seconds and wait for nothing. With 0, none.
-    pub fn drop_idle(&self, timeout: u64) {
+    /// Enforces the limits on time. Call it several times a second.
+    pub fn police(&self, config: &Config) {
         let now_ms = time::steady_ms();
-        for client in if timeout > 0 { self.list() } else { Vec::new() } {
-            let details = client.details.lock();
-            let is_waiting = details.is_subscriber() || details.is_monitor || client.is_blocked();
-            if !is_waiting && now_ms.saturating_sub(details.active_ms) > timeout * 1000 {
-                client.kill();
-            }
-        }
+        self.list().iter().for_each(|client| client.police(config, now_ms));
+    }
+
+    /// Sets how many bytes of messages a client may leave unread. With 0, any number.
+    pub fn set_mail_limit(&self, bytes: usize) {
+        self.mail_limit.store(bytes, Ordering::Relaxed);
     }
 
     pub fn set_monitoring(&self, client: &Arc<Client>, is_on: bool) {

@@ -5,6 +5,7 @@
 pub mod blocking;
 pub mod clients;
 pub mod events;
+mod health;
 pub mod memory;
 mod peers;
 pub mod pubsub;
@@ -25,9 +26,11 @@ pub use stop::StopOptions;
 use crate::config::Config;
 use crate::crdt::{Clock, Origin, Time};
 use crate::error::{Error, Result};
+use crate::net::tls::Tls;
+use crate::replication::proof::Credentials;
 use crate::replication::{Links, Settings};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
-use crate::store::{Layout, Packing, Store, Threshold, Txn};
+use crate::store::{DATABASES, Layout, Packing, Store, Threshold, Txn};
 use crate::{logging, script, time};
 
 /// How long a client's thread waits at the store's gate before it turns to its other clients.
@@ -53,10 +56,13 @@ pub struct Node {
     disk: Arc<dyn Disk>,
     config: RwLock<Arc<Config>>,
     config_version: AtomicU64,
+    tls: RwLock<Tls>,
     /// Held while settings are passed on, so that older ones never arrive last.
     applying: Mutex<()>,
     peer_changes: Mutex<PeerChanges>,
     refusal_logged_ms: Mutex<Option<u64>>,
+    /// From a start with no keys until the node has all that its peers had.
+    is_unfilled: AtomicBool,
     running: OnceLock<Running>,
     is_halted: AtomicBool,
 }
@@ -71,7 +77,7 @@ pub struct Running {
 
 impl Node {
     /// Locks the directory and learns who this node is.
-    pub fn open(config: Config) -> std::result::Result<Arc<Self>, StorageError> {
+    pub fn open(config: Config, tls: Tls) -> std::result::Result<Arc<Self>, StorageError> {
         let disk: Arc<dyn Disk> = Arc::new(RealDisk::open(&config.dir)?);
         let identity = Identity::open(disk.clone(), config.node_id.as_deref(), random())?;
         let (store, events) = (Arc::new(Store::new(Layout::default())), Arc::new(events::Events::default()));
@@ -94,8 +100,10 @@ impl Node {
             disk,
             config: Arc::new(config).into(),
             config_version: Default::default(),
+            tls: tls.into(),
             applying: Default::default(),
             refusal_logged_ms: Default::default(),
+            is_unfilled: true.into(),
             running: OnceLock::new(),
             is_halted: Default::default(),
         };
@@ -125,6 +133,10 @@ impl Node {
         let no_thread = |error| format!("cannot start a thread: {error}");
         let links =
             Links::start(self.store.clone(), storage.clone(), self.mesh_settings(), deliver).map_err(no_thread)?;
+        // Both first, so that the links never lack the credentials, and no peer's write counts as one's own key.
+        let is_empty = (0..DATABASES).all(|db| self.store.shared(time::wall()).census(db).keys == 0);
+        self.is_unfilled.store(is_empty, Ordering::Relaxed);
+        links.configure(self.mesh_settings(), self.peer_addresses(), self.credentials());
         self.running.get_or_init(|| Running { storage, links, recovered });
         self.apply_config();
         self.start_upkeep().map_err(no_thread)
@@ -210,12 +222,26 @@ impl Node {
             intset_entries: config.set_max_intset_entries,
         });
         self.store.set_max_string(config.proto_max_bulk_len);
+        self.clients.set_mail_limit(config.client_output_buffer_limit.pubsub().hard);
         logging::set_level(config.loglevel);
         self.events.set_notifications(config.notify_keyspace_events);
         if let Some(running) = self.running.get() {
             running.storage.set_options(self.storage_options());
-            running.links.configure(self.mesh_settings(), self.peer_addresses());
+            running.links.configure(self.mesh_settings(), self.peer_addresses(), self.credentials());
         }
+    }
+
+    pub fn tls(&self) -> Tls {
+        self.tls.read().clone()
+    }
+
+    /// Reads the certificates again, for connections from now on.
+    pub fn reload_tls(&self, config: &Config) -> std::result::Result<(), String> {
+        Tls::load(config).map(|tls| *self.tls.write() = tls)
+    }
+
+    fn credentials(&self) -> Credentials {
+        Credentials { secret: self.config().link_secret().cloned(), tls: self.tls().client }
     }
 
     fn storage_options(&self) -> storage::Options {

@@ -64,13 +64,13 @@ impl Node {
         Ok(join.ok_or_else(|| Error::err("no member has that node id; INFO crdt lists them"))?.id)
     }
 
-    /// Logs that a link was refused. A refused node dials again and again, so not every time.
-    pub fn log_refusal(&self, peer: &str, refusal: &dyn std::fmt::Display) {
+    /// Logs that a connection was refused. Whoever is refused tries again and again, so not every time.
+    pub fn log_refusal(&self, from: &str, refusal: &dyn std::fmt::Display) {
         const INTERVAL_MS: u64 = 10_000;
         let (now_ms, mut last_ms) = (crate::time::steady_ms(), self.refusal_logged_ms.lock());
         if last_ms.is_none_or(|last_ms| now_ms - last_ms >= INTERVAL_MS) {
             *last_ms = Some(now_ms);
-            tracing::warn!("refused a link with {peer}: {}", refusal.to_string().trim_start_matches("ERR "));
+            tracing::warn!("refused {from}: {}", refusal.to_string().trim_start_matches("ERR "));
         }
     }
 }

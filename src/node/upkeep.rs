@@ -24,7 +24,13 @@ impl Node {
         })?;
         let mut peers = None;
         self.repeat("tidy", move |node, running| {
-            while running.links.frontier().enforce(&node.store, &running.storage, time::wall()) && !node.is_halted() {
+            let config = node.config();
+            let mut frontier = running.links.frontier();
+            if memory::is_over(config.maxmemory) {
+                // An absent node's chance to have extended a key is worth less than room for new writes.
+                frontier.horizon_ms = u64::MAX;
+            }
+            while frontier.enforce(&node.store, &running.storage, time::wall()) && !node.is_halted() {
                 // A failure shows in the storage's status, and stops the erasing.
                 let _ = node.flush();
             }
@@ -34,7 +40,8 @@ impl Node {
             if peers.replace(now) != Some(now) {
                 node.apply_config();
             }
-            node.clients.drop_idle(node.config().timeout);
+            // Looking is what notes that it is done.
+            node.is_filling();
             node.stats.sample();
             memory::release();
         })?;

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use super::links::{Attachment, Command, Links, queued_size};
+use super::links::{Attachment, Command, Connection, Links, queued_size};
 use super::mesh::TICK_MS;
 use super::{LinkId, Mesh, Now, Output, Publication, Refusal, Settings, dial};
 use crate::config::Address;
@@ -54,6 +54,8 @@ impl Links {
         let (sender, commands) = mpsc::unbounded_channel();
         let links = Arc::new(Self {
             hello: mesh.hello(),
+            credentials: Default::default(),
+            own_dials: Default::default(),
             commands: sender,
             logged: Default::default(),
             known_end: Default::default(),
@@ -140,7 +142,7 @@ impl Driver {
 
     fn read(&mut self, cx: &mut Context) -> bool {
         let (mut has_more, mut lost) = (false, Vec::new());
-        for (&id, connection) in self.connections.iter_mut() {
+        for (&id, Attachment { connection, .. }) in &mut self.connections {
             // A second read finds out, without a system call, that the first took everything.
             for attempt in 0..2 {
                 let mut buffer = ReadBuf::new(&mut self.buffer);
@@ -167,7 +169,7 @@ impl Driver {
 
     fn write(&mut self, cx: &mut Context) -> bool {
         let (mut has_more, mut lost) = (false, Vec::new());
-        for (&id, connection) in &mut self.connections {
+        for (&id, Attachment { connection, .. }) in &mut self.connections {
             let mut stream = Pin::new(&mut connection.stream);
             let waiting = self.mesh.output(id).len();
             let written =
@@ -195,13 +197,16 @@ impl Driver {
                 }
             }
             Command::Attach(mut attachment) => {
-                let id = attachment.id;
-                if self.links.is_paused() || !self.mesh.accepts_input(id) || net::adopt(&mut attachment.stream).is_err()
+                let (id, connection) = (attachment.id, &mut attachment.connection);
+                if self.links.is_paused()
+                    || !self.may_link(connection)
+                    || !self.mesh.accepts_input(id)
+                    || net::adopt(&mut connection.stream).is_err()
                 {
                     return self.mesh.link_down(id, now());
                 }
-                tracing::info!("linked with {}", attachment.label);
-                self.mesh.receive(id, &std::mem::take(&mut attachment.early), now());
+                tracing::info!("linked with {}", connection.label);
+                self.mesh.receive(id, &std::mem::take(&mut connection.early), now());
                 self.connections.insert(id, attachment);
                 self.has_view_changed = true;
             }
@@ -215,6 +220,10 @@ impl Driver {
             }
             Command::Configure(settings, addresses) => {
                 self.mesh.set_settings(settings);
+                let unproved = self.connections.values().filter(|attached| !self.may_link(&attached.connection));
+                for id in unproved.map(|attached| attached.id).collect::<Vec<_>>() {
+                    self.disconnect(id, "this node now has a secret");
+                }
                 self.diallers.retain(|address, task| addresses.contains(address) || (task.abort(), false).1);
                 for address in addresses {
                     let dial = dial::keep_dialling(self.links.clone(), address.clone());
@@ -233,9 +242,13 @@ impl Driver {
         }
     }
 
+    fn may_link(&self, connection: &Connection) -> bool {
+        connection.is_proved || self.links.credentials.lock().secret.is_none()
+    }
+
     fn disconnect(&mut self, id: LinkId, reason: &str) {
         self.mesh.link_down(id, now());
-        if let Some(connection) = self.connections.remove(&id) {
+        if let Some(Attachment { connection, .. }) = self.connections.remove(&id) {
             tracing::warn!("lost the link with {}: {reason}", connection.label);
         }
         self.has_view_changed = true;

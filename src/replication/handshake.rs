@@ -1,7 +1,8 @@
 //! Who is at the other end of a link, and whether to link with it.
 //!
 //! The dialler sends `CRDT.LINK version node-id incarnation member-id`. The reply is the other end's four words, or an
-//! error. Both then speak the lower of the two versions.
+//! error. Both then speak the lower of the two versions. With a secret, the dialler first gets a nonce with
+//! `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](super::proof); the reply adds the other end's.
 
 use crate::crdt::{MemberId, NodeName, Origin};
 
@@ -49,6 +50,14 @@ pub enum Refusal {
     Paused,
     #[error("ERR too many links or origins")]
     Full,
+    #[error("ERR the dialled node has no peer-secret, and the dialling one has; give both the same")]
+    NoSecret,
+    #[error("NOAUTH the dialled node needs proof of its peer-secret; give both nodes the same")]
+    Unproved,
+    #[error("WRONGPASS the two nodes have different values of peer-secret")]
+    WrongSecret,
+    #[error("ERR the dialled node links only over TLS, with a certificate; set tls-replication, and dial its tls-port")]
+    NoCertificate,
 }
 
 #[cfg(test)]

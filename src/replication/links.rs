@@ -10,6 +10,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::broadcast::MAX_BACKLOG;
 use super::dial::DialState;
+use super::proof::Credentials;
 use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, View};
 use crate::config::Address;
 use crate::crdt::Time;
@@ -27,20 +28,30 @@ pub(super) enum Command {
     Finish(Done),
 }
 
-/// The connection of a link that was admitted.
-pub(super) struct Attachment {
-    pub id: LinkId,
+/// A connection on which the handshake is done.
+pub struct Connection {
     pub stream: Stream,
     /// What arrived behind the handshake.
     pub early: BytesMut,
     /// The peer and where it is, for the log.
     pub label: String,
+    /// Whether the peer proved a secret.
+    pub is_proved: bool,
+}
+
+/// The connection of a link that was admitted.
+pub(super) struct Attachment {
+    pub id: LinkId,
+    pub connection: Connection,
     /// Dropped when the link goes. The link also goes if the other end of this is dropped.
     pub closed: oneshot::Sender<()>,
 }
 
 pub struct Links {
     pub(super) hello: Hello,
+    pub(super) credentials: Mutex<Credentials>,
+    /// How often this node has been dialled by itself.
+    pub(super) own_dials: AtomicU64,
     pub(super) commands: mpsc::UnboundedSender<Command>,
     pub(super) logged: Notify,
     pub(super) known_end: AtomicU64,
@@ -70,13 +81,15 @@ impl Links {
     pub async fn admit(&self, hello: Hello) -> Result<LinkId, Refusal> {
         let (sender, answer) = oneshot::channel();
         self.send(Command::Admit(hello, sender));
-        answer.await.unwrap_or(Err(Refusal::Paused))
+        let admitted = answer.await.unwrap_or(Err(Refusal::Paused));
+        self.own_dials.fetch_add((admitted == Err(Refusal::Myself)).into(), Ordering::SeqCst);
+        admitted
     }
 
     /// Hands over a link's connection. The result resolves when the link has gone, and dropping it ends the link.
-    pub fn attach(&self, id: LinkId, stream: Stream, early: BytesMut, label: String) -> oneshot::Receiver<()> {
+    pub fn attach(&self, id: LinkId, connection: Connection) -> oneshot::Receiver<()> {
         let (closed, gone) = oneshot::channel();
-        self.send(Command::Attach(Attachment { id, stream, early, label, closed }));
+        self.send(Command::Attach(Attachment { id, connection, closed }));
         gone
     }
 
@@ -92,8 +105,9 @@ impl Links {
         *self.paused.borrow()
     }
 
-    /// Changes the settings, and the addresses to dial.
-    pub fn configure(&self, settings: Settings, addresses: Vec<Address>) {
+    /// Changes the settings, the addresses to dial, and what to dial them with. A first secret ends every link.
+    pub fn configure(&self, settings: Settings, addresses: Vec<Address>, credentials: Credentials) {
+        *self.credentials.lock() = credentials;
         let mut dials = self.dials.lock();
         dials.retain(|address, _| addresses.contains(address));
         addresses.iter().for_each(|address| _ = dials.entry(address.clone()).or_insert(DialState::Dialling));

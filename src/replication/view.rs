@@ -1,6 +1,7 @@
 //! The mesh as one node sees it, for INFO and for monitoring.
 
 use super::message::Mode;
+use super::reports::Known;
 use super::{Mesh, Now};
 use crate::crdt::{NodeName, OriginId, Time};
 
@@ -48,6 +49,10 @@ impl PeerState {
         }
     }
 
+    pub fn is_in_reach(self) -> bool {
+        self != Self::Unreachable
+    }
+
     pub fn is_linked(self) -> bool {
         !matches!(self, Self::Relayed | Self::Unreachable)
     }
@@ -73,8 +78,8 @@ pub struct PeerView {
 pub struct View {
     pub peers: Vec<PeerView>,
     pub counters: Counters,
-    /// Whether this node has, at some time since its start, had all that some peer had.
-    pub has_caught_up: bool,
+    /// Whether some node is being heard from, all of whose writes this one has not yet had at any time.
+    pub is_behind: bool,
 }
 
 impl Mesh {
@@ -107,7 +112,8 @@ impl Mesh {
         // A node that has restarted has two origins here until its new join is applied.
         peers.sort_by(|a, b| a.node.cmp(&b.node).then(b.state.is_linked().cmp(&a.state.is_linked())));
         peers.dedup_by(|later, first| later.node == first.node);
-        View { peers, counters: self.counters(), has_caught_up: self.has_caught_up }
+        let is_unmet = |(&origin, known): (_, &Known)| known.settled.is_none() && self.is_relayed(origin, now);
+        View { peers, counters: self.counters(), is_behind: self.reports.others.iter().any(is_unmet) }
     }
 
     fn is_relayed(&self, origin: OriginId, now: Now) -> bool {

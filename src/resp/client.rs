@@ -5,11 +5,15 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use redis_protocol::resp2::types::OwnedFrame as Frame;
 use redis_protocol::resp2::types::{BorrowedFrame, Resp2Frame};
 use redis_protocol::resp2::{decode, encode};
+use rustls::{ClientConfig, ClientConnection};
+
+use crate::net::tls;
 
 const MAX_REPLY_BYTES: u64 = 64 << 20;
 /// A decoded frame is many times larger than the shortest encoded one, so their number has a limit of its own.
@@ -21,6 +25,7 @@ pub struct Client {
     socket: BufReader<Socket>,
     queued: Vec<u8>,
     timeout: Duration,
+    reply_limit: u64,
 }
 
 impl Client {
@@ -33,7 +38,23 @@ impl Client {
         let stream = attempt?;
         stream.set_nodelay(true)?;
         stream.set_write_timeout(Some(timeout))?;
-        Ok(Self { socket: BufReader::new(Socket { stream, deadline: Instant::now() }), queued: Vec::new(), timeout })
+        let socket = BufReader::new(Socket { stream, tls: None, deadline: Instant::now() });
+        Ok(Self { socket, queued: Vec::new(), timeout, reply_limit: MAX_REPLY_BYTES })
+    }
+
+    /// Starts TLS on a new connection. The server's certificate must be for `host`.
+    pub fn secure(mut self, config: Arc<ClientConfig>, host: &str) -> io::Result<Self> {
+        let socket = self.socket.get_mut();
+        let mut tls = ClientConnection::new(config, tls::name(host)?).map_err(io::Error::other)?;
+        socket.stream.set_read_timeout(Some(self.timeout))?;
+        tls.complete_io(&mut socket.stream).map_err(name_timeout)?;
+        socket.tls = Some(tls);
+        Ok(self)
+    }
+
+    /// Sets the size of the largest reply, which is 64 MB at first.
+    pub fn set_reply_limit(&mut self, bytes: u64) {
+        self.reply_limit = bytes;
     }
 
     /// Adds a command to the pipeline, which the next [`reply`](Self::reply) sends.
@@ -47,10 +68,18 @@ impl Client {
     /// Sends what is queued and reads the next reply. An error reply is a [`Frame::Error`].
     pub fn reply(&mut self) -> io::Result<Frame> {
         let socket = self.socket.get_mut();
-        socket.stream.write_all(&self.queued).map_err(name_timeout)?;
+        match &mut socket.tls {
+            _ if self.queued.is_empty() => Ok(()),
+            Some(tls) => {
+                let mut stream = rustls::Stream::new(tls, &mut socket.stream);
+                stream.write_all(&self.queued).and_then(|()| stream.flush())
+            }
+            None => socket.stream.write_all(&self.queued),
+        }
+        .map_err(name_timeout)?;
         self.queued.clear();
         socket.deadline = Instant::now() + self.timeout;
-        read_frame(&mut self.socket)
+        read_frame(&mut self.socket, self.reply_limit)
     }
 
     /// Runs one command. Replies to earlier ones must have been read.
@@ -72,6 +101,7 @@ impl Client {
 /// A stream whose reads share one deadline, so that a trickle of bytes cannot put it off.
 struct Socket {
     stream: TcpStream,
+    tls: Option<ClientConnection>,
     deadline: Instant,
 }
 
@@ -82,7 +112,11 @@ impl Read for Socket {
             return Err(ErrorKind::TimedOut.into());
         }
         self.stream.set_read_timeout(Some(left))?;
-        self.stream.read(buffer).map_err(name_timeout)
+        match &mut self.tls {
+            Some(tls) => rustls::Stream::new(tls, &mut self.stream).read(buffer),
+            None => self.stream.read(buffer),
+        }
+        .map_err(name_timeout)
     }
 }
 
@@ -95,8 +129,8 @@ fn invalid(fault: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("the reply {fault}"))
 }
 
-fn read_frame(input: impl BufRead) -> io::Result<Frame> {
-    let mut scanner = Scanner { input: input.take(MAX_REPLY_BYTES), bytes: Vec::new(), frames: 0 };
+fn read_frame(input: impl BufRead, limit: u64) -> io::Result<Frame> {
+    let mut scanner = Scanner { input: input.take(limit), bytes: Vec::new(), frames: 0 };
     scanner.frame(0)?;
     match decode::decode(&scanner.bytes) {
         Ok(Some((frame, _))) => Ok(frame),
@@ -150,15 +184,15 @@ mod tests {
     use super::*;
 
     fn fault(input: impl Read) -> String {
-        read_frame(BufReader::new(input)).unwrap_err().to_string()
+        read_frame(BufReader::new(input), MAX_REPLY_BYTES).unwrap_err().to_string()
     }
 
     #[test]
     fn a_reply_is_read_however_it_is_split() {
         let mut input = BufReader::with_capacity(1, &b"*3\r\n$4\r\na\r\nb\r\n*1\r\n:-7\r\n$-1\r\n-ERR no\r\n"[..]);
         let array = [Frame::BulkString(b"a\r\nb".into()), Frame::Array(vec![Frame::Integer(-7)]), Frame::Null];
-        assert_eq!(read_frame(&mut input).unwrap(), Frame::Array(array.into()));
-        assert_eq!(read_frame(&mut input).unwrap(), Frame::Error("ERR no".into()));
+        assert_eq!(read_frame(&mut input, MAX_REPLY_BYTES).unwrap(), Frame::Array(array.into()));
+        assert_eq!(read_frame(&mut input, MAX_REPLY_BYTES).unwrap(), Frame::Error("ERR no".into()));
     }
 
     #[test]

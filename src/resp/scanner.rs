@@ -54,11 +54,27 @@ pub enum ProtocolError {
     UnauthenticatedLength,
     #[error("Protocol error: invalid CRLF in request")]
     NoLineEnd,
+    #[error("it sent an HTTP request, as a web page or a misled server might")]
+    Http,
 }
 
 impl From<ProtocolError> for crate::error::Error {
     fn from(error: ProtocolError) -> Self {
         Self::err(error)
+    }
+}
+
+/// Whether a line opens an HTTP request, whatever its method, or is its host header.
+fn is_http(line: &[u8]) -> bool {
+    let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    let is_target =
+        |word: &[u8]| word.starts_with(b"/") || word == b"*" || memchr::memmem::find(word, b"://").is_some();
+    match (words.next().unwrap_or_default(), words.next(), words.next_back()) {
+        (first, ..) if first.eq_ignore_ascii_case(b"post") || first.eq_ignore_ascii_case(b"host:") => true,
+        (method, Some(target), Some([b'H', b'T', b'T', b'P', b'/', _, b'.', _])) => {
+            method == b"CONNECT" || is_target(target)
+        }
+        _ => false,
     }
 }
 
@@ -122,6 +138,12 @@ impl Requests {
     /// The bytes read and not consumed.
     pub fn buffered(&self) -> usize {
         self.buffer.len() - self.consumed_bytes()
+    }
+
+    /// Those bytes, and the notes of where words lie, which for empty words are the larger part.
+    pub fn footprint(&self) -> usize {
+        self.buffered()
+            + size_of_val(&self.spans[self.found[..self.consumed].last().map_or(0, |last| last.spans.end)..])
     }
 
     /// The number of complete requests that are not consumed.
@@ -225,6 +247,9 @@ impl Requests {
             return Err(ProtocolError::NulInInline);
         }
         let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
+        if is_http(line) {
+            return Err(ProtocolError::Http);
+        }
         let words = crate::words::split(line).ok_or(ProtocolError::UnbalancedQuotes)?;
         self.partial.scanned = end + 1;
         self.finish((!words.is_empty()).then(|| Box::new(words.into_iter().collect())));

@@ -11,6 +11,8 @@ pub enum Mode {
     /// It has no shebang, so each write is judged when it comes.
     Undeclared,
     Writes,
+    /// It writes, even at `maxmemory`.
+    AllowsOom,
     NoWrites,
 }
 
@@ -31,6 +33,7 @@ pub fn split(source: &[u8]) -> Result<(Mode, &[u8])> {
         for flag in flags.split(|&byte| byte == b',').filter(|_| !flags.is_empty()) {
             match flag {
                 b"no-writes" => mode = Mode::NoWrites,
+                b"allow-oom" if mode == Mode::Writes => mode = Mode::AllowsOom,
                 b"allow-oom" | b"allow-stale" | b"no-cluster" | b"allow-cross-slot-keys" => {}
                 _ => return complain("Unexpected flag in script shebang", flag),
             }

@@ -7,16 +7,16 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::commands;
+use super::commands::{self, link::Visitor};
 use super::session::State;
 use crate::command::{self, Args, Handler, Keyword, ServerCommand as S, Spec, Wait, flag};
+use crate::config::REDACTED;
 use crate::crdt::Time;
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::node::blocking::Waiter;
 use crate::node::clients::{Client, Unblock};
 use crate::node::stats::ThreadStats;
-use crate::replication::Hello;
 use crate::resp::{Reply, Request};
 use crate::script::Interpreter;
 use crate::store::Txn;
@@ -34,7 +34,7 @@ pub enum Flow {
     /// Send the output, and hang up.
     Close,
     /// Become a link to this node.
-    Link(Hello),
+    Link(Visitor),
 }
 
 /// Writes a pending command's reply. It returns the time of the write that the reply reports, if any.
@@ -248,17 +248,18 @@ impl<'s> Call<'_, 's> {
 
 /// A request's words, without any secret.
 fn shown_words<'a>(spec: &Spec, request: Request<'a>) -> Vec<&'a [u8]> {
-    let mut words: Vec<_> = request.iter().collect();
-    let after_auth = || words.iter().position(|word| &*Keyword::new(word) == b"auth").map(|index| index + 1..index + 3);
-    let secret = match spec.handler {
-        Handler::Server(S::Auth | S::CrdtLink) => Some(1..words.len()),
-        Handler::Server(S::Hello) => after_auth(),
-        _ => None,
+    let before = |index: usize, back: usize| {
+        Keyword::new(index.checked_sub(back).and_then(|at| request.get(at)).unwrap_or_default())
     };
-    words
-        .iter_mut()
-        .enumerate()
-        .filter(|(index, _)| secret.as_ref().is_some_and(|secret| secret.contains(index)))
-        .for_each(|(_, word)| *word = b"(redacted)");
-    words
+    let is_secret = |index: usize| match spec.handler {
+        Handler::Server(S::Auth | S::CrdtLink) => index > 0,
+        Handler::Server(S::Hello) => &*before(index, 1) == b"auth" || &*before(index, 2) == b"auth",
+        // By a part of the name, so that a slip in it, or a secret of Redis's own, is caught too.
+        Handler::Server(S::ConfigSet) if index > 2 => {
+            let name = String::from_utf8_lossy(request.get(index - 1).unwrap_or_default()).to_ascii_lowercase();
+            ["pass", "secret", "auth"].iter().any(|part| name.contains(part))
+        }
+        _ => false,
+    };
+    request.iter().enumerate().map(|(index, word)| if is_secret(index) { REDACTED.as_bytes() } else { word }).collect()
 }

@@ -5,24 +5,25 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsStream};
 
+use super::access::{self, Standing};
 use super::call::{Flow, Pending};
+use super::commands::link::Visitor;
 use super::script_thread::ScriptThread;
 use super::session::Session;
 use crate::net::{self, Stream};
 use crate::node::Node;
 use crate::node::stats::ThreadStats;
-use crate::replication::{Hello, Refusal};
+use crate::replication::{self, Refusal};
 
-/// Requests wait while this much output is unsent. They are still read, since many clients write a whole pipeline
-/// before they read anything.
-pub const OUTPUT_PAUSE: usize = 4 << 20;
 /// Messages stay in the mailbox, whose limit catches a stalled subscriber, while this much output is unsent.
 const MAIL_PAUSE: usize = 64 << 10;
 
@@ -39,18 +40,20 @@ struct Connection {
     is_closing: bool,
 }
 
-pub async fn serve(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, stream: std::net::TcpStream) {
-    if let Err(error) = start(node, stats, scripts, stream).await {
+/// A connection that was just accepted.
+pub struct Arrival {
+    pub stream: std::net::TcpStream,
+    pub is_tls: bool,
+}
+
+pub async fn serve(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, arrival: Arrival) {
+    if let Err(error) = start(node, stats, scripts, arrival).await {
         tracing::debug!("a connection ended: {error}");
     }
 }
 
-async fn start(
-    node: Arc<Node>,
-    stats: Arc<ThreadStats>,
-    scripts: ScriptThread,
-    stream: std::net::TcpStream,
-) -> io::Result<()> {
+async fn start(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, arrival: Arrival) -> io::Result<()> {
+    let Arrival { stream, is_tls } = arrival;
     let (mut stream, config) = (TcpStream::from_std(stream)?, node.config());
     stream.set_nodelay(true)?;
     if config.tcp_keepalive > 0 {
@@ -67,10 +70,33 @@ async fn start(
     node.stats.connections.add(1);
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     client.waker.get_or_init(|| waker);
-    let (stream, session) = (Box::new(stream), Session::new(node, client, stats));
-    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing: false }
-        .run(scripts)
-        .await
+    let mut session = Session::new(node, client, stats);
+    let stream = if is_tls { secure(stream, &mut session).await? } else { Box::new(stream) };
+    let is_closing = session.state.standing == Standing::Outsider && config.peer_secret.is_none();
+    if is_closing {
+        session.node.stats.rejected_connections.add(1);
+        session.out.error(&access::denied());
+    }
+    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(scripts).await
+}
+
+/// Makes the TLS handshake.
+async fn secure(stream: TcpStream, Session { node, state, .. }: &mut Session) -> io::Result<Stream> {
+    let config = node.tls().server.ok_or_else(|| io::Error::other("TLS is not set up"))?;
+    state.client.set_deadline(Some(state.config.handshake_timeout));
+    let killed = poll_fn(|_| if state.client.is_killed() { Poll::Ready(()) } else { Poll::Pending });
+    let accepted = tokio::select! {
+        accepted = TlsAcceptor::from(config).accept(stream) => accepted,
+        () = killed => Err(io::ErrorKind::TimedOut.into()),
+    };
+    // A check that only connects and hangs up is no news.
+    if let Some(error) = accepted.as_ref().err().filter(|error| error.kind() == io::ErrorKind::InvalidData) {
+        node.log_refusal(&state.client.address.to_string(), &format_args!("TLS failed: {error}"));
+    }
+    let stream = accepted?;
+    state.has_certificate = stream.get_ref().1.peer_certificates().is_some();
+    state.set_standing(state.standing);
+    Ok(Box::new(TlsStream::from(stream)))
 }
 
 impl Connection {
@@ -86,7 +112,7 @@ impl Connection {
                     Flow::Done => {}
                     Flow::More | Flow::Script => self.has_backlog = true,
                     Flow::Close => self.is_closing = true,
-                    Flow::Link(hello) => return self.link(hello).await,
+                    Flow::Link(visitor) => return self.link(visitor).await,
                     Flow::Wait(pending) => {
                         if let Some((waiter, Ok(socket))) =
                             pending.waiter.as_ref().map(|w| (w, net::duplicate(&mut self.stream)))
@@ -112,7 +138,7 @@ impl Connection {
     }
 
     fn can_run(&self) -> bool {
-        self.pending.is_none() && !self.is_closing && self.session.out.len() < OUTPUT_PAUSE
+        self.pending.is_none() && !self.is_closing && self.session.out.len() < self.session.state.output_pause()
     }
 
     /// Writes and reads until there is something to do. Gives false when the connection is over.
@@ -125,11 +151,19 @@ impl Connection {
             let Poll::Ready(count) = Pin::new(&mut self.stream).poll_write(cx, out.as_bytes())? else { break };
             stats.bytes_out.add(count as u64);
             out.advance(count);
+            if !out.is_empty() {
+                state.client.note_activity();
+            }
         }
+        state.client.unsent.store(out.len(), Ordering::Relaxed);
         let is_sent = out.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready();
         let has_mail = state.client.has_mail() && out.len() < MAIL_PAUSE;
         if self.is_closing {
-            return if is_sent { Poll::Ready(Ok(false)) } else { Poll::Pending };
+            return if is_sent {
+                Pin::new(&mut self.stream).poll_shutdown(cx).map(|_| Ok(false))
+            } else {
+                Poll::Pending
+            };
         }
         if let Some(Poll::Ready(finish)) = self.pending.as_mut().map(|pending| pending.future.as_mut().poll(cx)) {
             self.pending = None;
@@ -146,12 +180,15 @@ impl Connection {
         }
         let count = std::task::ready!(pin!(self.stream.read_buf(self.session.requests.buffer())).poll(cx))?;
         self.session.stats.bytes_in.add(count as u64);
+        if self.session.requests.buffered() > count {
+            self.session.state.client.note_activity();
+        }
         (self.is_drained, self.has_backlog) = (count == 0, self.has_backlog || (count > 0 && !self.can_run()));
         Poll::Ready(Ok(self.session.is_input_within_limit()))
     }
 
     /// Answers a peer's handshake, and hands the connection to the links.
-    async fn link(mut self, hello: Hello) -> io::Result<()> {
+    async fn link(mut self, Visitor { hello, proof }: Visitor) -> io::Result<()> {
         let (node, peer) = (self.session.node.clone(), hello.origin.node.clone());
         let Ok(running) = node.running() else { return Ok(()) };
         let (admitted, out) = (running.links.admit(hello).await, &mut self.session.out);
@@ -159,8 +196,8 @@ impl Connection {
         match &admitted {
             Ok(_) => {
                 let words = running.links.hello().words();
-                out.array(words.len());
-                words.iter().for_each(|word| out.bulk(word));
+                out.array(words.len() + proof.iter().len());
+                words.iter().chain(&proof).for_each(|word| out.bulk(word));
             }
             Err(refusal) => out.error(&crate::error::Error::coded(refusal.to_string())),
         }
@@ -170,7 +207,9 @@ impl Connection {
             Ok(id) => {
                 let early = std::mem::take(&mut self.session.requests).into_rest();
                 drop(self.session);
-                let _ = running.links.attach(id, self.stream, early, label).await;
+                let connection =
+                    replication::Connection { stream: self.stream, early, label, is_proved: proof.is_some() };
+                let _ = running.links.attach(id, connection).await;
             }
             Err(Refusal::Myself | Refusal::Paused) => {}
             Err(refusal) => node.log_refusal(&label, &refusal),

@@ -1,34 +1,34 @@
 //! The listening sockets.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
-use super::workers::Workers;
 use crate::config::Config;
 
 const BACKLOG: i32 = 4096;
 /// Beyond those for clients: the log, links and the runtime's own.
 const OWN_FILES: u64 = 1024;
 
-pub fn bind(config: &Config) -> Result<Vec<TcpListener>, String> {
+/// Listens on the port that the directive `name` gives, unless that is 0.
+pub fn bind(config: &Config, name: &str, port: u16) -> Result<Vec<TcpListener>, String> {
     let mut listeners = Vec::new();
+    if port == 0 {
+        return Ok(listeners);
+    }
     for bind in &config.bind {
-        let address = SocketAddr::new(bind.ip, config.port);
+        let address = SocketAddr::new(bind.ip, port);
         match listen(address) {
             Ok(listener) => listeners.push(listener),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                return Err(format!(
-                    "port {} is in use on {}; stop what uses it, or move with --port",
-                    config.port, bind.ip
-                ));
+                return Err(format!("port {port} is in use on {}; stop what uses it, or move with --{name}", bind.ip));
             }
             Err(error) if bind.optional => tracing::debug!("not listening on {address}: {error}"),
-            Err(error) => return Err(format!("cannot listen on {address}: {error}; check --bind and --port")),
+            Err(error) => return Err(format!("cannot listen on {address}: {error}; check --bind and --{name}")),
         }
     }
     if listeners.is_empty() { Err("this machine has none of the addresses in --bind".into()) } else { Ok(listeners) }
@@ -46,13 +46,13 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-pub async fn accept(listener: TcpListener, workers: &Workers) {
+pub async fn accept(listener: TcpListener, mut take: impl FnMut(TcpStream)) {
     let mut is_failing = false;
     loop {
         match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
             Ok(stream) => {
                 is_failing = false;
-                workers.assign(stream);
+                take(stream);
             }
             Err(error) => {
                 if !std::mem::replace(&mut is_failing, true) {

@@ -3,10 +3,13 @@
 //! Each connection lives on one of a few threads. It runs all the requests that one read brought, lets the thread's
 //! other connections do the same, and only then writes the log and its replies. So many commands share one log write.
 
+mod access;
 mod call;
 mod commands;
 mod connection;
+mod http;
 mod listen;
+mod metrics;
 mod script_thread;
 mod session;
 mod workers;
@@ -14,46 +17,69 @@ mod workers;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::connection::Arrival;
 use crate::config::Config;
+use crate::net::tls::Tls;
 use crate::node::{Node, StopOptions};
 
 /// Clients that come during a short recovery wait for it, and are not told LOADING.
 const QUIET_RECOVERY: Duration = Duration::from_millis(300);
+const POLICE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How far a start has come.
+pub enum Stage {
+    /// The node has its ports and its directory.
+    Opened,
+    Recovered,
+}
 
 /// Runs a node until SHUTDOWN, SIGTERM or SIGINT.
-pub fn run(config: Config) -> Result<(), String> {
+pub fn run(config: Config, reached: impl FnMut(Stage) -> Result<(), String>) -> Result<(), String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
-    let result = runtime.block_on(serve(config));
+    let result = runtime.block_on(serve(config, reached));
     // A recovery that was interrupted must not be waited for.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(config: Config) -> Result<(), String> {
+async fn serve(config: Config, mut reached: impl FnMut(Stage) -> Result<(), String>) -> Result<(), String> {
     let hear = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let (mut terminate, mut interrupt) = (hear(SignalKind::terminate())?, hear(SignalKind::interrupt())?);
     // A limit on file size must show as a failed write, and a closed terminal must not end the node.
     let _ignored = [hear(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?, hear(SignalKind::hangup())?];
 
     listen::raise_file_limit(config.maxclients);
-    let listeners = listen::bind(&config)?;
-    let node = Node::open(config).map_err(|error| error.to_string())?;
+    if config.port == 0 && config.tls_port == 0 {
+        return Err("port is 0 and there is no tls-port, so no client could connect; set one of them".into());
+    }
+    let tls = Tls::load(&config)?;
+    let plain = listen::bind(&config, "port", config.port)?.into_iter().map(|listener| (listener, false));
+    let secure = listen::bind(&config, "tls-port", config.tls_port)?.into_iter().map(|listener| (listener, true));
+    let (listeners, monitors) =
+        (Vec::from_iter(plain.chain(secure)), listen::bind(&config, "metrics-port", config.metrics_port)?);
+    let node = Node::open(config, tls).map_err(|error| error.to_string())?;
     let workers = Arc::new(workers::Workers::start(&node).map_err(|error| format!("cannot start a thread: {error}"))?);
     let (name, dir) = (&node.identity.node_id, node.config().dir.clone());
     tracing::info!("zmesh {} is node {name}, with its data in {dir:?}", env!("CARGO_PKG_VERSION"));
+    reached(Stage::Opened)?;
+    monitors.into_iter().for_each(|listener| drop(tokio::spawn(http::serve(listener, node.clone()))));
+    tokio::spawn(police(node.clone()));
 
     let (recovering, (recovered, is_recovered)) = (node.clone(), tokio::sync::watch::channel(false));
     let mut recovery = tokio::task::spawn_blocking(move || recovering.recover());
-    let addresses: Vec<_> =
-        listeners.iter().filter_map(|listener| Some(listener.local_addr().ok()?.to_string())).collect();
-    for listener in listeners {
+    let address = |(listener, is_tls): &(TcpListener, bool)| {
+        Some(format!("{}{}", listener.local_addr().ok()?, if *is_tls { " (TLS)" } else { "" }))
+    };
+    let addresses: Vec<_> = listeners.iter().filter_map(address).collect();
+    for (listener, is_tls) in listeners {
         let (workers, mut is_recovered) = (workers.clone(), is_recovered.clone());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(QUIET_RECOVERY, is_recovered.changed()).await;
-            listen::accept(listener, &workers).await;
+            listen::accept(listener, |stream| workers.assign(Arrival { stream, is_tls })).await;
         });
     }
     loop {
@@ -61,6 +87,7 @@ async fn serve(config: Config) -> Result<(), String> {
             result = &mut recovery, if !*recovered.borrow() => {
                 result.map_err(|error| error.to_string())??;
                 recovered.send_replace(true);
+                reached(Stage::Recovered)?;
                 tracing::info!("Ready to accept connections on {}", addresses.join(" and "));
                 continue;
             }
@@ -73,4 +100,12 @@ async fn serve(config: Config) -> Result<(), String> {
     }
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Here, where neither a recovery nor a script holds it up.
+async fn police(node: Arc<Node>) {
+    loop {
+        tokio::time::sleep(POLICE_INTERVAL).await;
+        node.clients.police(&node.config());
+    }
 }

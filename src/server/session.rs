@@ -5,19 +5,19 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::access::{self, STRANGER_BUFFER, Standing};
 use super::call::{Call, Finish, Flow, Pending};
 use super::commands::script;
 use super::commands::transaction::{Queue, Watched};
-use super::connection::OUTPUT_PAUSE;
 use crate::command::{self, Handler, ServerCommand as S, Spec, flag};
 use crate::config::Config;
 use crate::crdt::Time;
 use crate::error::{Error, Result};
-use crate::node::Node;
 use crate::node::clients::Client;
 use crate::node::pubsub::Topic;
 use crate::node::stats::ThreadStats;
-use crate::resp::{Limits, Protocol, Reply, Request, Requests};
+use crate::node::{Node, memory};
+use crate::resp::{Limits, Protocol, ProtocolError, Reply, Request, Requests};
 use crate::script::Interpreter;
 use crate::store::{PREFETCH_WINDOW, Txn};
 use crate::time;
@@ -26,8 +26,13 @@ use crate::time;
 const BATCH: usize = 128;
 /// How long a client waits before it tries the gate again.
 const GATE_RETRY: Duration = Duration::from_millis(1);
-/// The largest reply that a count, rather than the data, can make.
-const MAX_REPLY: usize = 1 << 30;
+/// Requests wait while this much output is unsent. They are still read, since many clients write a whole pipeline
+/// before they read anything.
+const OUTPUT_PAUSE: usize = 4 << 20;
+/// A batch ends once this much waits for the log.
+const LOG_PAUSE: usize = 8 << 20;
+/// So that the largest string can still be one of the elements of a reply.
+const REPLY_SLACK: usize = 1 << 20;
 
 pub struct Session {
     pub node: Arc<Node>,
@@ -52,6 +57,11 @@ pub enum Replies {
 pub struct State {
     pub client: Arc<Client>,
     pub config: Arc<Config>,
+    pub standing: Standing,
+    /// Whether it came over TLS, with a certificate that was verified.
+    pub has_certificate: bool,
+    /// The nonce that a node's proof must answer.
+    pub challenge: Option<String>,
     pub db: u8,
     pub queue: Option<Queue>,
     pub watched: Vec<Watched>,
@@ -94,11 +104,30 @@ impl State {
         (details.input_bytes, details.output_bytes) = buffered.unwrap_or((details.input_bytes, details.output_bytes));
     }
 
+    /// How much unsent output makes its requests wait. A client that has a limit is let run into that.
+    #[inline]
+    pub fn output_pause(&self) -> usize {
+        let limit = self.config.client_output_buffer_limit.normal();
+        if self.is_admitted() {
+            OUTPUT_PAUSE.max(limit.hard.max(limit.soft).saturating_mul(2))
+        } else {
+            STRANGER_BUFFER / 16
+        }
+    }
+
+    /// Fails if the command adds data, and there is no room for more.
+    #[inline]
+    pub fn check_memory(&self, spec: &Spec) -> Result<()> {
+        if spec.has(flag::DENYOOM) && memory::is_over(self.config.maxmemory) { Err(Error::OutOfMemory) } else { Ok(()) }
+    }
+
     /// Fails if the command may not run, or be queued, now.
     #[inline]
     fn admit(&self, node: &Node, spec: &Spec, request: Request, out: &Reply) -> Result<()> {
         spec.check_arity(request)?;
+        self.check_access(spec)?;
         if spec.has(flag::WRITE) {
+            self.check_memory(spec)?;
             node.make_room(request.bytes())?;
         } else if !spec.has(flag::LOADING) {
             node.running()?;
@@ -167,11 +196,13 @@ fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
 
 impl Session {
     pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>) -> Self {
-        let (config_version, mut out) = (node.config_version(), Reply::new(Protocol::Resp2));
-        out.set_limit(MAX_REPLY);
-        let state = State {
+        let (config_version, out) = (node.config_version(), Reply::new(Protocol::Resp2));
+        let mut state = State {
             client,
             config: node.config(),
+            standing: Standing::NeedsPassword,
+            has_certificate: false,
+            challenge: None,
             db: 0,
             queue: None,
             watched: Vec::new(),
@@ -182,6 +213,7 @@ impl Session {
             last_command: None,
             input_bytes: 0,
         };
+        state.set_standing(Standing::of(&state.client, &state.config));
         Self { node, stats, requests: Requests::new(), out, state, config_version, unlogged: Vec::new() }
     }
 
@@ -189,14 +221,22 @@ impl Session {
     pub fn run(&mut self, interpreter: Option<&mut Interpreter>) -> Flow {
         if self.config_version != self.node.config_version() {
             (self.config_version, self.state.config) = (self.node.config_version(), self.node.config());
+            self.state.review_standing();
         }
-        let limits = Limits { max_bulk: self.state.config.proto_max_bulk_len, ..Limits::DEFAULT };
+        let (max_bulk, was_admitted) = (self.state.config.proto_max_bulk_len, self.state.is_admitted());
+        let limits = if was_admitted { Limits { max_bulk, ..Limits::DEFAULT } } else { Limits::UNAUTHENTICATED };
         let scanned = self.requests.scan(limits, BATCH);
         let found = self.requests.len();
         let (done, flow) = if found > 0 { self.run_batch(interpreter) } else { (0, Flow::Done) };
         self.requests.consume(done);
         match (flow, scanned) {
             (Flow::Done, _) if done < found || found >= BATCH => Flow::More,
+            // The limits that it broke no longer apply.
+            (Flow::Done, Err(_)) if self.state.is_admitted() && !was_admitted => Flow::More,
+            (Flow::Done, Err(ProtocolError::Http)) => {
+                self.node.log_refusal(&self.state.client.address.to_string(), &ProtocolError::Http);
+                Flow::Close
+            }
             (Flow::Done, Err(fault)) => {
                 let error = Error::err(fault);
                 self.node.stats.count_error(&error);
@@ -213,7 +253,7 @@ impl Session {
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
         let (mut done, mut prefetched, mut flow) = (0, 0, Flow::Done);
         state.input_bytes = requests.buffered();
-        while done < requests.len() && matches!(flow, Flow::Done) && out.len() < OUTPUT_PAUSE {
+        while done < requests.len() && matches!(flow, Flow::Done) && out.len() < state.output_pause() {
             let (request, mut start) = (requests.get(done), out.len());
             let spec = command::lookup(request);
             if let (Some(txn), Ok(running)) = (&mut txn, node.running())
@@ -222,6 +262,10 @@ impl Session {
                 // The last command's locks must not be held while this one waits for the disk.
                 txn.commit();
             }
+            if done > 0 && node.store.pending_bytes() > LOG_PAUSE {
+                break;
+            }
+            out.set_limit(start + state.config.proto_max_bulk_len + REPLY_SLACK);
             let admitted = spec.clone().and_then(|spec| state.admit(node, spec, request, out).map(|()| spec));
             state.last_command = spec.as_ref().ok().map(|spec| spec.name);
             match (admitted, &mut state.queue) {
@@ -278,6 +322,11 @@ impl Session {
                         // Otherwise a run of long scripts would keep those clients out for good.
                         std::thread::sleep(3 * GATE_RETRY);
                     }
+                }
+                (Err(_), _) if state.standing == Standing::Outsider => {
+                    node.stats.rejected_connections.add(1);
+                    out.error(&access::denied());
+                    flow = Flow::Close;
                 }
                 (Err(error), _) => {
                     let error = state.abort_transaction(node, spec.as_ref().ok().copied(), error);
@@ -343,11 +392,12 @@ impl Session {
     }
 
     pub fn is_input_within_limit(&self) -> bool {
-        let (client, is_within) =
-            (&self.state.client, self.requests.buffered() <= self.state.config.client_query_buffer_limit);
+        let limit =
+            if self.state.is_admitted() { self.state.config.client_query_buffer_limit } else { STRANGER_BUFFER };
+        let (client, is_within) = (&self.state.client, self.requests.footprint() <= limit);
         if !is_within {
             tracing::warn!(
-                "closing client {} at {}: its input is past client-query-buffer-limit",
+                "closing client {} at {}: its input is past client-query-buffer-limit, or 1 MB before its password",
                 client.id,
                 client.address
             );

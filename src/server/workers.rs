@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
-use super::connection;
+use super::connection::{self, Arrival};
 use super::script_thread::ScriptThread;
 use crate::node::stats::ThreadStats;
 use crate::node::{Node, memory};
@@ -41,11 +41,11 @@ impl Workers {
         })
     }
 
-    pub fn assign(&self, stream: std::net::TcpStream) {
+    pub fn assign(&self, arrival: Arrival) {
         let load = |(_, stats): &&(Handle, Arc<ThreadStats>)| Arc::strong_count(stats) - IDLE_OWNERS;
         let first = self.threads.first().filter(|first| load(first) < TOGETHER);
         if let Some((runtime, stats)) = first.or_else(|| self.threads.iter().min_by_key(load)) {
-            runtime.spawn(connection::serve(self.node.clone(), stats.clone(), self.scripts.clone(), stream));
+            runtime.spawn(connection::serve(self.node.clone(), stats.clone(), self.scripts.clone(), arrival));
         }
     }
 }

@@ -9,6 +9,7 @@ mod kinds;
 mod mesh;
 mod model;
 mod oracle;
+mod parsers;
 mod seeds;
 mod store;
 mod workload;

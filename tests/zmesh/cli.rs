@@ -7,14 +7,13 @@ use std::net::TcpListener;
 use tempfile::TempDir;
 use zmesh::config::DIRECTIVES;
 
-use crate::harness::{Node, Port, Process, Signal, connect, eventually, run, zmesh};
+use crate::harness::{Node, Port, Process, Signal, connect, eventually, outcome, run, zmesh};
 
 /// Runs zmesh to its end in an empty directory, and returns its exit status and output.
 #[track_caller]
 pub fn finish(arguments: &[&str]) -> (i32, String) {
     let home = TempDir::new().unwrap();
-    let mut process = Process::spawn("zmesh", zmesh().args(arguments).current_dir(&home));
-    (process.wait().code().expect("no signal ended it"), process.output())
+    outcome(zmesh().args(arguments).current_dir(&home))
 }
 
 #[track_caller]
@@ -28,7 +27,7 @@ fn help_lists_every_directive_and_subcommand() {
     let (status, help) = finish(&["--help"]);
     assert_eq!(status, 0);
     let flags = DIRECTIVES.iter().map(|directive| format!("--{} <", directive.name));
-    for word in flags.chain(["cluster", "ping", "check"].map(|name| format!("\n  {name} "))) {
+    for word in flags.chain(["cluster", "status", "copy", "ping", "check"].map(|name| format!("\n  {name} "))) {
         assert!(help.contains(&word), "no {word:?} in {help}");
     }
 }
@@ -42,7 +41,7 @@ fn version_is_the_crates() {
 fn a_mistake_on_the_command_line_names_the_fix() {
     assert_fails(&["--pear", "a:1"], 2, &["--pear", "--peer"]);
     assert_fails(&["--port"], 2, &["--port", "value"]);
-    assert_fails(&["--port", "-1"], 1, &["--port \"-1\"", "between 1 and 65535"]);
+    assert_fails(&["--port", "-1"], 1, &["--port \"-1\"", "between 0 and 65535"]);
     assert_fails(&["--peer", "somewhere"], 1, &["--peer", "needs a port"]);
     assert_fails(&["absent.conf"], 1, &["cannot read the configuration file absent.conf"]);
     assert_fails(&["--logfile", "absent/node.log"], 1, &["absent/node.log", "--logfile"]);

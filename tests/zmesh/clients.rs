@@ -1,25 +1,11 @@
 //! Real clients, unchanged, against a mesh. The programs are in `tests/clients`, and `.ci/run` installs what they need.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use redis::{Commands, ProtocolVersion};
 
-use crate::harness::{Mesh, Node, Process, Wire};
-
-fn shipped(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
-
-/// Runs a program to a successful end, and returns what it printed.
-#[track_caller]
-fn output(command: &mut Command) -> String {
-    let mut process = Process::spawn(&format!("{command:?}"), command);
-    process.close_input();
-    assert!(process.wait().success(), "{command:?} failed");
-    process.output()
-}
+use crate::harness::{Mesh, Node, Wire, output, shipped};
 
 fn tool(name: &str, node: &Node, arguments: &str) -> Command {
     let mut command = Command::new(name);

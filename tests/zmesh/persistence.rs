@@ -237,6 +237,8 @@ fn a_long_recovery_answers_loading_and_logs_its_progress() {
         redis::cmd("ZADD").arg("board").arg(members).exec(&mut connection).unwrap();
     }
     node.kill();
+    let metrics = crate::harness::Port::claim();
+    node.flags.extend(["--metrics-port".into(), metrics.to_string()]);
     node.spawn();
     eventually("it listens", || connect(node.port.address).is_ok());
     let mut connection = node.connect();
@@ -244,6 +246,7 @@ fn a_long_recovery_answers_loading_and_logs_its_progress() {
         assert!(run(&mut connection, command).starts_with("error LOADING"), "{command}");
     }
     assert!(run(&mut connection, "INFO persistence").contains("loading:1"));
+    assert_eq!(["/readyz", "/livez", "/metrics"].map(|path| crate::monitoring::get(&metrics, path).0), [503, 200, 200]);
     // Progress is logged once a second, and this makes the recovery last that long on any machine.
     node.process().signal(Signal::STOP);
     thread::sleep(Duration::from_secs(1));

@@ -99,25 +99,28 @@ pub fn config_set(call: &mut Call, args: &mut Args) -> Result<()> {
     if !args.len().is_multiple_of(2) {
         return Err(Error::Syntax);
     }
+    let failure = |name: &str, why: &str| {
+        Error::err(format_args!("CONFIG SET failed (possibly related to argument '{name}') - {why}"))
+    };
     call.node.update_config(|config| {
         let mut seen = Vec::new();
         for (name, value) in args.pairs() {
             let name = excerpt(name, 128);
-            let failure = |why: &str| {
-                Error::err(format_args!("CONFIG SET failed (possibly related to argument '{name}') - {why}"))
-            };
             config.set_at_runtime(&name, value).map_err(|error| match error {
                 SetError::Unknown => {
                     Error::err(format_args!("Unknown option or number of arguments for CONFIG SET - '{name}'"))
                 }
-                SetError::Immutable => failure("can't set immutable config"),
-                SetError::Invalid(why) => failure(&why),
+                SetError::Immutable => failure(&name, "can't set immutable config"),
+                SetError::Invalid(why) => failure(&name, &why),
             })?;
             let directive = Directive::find(&name).map(|directive| directive.name);
             if seen.contains(&directive) {
-                return Err(failure("duplicate parameter"));
+                return Err(failure(&name, "duplicate parameter"));
             }
             seen.push(directive);
+        }
+        if let Some(name) = seen.into_iter().flatten().find(|name| name.starts_with("tls-")) {
+            call.node.reload_tls(config).map_err(|why| failure(name, &why))?;
         }
         Ok(())
     })?;

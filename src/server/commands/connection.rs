@@ -5,6 +5,7 @@ use crate::command::{Args, Keyword, excerpt};
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Protocol;
+use crate::server::access::Standing;
 use crate::server::call::Call;
 use crate::server::session::Replies;
 
@@ -46,7 +47,13 @@ pub fn hello(call: &mut Call, args: &mut Args) -> Result<()> {
         }
     }
     if let Some((user, password)) = credentials {
-        authenticate(user, password)?;
+        call.state.authenticate(user, password)?;
+    }
+    if !call.state.is_admitted() {
+        return Err(Error::coded(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
+             <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
     }
     if let Some(name) = name {
         call.state.client.details.lock().name = name;
@@ -74,28 +81,23 @@ fn set_protocol(call: &mut Call, protocol: Protocol) {
 pub fn auth(call: &mut Call, args: &mut Args) -> Result<()> {
     let (first, second) = (args.bytes()?, args.next());
     args.end()?;
-    let Some(password) = second else {
+    if second.is_none() && call.state.config.requirepass.is_none() {
         return Err(Error::err(
             "AUTH <password> called without any password configured for the default user. Are you sure your \
              configuration is correct?",
         ));
-    };
-    authenticate(first, password)?;
+    }
+    let (user, password) = second.map_or((&b"default"[..], first), |password| (first, password));
+    call.state.authenticate(user, password)?;
     call.out.ok();
     Ok(())
 }
 
-/// There is one user, and it has no password.
-fn authenticate(user: &[u8], _password: &[u8]) -> Result<()> {
-    if user == b"default" {
-        Ok(())
-    } else {
-        Err(Error::coded("WRONGPASS invalid username-password pair or user is disabled."))
-    }
-}
-
 pub fn reset(call: &mut Call) {
     call.state.leave(call.node);
+    if call.state.config.requirepass.is_some() && call.state.is_admitted() {
+        call.state.set_standing(Standing::NeedsPassword);
+    }
     (call.state.db, call.state.queue, call.state.replies) = (0, None, Replies::On);
     call.state.client.details.lock().name.clear();
     set_protocol(call, Protocol::Resp2);

@@ -96,13 +96,14 @@ fn clients(node: &Node, _: &Txn, text: &mut Text) {
 }
 
 fn memory(node: &Node, _: &Txn, text: &mut Text) {
+    text.size("used_memory", memory::used());
     if let Some(resident) = memory::resident() {
-        text.size("used_memory", resident);
         text.size("used_memory_rss", resident);
     }
     let (scripts, lua_bytes) = node.scripts.usage();
     text.size("used_memory_lua", lua_bytes as u64);
     text.field("number_of_cached_scripts", scripts);
+    text.size("maxmemory", node.config().maxmemory);
     text.field("maxmemory_policy", "noeviction");
     text.field("mem_allocator", "mimalloc");
 }
@@ -174,6 +175,7 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     text.field("clock", clock.join(","));
     text.field("origins", store.origins().count());
     text.flag("paused", running.links.is_paused());
+    text.flag("filling", node.is_filling());
     text.field("members", view.peers.len() + 1);
     text.field("connected_peers", view.peers.iter().filter(|peer| peer.state.is_linked()).count());
     for (index, peer) in view.peers.iter().enumerate() {

@@ -7,7 +7,7 @@ use crate::config::Address;
 use crate::crdt::{NodeName, Origin, Time};
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
-use crate::replication::{DialState, Hello};
+use crate::replication::DialState;
 use crate::server::call::{Blocked, Call, Flow, Pending};
 use crate::store::Store;
 
@@ -26,11 +26,6 @@ pub fn digest(call: &mut Call) -> Result<Flow> {
         move || Ok(node.store.digest().0),
         |digest, out| out.bulk(format!("{digest:032x}")),
     )))
-}
-
-pub fn link(call: &mut Call, args: &mut Args) -> Result<Flow> {
-    call.node.running()?;
-    Hello::parse(args).map(Flow::Link).map_err(|refusal| Error::coded(refusal.to_string()))
 }
 
 /// Milliseconds, where 0 is for ever.

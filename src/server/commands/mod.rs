@@ -4,6 +4,7 @@ mod admin;
 mod client;
 mod connection;
 mod info;
+pub mod link;
 mod mesh;
 mod pubsub;
 pub mod script;
@@ -33,7 +34,7 @@ pub fn run(call: &mut Call, spec: &'static Spec, args: &mut Args) -> Result<Flow
         S::CrdtResume => return mesh::set_paused(call, false),
         S::CrdtDigest => return mesh::digest(call),
         S::CrdtWait => return mesh::wait_for_token(call, args),
-        S::CrdtLink => return mesh::link(call, args),
+        S::CrdtLink => return link::link(call, args),
 
         S::Ping => connection::ping(call, args)?,
         S::Echo => call.out.bulk(args.bytes()?),

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::command::{self, Args, Handler, ServerCommand as S, Spec, flag};
 use crate::error::{Error, Result};
+use crate::node::memory;
 use crate::resp::{Reply, Request};
 use crate::script::{Host, Interpreter, Mode, Script, Sha, not_busy};
 use crate::server::call::{Call, Flow, Pending};
@@ -51,7 +52,10 @@ pub fn eval(call: &mut Call, args: &mut Args) -> Result<()> {
 }
 
 fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, words: (Request, Request)) -> Result<()> {
-    if script.mode == Mode::Writes {
+    if script.mode == Mode::Writes && memory::is_over(call.state.config.maxmemory) {
+        return Err(Error::OutOfMemory);
+    }
+    if matches!(script.mode, Mode::Writes | Mode::AllowsOom) {
         if spec.has(flag::READONLY) {
             return Err(Error::err("Can not execute a script with write flag using *_ro command."));
         }
@@ -60,7 +64,7 @@ fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, wor
     let (db, limit, start) = (call.state.db, call.state.config.lua_memory_limit, call.out.len());
     let is_read_only = spec.has(flag::READONLY) || script.mode == Mode::NoWrites;
     let mut out = std::mem::take(call.out);
-    let mut host = Commands { call, began: time::since_epoch(), is_read_only, has_written: false };
+    let mut host = Commands { call, began: time::since_epoch(), is_read_only, mode: script.mode, has_written: false };
     let failures = lua.run(script, words, limit, &mut host, &mut out);
     (*call.out, call.state.db) = (out, db);
     for failure in failures.iter().filter(|failure| !failure.is_counted) {
@@ -77,6 +81,7 @@ struct Commands<'c, 'a, 's> {
     call: &'c mut Call<'a, 's>,
     began: Duration,
     is_read_only: bool,
+    mode: Mode,
     has_written: bool,
 }
 
@@ -96,8 +101,11 @@ impl Commands<'_, '_, '_> {
         if self.call.txn()?.written_bytes() > self.call.state.config.lua_memory_limit {
             return Err(Error::coded("OOM the script's writes are larger than lua-memory-limit"));
         }
-        // Once it has begun to write, a script is not stopped halfway for the log's sake.
+        // Once it has begun to write, a script is not stopped halfway for the sake of the log or of memory.
         if !self.has_written {
+            if self.mode == Mode::Undeclared {
+                self.call.state.check_memory(spec)?;
+            }
             self.call.node.make_room(request.bytes())?;
             self.call.node.scripts.begin_writing()?;
             self.has_written = true;

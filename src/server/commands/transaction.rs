@@ -11,6 +11,9 @@ use crate::server::call::{Call, Flow};
 use crate::server::session::State;
 use crate::store::Access;
 
+/// Once the reply to EXEC is past its limit, each further command may add only so much.
+const SHORT_REPLY: usize = 128;
+
 /// The commands since MULTI.
 #[derive(Default)]
 pub struct Queue {
@@ -130,8 +133,9 @@ pub fn exec(call: &mut Call) -> Result<Flow> {
         return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
     }
     if queue.commands.iter().any(|(spec, _)| spec.has(flag::WRITE)) {
-        call.node
-            .make_room(queue.bytes)
+        let memory = queue.commands.iter().try_for_each(|(spec, _)| call.state.check_memory(spec));
+        memory
+            .and_then(|()| call.node.make_room(queue.bytes))
             .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;
     }
     if is_broken {
@@ -142,8 +146,17 @@ pub fn exec(call: &mut Call) -> Result<Flow> {
     call.is_nested = true;
     let mut flow = Flow::Done;
     for (spec, request) in &queue.commands {
-        if let Flow::Close = call.run(spec, request.as_request()) {
+        let (is_full, start) = (call.out.overflowed(), call.out.len());
+        if is_full && spec.has(flag::READONLY) {
+            call.out.error(&Error::ReplyTooLarge);
+        } else if spec.has(flag::DENYOOM) && call.txn()?.written_bytes() > call.state.config.client_query_buffer_limit {
+            // A short command can write much: APPEND writes the whole string again.
+            call.out.error(&Error::coded("OOM the transaction's writes are larger than client-query-buffer-limit"));
+        } else if let Flow::Close = call.run(spec, request.as_request()) {
             flow = Flow::Close;
+        } else if is_full && call.out.len() - start > SHORT_REPLY {
+            call.out.truncate(start);
+            call.out.error(&Error::err("the command ran, but its reply would be too large"));
         }
     }
     call.is_nested = false;

@@ -5,15 +5,12 @@ mod generator;
 
 use std::collections::BTreeSet;
 use std::env;
-use std::net::TcpStream;
-use std::process::Command;
 
 use fastrand::Rng;
-use tempfile::TempDir;
 use zmesh::command::{self, COMMANDS, Group, Spec};
 use zmesh::resp::OwnedRequest;
 
-use crate::harness::{Frame, Node, Port, Process, Wire, eventually};
+use crate::harness::{Frame, Node, Redis, Wire};
 
 const SEEDS: u64 = 10;
 const PIPELINES_PER_SEED: usize = 20;
@@ -137,16 +134,11 @@ fn sort(reply: &mut Frame, pairs: bool) {
 }
 
 fn compare_in(protocol: u8) {
-    let (node, port, dir) = (Node::started(&[]), Port::claim(), TempDir::new().unwrap());
-    let mut program = Command::new(env::var_os("VALKEY_SERVER").unwrap_or("redis-server".into()));
-    program.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]).current_dir(&dir);
-    let _server = Process::spawn("the other server", &mut program);
-    eventually("the other server listens", || TcpStream::connect(port.address).is_ok());
-
+    let (node, other) = (Node::started(&[]), Redis::newest());
     let number = |name| env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     let mut failures = Vec::new();
     for seed in number("ZMESH_SEED").map_or(0..number("ZMESH_SEEDS").unwrap_or(SEEDS), |seed| seed..seed + 1) {
-        let [mut ours, mut theirs] = [node.wire(), Wire::to(port.address)];
+        let [mut ours, mut theirs] = [node.wire(), Wire::to(other.port.address)];
         for wire in [&mut ours, &mut theirs] {
             let limits = "hash-max-listpack-entries 128 zset-max-listpack-entries 128 slowlog-log-slower-than -1";
             assert_eq!(wire.run_all(&format!("hello {protocol}; flushall; config set {limits}")), "OK");

@@ -5,8 +5,10 @@
 
 mod mesh;
 mod node;
+mod pki;
 mod ports;
 mod process;
+mod programs;
 mod proxy;
 mod wire;
 mod writers;
@@ -17,8 +19,10 @@ use std::time::{Duration, Instant};
 
 pub use mesh::{Mesh, sync};
 pub use node::{Node, connect, render, replace_tree, run};
+pub use pki::Pki;
 pub use ports::Port;
 pub use process::{Process, zmesh};
+pub use programs::{Redis, outcome, output, shipped};
 pub use rustix::process::Signal;
 pub use wire::{Frame, Wire};
 pub use writers::Writers;

@@ -56,10 +56,11 @@ impl Node {
     #[track_caller]
     pub fn start(&mut self) {
         self.spawn();
-        let (name, address) = (self.name.clone(), self.port.address);
+        let (name, address, password) = (self.name.clone(), self.port.address, self.password());
         eventually(&format!("{name} answers"), || {
             assert_eq!(self.process().exit_status(), None, "{name} did not start");
-            connect(address).is_ok_and(|mut connection| redis::cmd("PING").exec(&mut connection).is_ok())
+            log_in(address, password.as_deref())
+                .is_ok_and(|mut connection| redis::cmd("PING").exec(&mut connection).is_ok())
         });
         self.connection = Some(Mutex::new(self.connect()));
     }
@@ -150,10 +151,15 @@ impl Node {
         replace_tree(&self.home.path().join("backup"), &self.dir());
     }
 
-    /// A new connection.
+    /// The value of its `--requirepass`.
+    pub fn password(&self) -> Option<String> {
+        self.flags.iter().skip_while(|flag| *flag != "--requirepass").nth(1).cloned()
+    }
+
+    /// A new connection, which has given the password.
     #[track_caller]
     pub fn connect(&self) -> Connection {
-        connect(self.port.address).unwrap()
+        log_in(self.port.address, self.password().as_deref()).unwrap()
     }
 
     /// A new bare connection.
@@ -203,6 +209,12 @@ pub fn connect(address: SocketAddr) -> RedisResult<Connection> {
     let connection = redis::Client::open(format!("redis://{address}"))?.get_connection_with_timeout(PATIENCE)?;
     connection.set_read_timeout(Some(2 * PATIENCE))?;
     connection.set_write_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}
+
+pub fn log_in(address: SocketAddr, password: Option<&str>) -> RedisResult<Connection> {
+    let mut connection = connect(address)?;
+    password.map(|password| redis::cmd("AUTH").arg(password).exec(&mut connection)).transpose()?;
     Ok(connection)
 }
 

@@ -14,7 +14,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::{Node, connect, eventually};
+use super::node::log_in;
+use super::{Node, eventually};
 
 /// How far past its goal a writer stays busy, so that the fault which comes next meets writes in flight.
 const OVERRUN: usize = 40;
@@ -46,8 +47,12 @@ impl Writers {
         let stopping = Arc::new(AtomicBool::new(false));
         let start = |(index, node): (usize, &Node)| {
             let (address, progress, stopping) = (node.port.address, Arc::<Progress>::default(), stopping.clone());
-            let shared = progress.clone();
-            Writer { address, progress, thread: thread::spawn(move || write(index, address, &shared, &stopping)) }
+            let (shared, password) = (progress.clone(), node.password());
+            Writer {
+                address,
+                progress,
+                thread: thread::spawn(move || write(index, (address, password), &shared, &stopping)),
+            }
         };
         Self { writers: nodes.into_iter().enumerate().map(start).collect(), stopping }
     }
@@ -95,12 +100,12 @@ impl Acknowledged {
     }
 }
 
-fn write(index: usize, address: SocketAddr, progress: &Progress, stopping: &AtomicBool) -> Vec<String> {
+fn write(index: usize, login: (SocketAddr, Option<String>), progress: &Progress, stopping: &AtomicBool) -> Vec<String> {
     let (mut acknowledged, mut connection) = (Vec::new(), None);
     for number in (0..).take_while(|_| !stopping.load(SeqCst)) {
         let (name, mut increment) = (format!("{index}.{number}"), redis::pipe());
         increment.atomic().incr("total", 1).zincr("board", "x", 1).hincr("increments", &name, 1);
-        connection = connection.or_else(|| connect(address).ok());
+        connection = connection.or_else(|| log_in(login.0, login.1.as_deref()).ok());
         if connection.as_mut().is_some_and(|connection| increment.exec(connection).is_ok()) {
             acknowledged.push(name);
             if progress.count.fetch_add(1, SeqCst) > progress.goal.load(SeqCst) + OVERRUN {

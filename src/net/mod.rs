@@ -1,10 +1,13 @@
 //! A connection, whatever wraps it.
 
+pub mod tls;
+
 use std::io;
 use std::os::fd::AsFd;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio_rustls::TlsStream;
 
 pub trait Transport: AsyncRead + AsyncWrite + Send + Unpin {
     /// The socket underneath.
@@ -16,6 +19,12 @@ pub type Stream = Box<dyn Transport>;
 impl Transport for TcpStream {
     fn tcp(&mut self) -> &mut TcpStream {
         self
+    }
+}
+
+impl Transport for TlsStream<TcpStream> {
+    fn tcp(&mut self) -> &mut TcpStream {
+        self.get_mut().0
     }
 }
 

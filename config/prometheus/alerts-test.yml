@@ -1,0 +1,21 @@
+# promtool test rules alerts-test.yml
+rule_files: [alerts.yml]
+tests:
+  - name: a peer that is away is unreachable and not also lagging, and no maxmemory is no alarm
+    interval: 1m
+    input_series:
+      - {series: 'zmesh_peer_up{instance="a",peer="b"}', values: 0x10}
+      - {series: 'zmesh_peer_lag_seconds{instance="a",peer="b"}', values: 0+60x10}
+      - {series: 'zmesh_peer_up{instance="a",peer="c"}', values: 1x10}
+      - {series: 'zmesh_peer_lag_seconds{instance="a",peer="c"}', values: 60x10}
+      - {series: 'zmesh_memory_used_bytes{instance="a"}', values: 95x10}
+      - {series: 'zmesh_memory_max_bytes{instance="a"}', values: 0x10}
+      - {series: 'zmesh_memory_used_bytes{instance="c"}', values: 95x10}
+      - {series: 'zmesh_memory_max_bytes{instance="c"}', values: 100x10}
+    promql_expr_test:
+      - expr: count by (alertname, instance, peer) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="ZmeshPeerUnreachable",instance="a",peer="b"}', value: 1}
+          - {labels: '{alertname="ZmeshPeerLagging",instance="a",peer="c"}', value: 1}
+          - {labels: '{alertname="ZmeshMemoryNearlyFull",instance="c"}', value: 1}

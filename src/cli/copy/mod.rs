@@ -1,0 +1,76 @@
+//! `zmesh copy FROM TO`: moves data between any two servers that speak the Redis protocol, with ordinary commands.
+//!
+//! The source is read as a stream of *pieces* of keys. One pass writes each piece to the target, and another looks
+//! each up there. A key's first piece replaces what the target has, so a second run does no harm.
+
+mod progress;
+mod server;
+mod source;
+mod target;
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use self::progress::Progress;
+use self::server::Server;
+use self::target::{Pass, Target};
+use super::endpoint::{self, Endpoint};
+use super::say;
+
+pub(super) const NAME: &str = "copy";
+
+pub(super) fn command() -> Command {
+    let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
+    Command::new(NAME)
+        .about("Copy sorted sets, sets, strings, hashes and expiries from Redis or Valkey into zmesh, or back")
+        .after_help(
+            "A URL is redis://[[user]:password@]host[:port][/db], or rediss:// for TLS. Without a db, all are copied.\n\
+             Each key replaces the target's key of that name. The status is 1 if any key was skipped or differs.",
+        )
+        .arg(Arg::new("FROM").required(true).help("The source's URL"))
+        .arg(Arg::new("TO").required(true).help("The target's URL"))
+        .arg(flag("verify").help("Afterwards, compare every key of the source with the target's"))
+        .arg(flag("verify-only").conflicts_with("verify").help("Compare, and write nothing"))
+        .args(endpoint::file_flags(""))
+        .args(endpoint::file_flags("to-").map(|flag| flag.help("The same, for the target alone")))
+}
+
+pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
+    let endpoint = |name| {
+        let endpoint = Endpoint::of_url(matches.get_one::<String>(name).expect("it is required"));
+        endpoint.map(|endpoint| endpoint.with_files(matches, "")).map_err(|why| format!("{name}: {why}"))
+    };
+    let (from, to) = (endpoint("FROM")?, endpoint("TO")?.with_files(matches, "to-"));
+    let (mut source, mut target) = (Server::connect(&from)?, Server::connect(&to)?);
+    let only = from.db.or(to.db.map(|_| 0));
+    let passes: &[Pass] = match (matches.get_flag("verify"), matches.get_flag("verify-only")) {
+        (_, true) => &[Pass::Verify],
+        (true, _) => &[Pass::Write, Pass::Verify],
+        _ => &[Pass::Write],
+    };
+    if passes[0] == Pass::Write && to.db.is_none_or(|db| Some(db) == only) && source.shares_data_with(&mut target)? {
+        return Err(format!("{from} and {to} hold the same data, which a copy would delete as it reads it"));
+    }
+
+    let mut faults = 0;
+    for &pass in passes {
+        let databases: Vec<_> =
+            source.databases()?.into_iter().filter(|db| from.db.is_none_or(|only| only == db.number)).collect();
+        let mut progress = Progress::new(pass, databases.iter().map(|db| db.keys).sum(), faults > 0);
+        for db in databases {
+            if db.has_field_expiries {
+                progress.skip(format_args!("the expiries of hash fields in database {}: zmesh has none", db.number));
+            }
+            if only.is_some_and(|only| only != db.number) {
+                progress.skip(format_args!("database {}, with {} keys: TO names one database", db.number, db.keys));
+            } else if !target.select(to.db.unwrap_or(db.number))? {
+                progress.skip(format_args!("database {}, with {} keys: the target lacks it", db.number, db.keys));
+            } else if source.select(db.number)? {
+                progress.db = db.number;
+                source::read(&mut source, &mut Target::new(&mut target, pass, &mut progress))?;
+            }
+        }
+        faults += progress.faults;
+        say(progress.finish());
+    }
+    if faults == 0 { Ok(()) } else { Err("the target is not a whole copy; the lines above say what is missing".into()) }
+}

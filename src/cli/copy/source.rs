@@ -1,0 +1,193 @@
+//! Reading one database of the source, a piece at a time.
+//!
+//! Keys come in batches. Each batch takes one round trip for its types and one for its first pieces, which for most
+//! keys are all of them. Then the large keys are read to their ends, one by one.
+
+use super::server::Server;
+use super::target::Target;
+use crate::resp::client::Frame;
+
+const KEYS_PER_BATCH: &[u8] = b"200";
+const FIRST_ELEMENTS: usize = 16;
+const MAX_ELEMENTS: usize = 4096;
+/// Pieces are made to be about this size.
+const PIECE_BYTES: usize = 1 << 20;
+const SHORT_STRING_BYTES: usize = 64 << 10;
+
+/// A type, and its commands.
+#[derive(PartialEq)]
+pub struct Kind {
+    pub name: &'static str,
+    pub size: &'static str,
+    read: &'static str,
+    pub write: &'static str,
+    pub look_up: &'static str,
+    /// How many words make an element.
+    pub words: usize,
+}
+
+pub const ZSET: Kind = Kind { name: "zset", size: "ZCARD", read: "ZSCAN", write: "ZADD", look_up: "ZMSCORE", words: 2 };
+pub const SET: Kind =
+    Kind { name: "set", size: "SCARD", read: "SSCAN", write: "SADD", look_up: "SMISMEMBER", words: 1 };
+const HASH: Kind = Kind { name: "hash", size: "HLEN", read: "HSCAN", write: "HSET", look_up: "HMGET", words: 2 };
+pub const STRING: Kind =
+    Kind { name: "string", size: "STRLEN", read: "GETRANGE", write: "SET", look_up: "GET", words: 1 };
+
+/// Some elements of a key, or all of a string.
+pub struct Piece<'a> {
+    pub key: &'a [u8],
+    pub kind: &'static Kind,
+    pub words: Vec<Vec<u8>>,
+    pub is_first: bool,
+    pub is_last: bool,
+    /// The whole key's number of elements, or bytes.
+    pub size: i64,
+    pub deadline: Option<Deadline>,
+}
+
+/// In milliseconds since 1970.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub ms: i64,
+    /// If not, it was worked out from a time to live.
+    pub is_exact: bool,
+}
+
+/// A key that is being read.
+struct Reading {
+    key: Vec<u8>,
+    kind: &'static Kind,
+    cursor: Vec<u8>,
+    /// How many elements to ask for.
+    count: usize,
+    is_first: bool,
+    /// Whether it is a string that must be read whole, on its own.
+    is_long: bool,
+}
+
+pub fn read(source: &mut Server, target: &mut Target) -> Result<(), String> {
+    let mut cursor = b"0".to_vec();
+    loop {
+        source.queue(&[b"SCAN", &cursor[..], b"COUNT", KEYS_PER_BATCH]);
+        let keys;
+        (cursor, keys) = scanned(source.reply()?).map_err(|reply| source.unexpected(&reply))?;
+        let (batch, mut unfinished) = (typed(source, keys, target)?, Vec::new());
+        let now_ms = clock(source)?;
+        batch.iter().for_each(|reading| reading.ask(source));
+        for mut reading in batch {
+            if reading.take(source, now_ms, target)? {
+                unfinished.push(reading);
+            }
+        }
+        for mut reading in unfinished {
+            let mut has_more = true;
+            while has_more {
+                let now_ms = clock(source)?;
+                reading.ask(source);
+                has_more = reading.take(source, now_ms, target)?;
+            }
+        }
+        if cursor == b"0" {
+            return target.flush();
+        }
+    }
+}
+
+/// The time that a server's deadlines are counted from: 1970, or its present if it can only give times to live.
+fn clock(server: &mut Server) -> Result<i64, String> {
+    if server.has_expire_time { Ok(0) } else { server.now_ms() }
+}
+
+/// A scan's cursor and words, or else the reply.
+fn scanned(reply: Frame) -> Result<(Vec<u8>, Vec<Vec<u8>>), Frame> {
+    let Frame::Array(parts) = reply else { return Err(reply) };
+    let Ok([Frame::BulkString(cursor), Frame::Array(words)]) = <[_; 2]>::try_from(parts) else {
+        return Err(Frame::Null);
+    };
+    let bytes = |word| if let Frame::BulkString(bytes) = word { Ok(bytes) } else { Err(word) };
+    Ok((cursor, words.into_iter().map(bytes).collect::<Result<_, _>>()?))
+}
+
+/// Those of the keys that can be copied.
+fn typed(source: &mut Server, keys: Vec<Vec<u8>>, target: &mut Target) -> Result<Vec<Reading>, String> {
+    keys.iter().for_each(|key| source.queue(&[b"TYPE", &key[..]]));
+    let mut batch = Vec::new();
+    for key in keys {
+        let name = match source.reply()? {
+            Frame::SimpleString(name) => name,
+            reply => return Err(source.unexpected(&reply)),
+        };
+        match [&ZSET, &SET, &HASH, &STRING].into_iter().find(|kind| kind.name.as_bytes() == name) {
+            Some(kind) => batch.push(Reading {
+                key,
+                kind,
+                cursor: b"0".into(),
+                count: FIRST_ELEMENTS,
+                is_first: true,
+                is_long: false,
+            }),
+            None if name == b"none" => {}
+            None => target.progress.skip_key(&key, format_args!("its type is {}", name.escape_ascii())),
+        }
+    }
+    Ok(batch)
+}
+
+impl Reading {
+    /// Asks for the next piece, and then for the key's size and expiry.
+    fn ask(&self, source: &mut Server) {
+        let (read, key) = (self.kind.read.as_bytes(), &self.key[..]);
+        if *self.kind == STRING && self.is_long {
+            // In one reply, or a string that changes meanwhile would be spliced.
+            source.queue(&[b"GET", key]);
+        } else if *self.kind == STRING {
+            source.queue(&[read, key, b"0", (SHORT_STRING_BYTES - 1).to_string().as_bytes()]);
+        } else {
+            source.queue(&[read, key, &self.cursor, b"COUNT", self.count.to_string().as_bytes()]);
+        }
+        source.queue(&[self.kind.size.as_bytes(), key]);
+        source.queue(&[if source.has_expire_time { &b"PEXPIRETIME"[..] } else { b"PTTL" }, key]);
+    }
+
+    /// Passes on what [`Self::ask`] brought. Returns whether there is more.
+    fn take(&mut self, source: &mut Server, now_ms: i64, target: &mut Target) -> Result<bool, String> {
+        let replies = [source.reply()?, source.reply()?, source.reply()?];
+        if let Some(error @ Frame::Error(text)) = replies.iter().find(|reply| matches!(reply, Frame::Error(_))) {
+            if !text.starts_with("WRONGTYPE") {
+                return Err(source.unexpected(error));
+            }
+            target.progress.skip_key(&self.key, "its type changed during the copy");
+            return Ok(false);
+        }
+        let [elements, Frame::Integer(size), Frame::Integer(expiry)] = replies else {
+            return Err(source.unexpected(&Frame::Null));
+        };
+        let (words, is_last) = match elements {
+            // It has gone, and so must any part of it that was copied.
+            _ if expiry == -2 => {
+                return if self.is_first { Ok(false) } else { target.drop_key(&self.key).map(|()| false) };
+            }
+            Frame::Null => return Ok(false),
+            Frame::BulkString(bytes) if *self.kind == STRING => {
+                // An absent key reads as empty too, and may have been set since.
+                let is_doubtful = bytes.len() == SHORT_STRING_BYTES || bytes.is_empty();
+                if is_doubtful && !std::mem::replace(&mut self.is_long, true) {
+                    return Ok(true);
+                }
+                (vec![bytes], true)
+            }
+            reply => {
+                let words;
+                (self.cursor, words) = scanned(reply).map_err(|reply| source.unexpected(&reply))?;
+                let bytes = words.iter().map(Vec::len).sum::<usize>().max(1);
+                self.count = (self.count * PIECE_BYTES / bytes).clamp(1, MAX_ELEMENTS.min(self.count * 4));
+                (words, self.cursor == b"0")
+            }
+        };
+        let deadline =
+            (expiry >= 0).then(|| Deadline { ms: expiry.saturating_add(now_ms), is_exact: source.has_expire_time });
+        let is_first = std::mem::take(&mut self.is_first);
+        target.take(Piece { key: &self.key, kind: self.kind, words, is_first, is_last, size, deadline })?;
+        Ok(!is_last)
+    }
+}

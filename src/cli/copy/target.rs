@@ -1,0 +1,155 @@
+//! What is done with each piece: it is written to the target, or looked up there. Either way commands are pipelined,
+//! and each reply is checked against what it should be.
+
+use super::progress::Progress;
+use super::server::Server;
+use super::source::{Deadline, Piece, SET, STRING, ZSET};
+use crate::number::parse_f64;
+use crate::resp::client::Frame;
+
+/// Replies are read once so much, or so many commands, wait.
+const PIPELINE_BYTES: usize = 1 << 20;
+const PIPELINE_COMMANDS: usize = 2000;
+/// How far a deadline may be off that was worked out from a time to live.
+const LEEWAY_MS: u64 = 2000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pass {
+    Write,
+    Verify,
+}
+
+enum Expected {
+    /// Anything but an error, which ends the copy.
+    Success,
+    /// This reply. Any other means that the named property differs.
+    Reply(Frame, &'static str),
+    /// Servers print a score in different ways.
+    Scores(Vec<Option<f64>>),
+    Deadline(Option<Deadline>),
+}
+
+pub struct Target<'a> {
+    server: &'a mut Server,
+    pass: Pass,
+    pub progress: &'a mut Progress,
+    /// The deadline of the key that is being sent.
+    deadline: Option<Deadline>,
+    /// For each command that waits, its key and that key's deadline.
+    waiting: Vec<(Vec<u8>, Option<Deadline>, Expected)>,
+    waiting_bytes: usize,
+}
+
+impl<'a> Target<'a> {
+    pub fn new(server: &'a mut Server, pass: Pass, progress: &'a mut Progress) -> Self {
+        Self { server, pass, progress, deadline: None, waiting: Vec::new(), waiting_bytes: 0 }
+    }
+
+    pub fn take(&mut self, piece: Piece) -> Result<(), String> {
+        self.progress.advance(&piece);
+        self.deadline = piece.deadline;
+        self.waiting_bytes += piece.words.iter().map(Vec::len).sum::<usize>();
+        match self.pass {
+            Pass::Write => self.write(piece),
+            Pass::Verify => self.verify(piece),
+        }
+        if self.waiting_bytes > PIPELINE_BYTES || self.waiting.len() > PIPELINE_COMMANDS {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Takes back a key that left the source while it was read.
+    pub fn drop_key(&mut self, key: &[u8]) -> Result<(), String> {
+        if self.pass == Pass::Write {
+            self.send("DEL", key, [], Expected::Success);
+        }
+        self.flush()
+    }
+
+    fn send<'w>(
+        &mut self,
+        command: &'w str,
+        key: &'w [u8],
+        words: impl IntoIterator<Item = &'w [u8]>,
+        expected: Expected,
+    ) {
+        self.server.queue(&Vec::from_iter([command.as_bytes(), key].into_iter().chain(words)));
+        self.waiting.push((key.into(), self.deadline, expected));
+    }
+
+    fn write(&mut self, Piece { key, kind, mut words, is_first, deadline, .. }: Piece) {
+        if is_first && *kind != STRING {
+            self.send("UNLINK", key, [], Expected::Success);
+        }
+        if *kind == ZSET {
+            words.chunks_exact_mut(2).for_each(<[_]>::reverse);
+        }
+        if !words.is_empty() {
+            self.send(kind.write, key, words.iter().map(Vec::as_slice), Expected::Success);
+        }
+        // With every piece, so that a copy which is cut short leaves nothing that lasts longer than it should.
+        if let Some(deadline) = deadline {
+            self.send("PEXPIREAT", key, [deadline.ms.to_string().as_bytes()], Expected::Success);
+        }
+    }
+
+    fn verify(&mut self, Piece { key, kind, mut words, is_first, size, deadline, .. }: Piece) {
+        if is_first {
+            self.send("TYPE", key, [], Expected::Reply(Frame::SimpleString(kind.name.into()), "presence or type"));
+            self.send(kind.size, key, [], Expected::Reply(Frame::Integer(size), "size"));
+            let expiry = if self.server.has_expire_time { "PEXPIRETIME" } else { "PTTL" };
+            self.send(expiry, key, [], Expected::Deadline(deadline));
+        }
+        if *kind == STRING {
+            return self.send(kind.look_up, key, [], Expected::Reply(Frame::BulkString(words.remove(0)), "value"));
+        }
+        let elements = words.chunks_exact(kind.words);
+        let values = elements.clone().map(|element| &element[kind.words - 1]);
+        let expected = match kind {
+            _ if words.is_empty() => return,
+            _ if *kind == ZSET => Expected::Scores(values.map(|score| parse_f64(score)).collect()),
+            _ if *kind == SET => Expected::Reply(Frame::Array(values.map(|_| Frame::Integer(1)).collect()), "members"),
+            _ => Expected::Reply(Frame::Array(values.cloned().map(Frame::BulkString).collect()), "fields"),
+        };
+        self.send(kind.look_up, key, elements.map(|element| &element[0][..]), expected);
+    }
+
+    /// Reads and checks the replies that are due.
+    pub fn flush(&mut self) -> Result<(), String> {
+        let waiting = std::mem::take(&mut self.waiting);
+        let replies = waiting.iter().map(|_| self.server.reply()).collect::<Result<Vec<_>, _>>()?;
+        let (now_ms, is_exact) = (self.server.now_ms()?, self.server.has_expire_time);
+        for ((key, deadline, expected), reply) in waiting.into_iter().zip(replies) {
+            let differing = match (expected, reply) {
+                (expected, Frame::Error(error))
+                    if matches!(expected, Expected::Success) || !error.starts_with("WRONGTYPE") =>
+                {
+                    return Err(self
+                        .server
+                        .fault(format_args!("at \"{}\", the server replied {error:?}", key.escape_ascii())));
+                }
+                (Expected::Success, _) => None,
+                // It has expired since the source was read.
+                _ if deadline.is_some_and(|deadline| deadline.ms <= now_ms) => None,
+                (Expected::Reply(expected, what), reply) => (reply != expected).then_some(what),
+                (Expected::Scores(scores), Frame::Array(found)) => {
+                    let score = |found| if let Frame::BulkString(text) = found { parse_f64(&text) } else { None };
+                    found.into_iter().map(score).ne(scores).then_some("members or scores")
+                }
+                (Expected::Deadline(None), Frame::Integer(..0)) => None,
+                (Expected::Deadline(Some(deadline)), Frame::Integer(found @ 0..)) => {
+                    let leeway = if is_exact && deadline.is_exact { 0 } else { LEEWAY_MS };
+                    (deadline.ms.abs_diff(found.saturating_add(if is_exact { 0 } else { now_ms })) > leeway)
+                        .then_some("expiry")
+                }
+                (Expected::Deadline(_), _) => Some("expiry"),
+                (Expected::Scores(_), _) => Some("type"),
+            };
+            differing.into_iter().for_each(|what| self.progress.differ(&key, what));
+        }
+        self.waiting_bytes = 0;
+        Ok(())
+    }
+}

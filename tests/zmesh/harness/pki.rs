@@ -1,0 +1,45 @@
+//! Certificates for tests, made afresh each time.
+
+use std::fs;
+
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
+use tempfile::TempDir;
+
+/// An authority, and one certificate that it has signed.
+pub struct Pki(TempDir);
+
+impl Pki {
+    pub fn new(host: &str) -> Self {
+        let (dir, [own_key, key]) = (TempDir::new().unwrap(), [(); 2].map(|()| KeyPair::generate().unwrap()));
+        let mut authority = CertificateParams::default();
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority.distinguished_name.push(DnType::CommonName, format!("authority {}", fastrand::u64(..)));
+        let own = authority.self_signed(&own_key).unwrap();
+        let signed = CertificateParams::new([host.into()]).unwrap().signed_by(&key, &Issuer::new(authority, own_key));
+        for (name, text) in [("ca", own.pem()), ("cert", signed.unwrap().pem()), ("key", key.serialize_pem())] {
+            fs::write(dir.path().join(name), text).unwrap();
+        }
+        Self(dir)
+    }
+
+    /// Of `ca`, `cert` or `key`.
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().into()
+    }
+
+    /// A server's flags for this certificate, trusting the authority of `trusted`.
+    pub fn server_flags(&self, trusted: &Self) -> Vec<String> {
+        let files = [("--tls-cert-file", self.path("cert")), ("--tls-key-file", self.path("key"))];
+        files
+            .into_iter()
+            .chain([("--tls-ca-cert-file", trusted.path("ca"))])
+            .flat_map(|(flag, path)| [flag.into(), path])
+            .collect()
+    }
+
+    /// The same for redis-cli and zmesh's tools.
+    pub fn client_flags(&self, trusted: &Self) -> Vec<String> {
+        let files = [("--cacert", trusted.path("ca")), ("--cert", self.path("cert")), ("--key", self.path("key"))];
+        files.into_iter().flat_map(|(flag, path)| [flag.into(), path]).collect()
+    }
+}

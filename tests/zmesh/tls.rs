@@ -1,0 +1,111 @@
+//! TLS for clients and for peers.
+
+use std::process::Command;
+
+use crate::cli::assert_fails;
+use crate::harness::{Node, Pki, Port, Wire, eventually, outcome, output, sync, zmesh};
+
+const HOST: &str = "127.0.0.1";
+
+/// A node, whose plain port is open too, and its TLS port.
+pub fn secured(name: &str, own: &Pki, trusted: &Pki, flags: &[&str]) -> (Node, Port) {
+    let (mut node, port) = (Node::new(name, flags), Port::claim());
+    node.flags.extend(own.server_flags(trusted).into_iter().chain(["--tls-port".into(), port.to_string()]));
+    node.start();
+    (node, port)
+}
+
+fn answers(port: &Port, flags: &[String]) -> bool {
+    outcome(zmesh().args(["ping", &format!("rediss://{}", port.address)]).args(flags)).0 == 0
+}
+
+#[test]
+fn a_clients_certificate_is_checked_as_tls_auth_clients_says() {
+    let (ours, other) = (Pki::new(HOST), Pki::new(HOST));
+    let (node, port) = secured("a", &ours, &ours, &[]);
+    let clients = [ours.client_flags(&ours), other.client_flags(&ours), vec!["--cacert".into(), ours.path("ca")]];
+    for (setting, admitted) in [("yes", [true, false, false]), ("optional", [true, false, true]), ("no", [true; 3])] {
+        assert_eq!(node.run(&format!("CONFIG SET tls-auth-clients {setting}")), "OK");
+        assert_eq!(clients.each_ref().map(|flags| answers(&port, flags)), admitted, "{setting}");
+    }
+    assert!(!answers(&port, &ours.client_flags(&other)), "the tool checks the server's too");
+}
+
+#[test]
+fn certificates_change_at_run_time_or_not_at_all() {
+    let (old, new) = (Pki::new(HOST), Pki::new(HOST));
+    let (node, port) = secured("a", &old, &old, &[]);
+    let change = format!("CONFIG SET tls-cert-file {}", new.path("cert"));
+    assert!(node.run(&change).contains("cannot use"));
+    assert!(answers(&port, &old.client_flags(&old)));
+    assert_eq!(node.run(&format!("{change} tls-key-file {}", new.path("key"))), "OK");
+    assert!(answers(&port, &old.client_flags(&new)) && !answers(&port, &old.client_flags(&old)));
+}
+
+#[test]
+fn peers_replicate_over_tls_by_ops_and_by_snapshot() {
+    let (pki, flags) = (Pki::new(HOST), ["--tls-replication", "yes", "--peer-secret", "s", "--repl-backlog-size", "0"]);
+    let ((a, _), (b, port)) = (secured("a", &pki, &pki, &flags), secured("b", &pki, &pki, &flags));
+    a.fill("before", 3 << 20).unwrap();
+    a.run(&format!("CRDT.PEER ADD {}", port.address));
+    sync(&[&a, &b]);
+    [&a, &b].iter().for_each(|node| node.fill(&node.name, 6 << 20).unwrap());
+    sync(&[&a, &b]);
+    assert_eq!(b.run("DBSIZE"), "3");
+}
+
+#[test]
+fn a_peer_whose_certificate_does_not_verify_gets_no_link() {
+    let (ours, other, misnamed) = (Pki::new(HOST), Pki::new(HOST), Pki::new("elsewhere.example"));
+    let flags = ["--tls-replication", "yes", "--tls-auth-clients", "no"];
+    for (dialler, listener, trusted) in
+        [(&ours, &other, &ours), (&other, &ours, &ours), (&misnamed, &misnamed, &misnamed)]
+    {
+        let ((a, _), (b, port)) = (secured("a", dialler, trusted, &flags), secured("b", listener, trusted, &flags));
+        a.run(&format!("CRDT.PEER ADD {}", port.address));
+        eventually("the dial fails", || a.run("CRDT.PEER LIST").contains("state=failing"));
+        assert_eq!([a.info("crdt", "members"), b.info("crdt", "members")], ["1", "1"]);
+    }
+    let ((b, port), plain) = (secured("b", &ours, &ours, &flags), Node::started(&[]));
+    plain.dial(&b);
+    plain.run(&format!("CRDT.PEER ADD {}", port.address));
+    for reason in ["links only over TLS", "that is a TLS port"] {
+        eventually(reason, || plain.run("CRDT.PEER LIST").contains(reason));
+    }
+}
+
+#[test]
+fn an_unfinished_tls_handshake_is_dropped() {
+    let pki = Pki::new(HOST);
+    let (node, port) = secured("a", &pki, &pki, &["--handshake-timeout", "200ms"]);
+    let mut client = Wire::to(port.address);
+    client.write([22, 3, 1]);
+    assert!(client.is_closed());
+    assert_eq!(node.info("clients", "connected_clients"), "1");
+}
+
+#[test]
+fn settings_that_cannot_work_stop_the_start() {
+    let pki = Pki::new(HOST);
+    let (cert, key) = (pki.path("cert"), pki.path("key"));
+    assert_fails(&["--port", "0"], 1, &["no tls-port"]);
+    assert_fails(&["--tls-port", "1"], 1, &["needs tls-cert-file"]);
+    assert_fails(&["--tls-port", "1", "--tls-cert-file", &cert, "--tls-key-file", &key], 1, &["tls-ca-cert-file"]);
+    let swapped = ["--tls-port", "1", "--tls-auth-clients", "no", "--tls-cert-file", &key, "--tls-key-file", &cert];
+    assert_fails(&swapped, 1, &[&key, "no certificate"]);
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn redis_cli_works_over_tls() {
+    let (pki, value) = (Pki::new(HOST), "v".repeat(100_000));
+    for version in ["TLSv1.2", "TLSv1.3"] {
+        let (_node, port) = secured("a", &pki, &pki, &["--tls-protocols", version, "--requirepass", "sesame"]);
+        let run = |words: &[&str]| {
+            let mut cli = Command::new("redis-cli");
+            cli.args(["--tls", "-h", HOST, "-p", &port.to_string()]).args(pki.client_flags(&pki));
+            output(cli.env("REDISCLI_AUTH", "sesame").args(words))
+        };
+        assert_eq!([run(&["SET", "k", &value]), run(&["GET", "k"])], ["OK\n".into(), format!("{value}\n")]);
+    }
+}

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -57,7 +57,7 @@ pub struct Client {
     /// Set while it waits in a blocking command.
     pub blocker: Mutex<Option<oneshot::Sender<Unblock>>>,
     /// Wakes its task.
-    pub waker: OnceLock<Waker>,
+    pub waker: Mutex<Option<Waker>>,
     /// The output that its socket has not taken.
     pub unsent: AtomicUsize,
     /// When its output was last within the soft limit.
@@ -73,7 +73,7 @@ pub struct Client {
 
 impl Client {
     fn wake(&self) {
-        self.waker.get().inspect(|waker| waker.wake_by_ref());
+        self.waker.lock().as_ref().inspect(|waker| waker.wake_by_ref());
     }
 
     /// Makes its task close the connection.
@@ -199,7 +199,7 @@ impl Clients {
             details: Details { active_ms: connected_ms, ..Details::default() }.into(),
             is_dirty: Default::default(),
             blocker: Default::default(),
-            waker: OnceLock::new(),
+            waker: Default::default(),
             unsent: Default::default(),
             modest_ms: connected_ms.into(),
             deadline_ms: u64::MAX.into(),

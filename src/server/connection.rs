@@ -15,12 +15,13 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsStream};
 
 use super::access::{self, Standing};
+use super::affinity::Affinity;
 use super::call::{Flow, Pending};
 use super::commands::link::Visitor;
-use super::script_thread::ScriptThread;
 use super::session::Session;
+use super::workers::Workers;
 use crate::net::{self, Stream};
-use crate::node::Node;
+use crate::node::clients::Client;
 use crate::node::stats::ThreadStats;
 use crate::replication::{self, Refusal};
 
@@ -46,14 +47,13 @@ pub struct Arrival {
     pub is_tls: bool,
 }
 
-pub async fn serve(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, arrival: Arrival) {
-    if let Err(error) = start(node, stats, scripts, arrival).await {
-        tracing::debug!("a connection ended: {error}");
-    }
-}
-
-async fn start(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, arrival: Arrival) -> io::Result<()> {
-    let Arrival { stream, is_tls } = arrival;
+pub async fn serve(
+    workers: Arc<Workers>,
+    stats: Arc<ThreadStats>,
+    affinity: Affinity,
+    arrival: Arrival,
+) -> io::Result<()> {
+    let (node, Arrival { stream, is_tls }) = (workers.node.clone(), arrival);
     let (mut stream, config) = (TcpStream::from_std(stream)?, node.config());
     stream.set_nodelay(true)?;
     if config.tcp_keepalive > 0 {
@@ -68,16 +68,19 @@ async fn start(node: Arc<Node>, stats: Arc<ThreadStats>, scripts: ScriptThread, 
         return stream.write_all(b"-ERR max number of clients reached\r\n").await;
     };
     node.stats.connections.add(1);
-    let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-    client.waker.get_or_init(|| waker);
-    let mut session = Session::new(node, client, stats);
+    wake_this_task(&client).await;
+    let mut session = Session::new(node, client, stats, affinity);
     let stream = if is_tls { secure(stream, &mut session).await? } else { Box::new(stream) };
     let is_closing = session.state.standing == Standing::Outsider && config.peer_secret.is_none();
     if is_closing {
         session.node.stats.rejected_connections.add(1);
         session.out.error(&access::denied());
     }
-    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(scripts).await
+    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(workers).await
+}
+
+async fn wake_this_task(client: &Client) {
+    *client.waker.lock() = Some(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
 }
 
 /// Makes the TLS handshake.
@@ -100,13 +103,30 @@ async fn secure(stream: TcpStream, Session { node, state, .. }: &mut Session) ->
 }
 
 impl Connection {
-    async fn run(mut self, scripts: ScriptThread) -> io::Result<()> {
+    fn move_to(mut self, thread: usize, workers: &Arc<Workers>) {
+        let shared = workers.clone();
+        workers.spawn(thread, |stats| async move {
+            self.session.stats = stats;
+            // If this fails, the old thread goes on watching the socket, which is only slower.
+            let _ = net::adopt(&mut self.stream);
+            wake_this_task(&self.session.state.client).await;
+            self.run(shared).await
+        });
+    }
+
+    async fn run(mut self, workers: Arc<Workers>) -> io::Result<()> {
         loop {
+            if self.pending.is_none()
+                && let Some(thread) = self.session.affinity.take_move()
+            {
+                self.move_to(thread, &workers);
+                return Ok(());
+            }
             if self.can_run() {
                 self.has_backlog = false;
                 let mut flow = self.session.run(None);
                 if let Flow::Script = flow {
-                    (self.session, flow) = scripts.run(self.session).await?;
+                    (self.session, flow) = workers.scripts.run(self.session).await?;
                 }
                 match flow {
                     Flow::Done => {}
@@ -127,7 +147,9 @@ impl Connection {
             if state.client.has_mail() && out.len() < MAIL_PAUSE {
                 state.client.collect_mail(out);
             }
-            if self.session.has_unlogged_writes() || self.has_backlog {
+            if self.has_backlog {
+                tokio::task::yield_now().await;
+            } else if self.session.has_unlogged_writes() {
                 let_others_run().await;
             }
             self.session.log_writes();

@@ -4,6 +4,7 @@
 //! other connections do the same, and only then writes the log and its replies. So many commands share one log write.
 
 mod access;
+mod affinity;
 mod call;
 mod commands;
 mod connection;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::access::{self, STRANGER_BUFFER, Standing};
+use super::affinity::Affinity;
 use super::call::{Call, Finish, Flow, Pending};
 use super::commands::script;
 use super::commands::transaction::{Queue, Watched};
@@ -29,6 +30,8 @@ const GATE_RETRY: Duration = Duration::from_millis(1);
 /// Requests wait while this much output is unsent. They are still read, since many clients write a whole pipeline
 /// before they read anything.
 const OUTPUT_PAUSE: usize = 4 << 20;
+/// A batch ends after this long, as when each of its writes must first set a shard aside for a snapshot.
+const SLICE: Duration = Duration::from_millis(1);
 /// A batch ends once this much waits for the log.
 const LOG_PAUSE: usize = 8 << 20;
 /// So that the largest string can still be one of the elements of a reply.
@@ -40,6 +43,7 @@ pub struct Session {
     pub requests: Requests,
     pub out: Reply,
     pub state: State,
+    pub affinity: Affinity,
     config_version: u64,
     /// Where in the output the replies are whose writes the log does not have yet.
     unlogged: Vec<Range<usize>>,
@@ -195,7 +199,7 @@ fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
 }
 
 impl Session {
-    pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>) -> Self {
+    pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>, affinity: Affinity) -> Self {
         let (config_version, out) = (node.config_version(), Reply::new(Protocol::Resp2));
         let mut state = State {
             client,
@@ -214,7 +218,7 @@ impl Session {
             input_bytes: 0,
         };
         state.set_standing(Standing::of(&state.client, &state.config));
-        Self { node, stats, requests: Requests::new(), out, state, config_version, unlogged: Vec::new() }
+        Self { node, stats, requests: Requests::new(), out, state, affinity, config_version, unlogged: Vec::new() }
     }
 
     /// Runs the next batch of the requests that have arrived.
@@ -249,9 +253,9 @@ impl Session {
 
     /// Returns how many requests it took.
     fn run_batch(&mut self, mut interpreter: Option<&mut Interpreter>) -> (usize, Flow) {
-        let Self { node, stats, requests, out, state, unlogged, .. } = self;
+        let Self { node, stats, requests, out, state, affinity, unlogged, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
-        let (mut done, mut prefetched, mut flow) = (0, 0, Flow::Done);
+        let (mut done, mut prefetched, mut flow, slice_end) = (0, 0, Flow::Done, clock + SLICE);
         state.input_bytes = requests.buffered();
         while done < requests.len() && matches!(flow, Flow::Done) && out.len() < state.output_pause() {
             let (request, mut start) = (requests.get(done), out.len());
@@ -262,7 +266,7 @@ impl Session {
                 // The last command's locks must not be held while this one waits for the disk.
                 txn.commit();
             }
-            if done > 0 && node.store.pending_bytes() > LOG_PAUSE {
+            if done > 0 && (clock > slice_end || node.store.pending_bytes() > LOG_PAUSE) {
                 break;
             }
             out.set_limit(start + state.config.proto_max_bulk_len + REPLY_SLACK);
@@ -344,7 +348,7 @@ impl Session {
             }
             done += 1;
         }
-        drop(txn);
+        affinity.note(txn.and_then(|txn| txn.waited_for()).filter(|_| !unlogged.is_empty()), clock);
         state.share(clock, Some((requests.buffered(), out.len())));
         (done, flow)
     }

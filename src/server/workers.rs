@@ -1,4 +1,5 @@
-//! The threads that serve clients. Each has a runtime of its own, so a connection never changes cores.
+//! The threads that serve clients. Each has a runtime of its own, so a connection stays on its thread
+//! unless its [affinity](super::affinity) moves it.
 
 use std::io;
 use std::sync::Arc;
@@ -6,6 +7,7 @@ use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
+use super::affinity::Affinity;
 use super::connection::{self, Arrival};
 use super::script_thread::ScriptThread;
 use crate::node::stats::ThreadStats;
@@ -19,8 +21,8 @@ const IDLE_OWNERS: usize = 2;
 const RELEASE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Workers {
-    node: Arc<Node>,
-    scripts: ScriptThread,
+    pub node: Arc<Node>,
+    pub scripts: ScriptThread,
     /// Each connection holds its thread's statistics, so their count of owners is the thread's load.
     threads: Vec<(Handle, Arc<ThreadStats>)>,
 }
@@ -41,12 +43,21 @@ impl Workers {
         })
     }
 
-    pub fn assign(&self, arrival: Arrival) {
-        let load = |(_, stats): &&(Handle, Arc<ThreadStats>)| Arc::strong_count(stats) - IDLE_OWNERS;
-        let first = self.threads.first().filter(|first| load(first) < TOGETHER);
-        if let Some((runtime, stats)) = first.or_else(|| self.threads.iter().min_by_key(load)) {
-            runtime.spawn(connection::serve(self.node.clone(), stats.clone(), self.scripts.clone(), arrival));
-        }
+    pub fn assign(self: &Arc<Self>, arrival: Arrival) {
+        let load = |&thread: &usize| Arc::strong_count(&self.threads[thread].1) - IDLE_OWNERS;
+        let thread = if load(&0) < TOGETHER { 0 } else { (0..self.threads.len()).min_by_key(load).unwrap_or(0) };
+        let affinity = Affinity::new(thread, self.threads.len());
+        self.spawn(thread, |stats| connection::serve(self.clone(), stats, affinity, arrival));
+    }
+
+    /// Runs a connection's task on a thread, with that thread's statistics.
+    pub fn spawn<F>(&self, thread: usize, task: impl FnOnce(Arc<ThreadStats>) -> F)
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        let (runtime, stats) = &self.threads[thread];
+        let task = task(stats.clone());
+        runtime.spawn(async { task.await.inspect_err(|error| tracing::debug!("a connection ended: {error}")) });
     }
 }
 

@@ -47,10 +47,14 @@ impl Store {
 
     /// As [`Self::lock_shard`], if that takes no time.
     #[inline]
-    pub(super) fn try_write_shard(&self, id: ShardId) -> Option<Shard<'_>> {
+    pub(super) fn try_lock_shard(&self, id: ShardId, access: Access) -> Option<Shard<'_>> {
         let (lock, side) = self.keyspace.shard(id);
-        let guard = if side.has_duties.load(Ordering::Acquire) { None } else { lock.try_write() }?;
-        Some(Shard { id, side, store: self, guard: Guard::Write(guard) })
+        let guard = match access {
+            _ if side.has_duties.load(Ordering::Acquire) => return None,
+            Access::Read => Guard::Read(lock.try_read()?),
+            Access::Write => Guard::Write(lock.try_write()?),
+        };
+        Some(Shard { id, side, store: self, guard })
     }
 }
 

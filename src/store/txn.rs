@@ -29,25 +29,29 @@ enum Gate<'s> {
     Exclusive { _guard: RwLockWriteGuard<'s, ()> },
 }
 
-/// The locked shards, in ascending order.
 #[derive(Default)]
-pub(super) struct Locked<'s>(SmallVec<[Shard<'s>; 2]>);
+pub(super) struct Locked<'s> {
+    /// In ascending order.
+    shards: SmallVec<[Shard<'s>; 2]>,
+    /// The last shard that was not free.
+    waited_for: Option<ShardId>,
+}
 
 impl<'s> Locked<'s> {
     #[inline]
     fn index(&self, id: ShardId) -> usize {
-        self.0.binary_search_by_key(&id, |shard| shard.id).expect("a command's table row names its keys")
+        self.shards.binary_search_by_key(&id, |shard| shard.id).expect("a command's table row names its keys")
     }
 
     #[inline]
     pub fn get(&self, id: ShardId) -> &Shard<'s> {
-        &self.0[self.index(id)]
+        &self.shards[self.index(id)]
     }
 
     #[inline]
     pub fn get_mut(&mut self, id: ShardId) -> &mut Shard<'s> {
         let index = self.index(id);
-        &mut self.0[index]
+        &mut self.shards[index]
     }
 
     /// Lets go of the shards held, and locks these. A run of commands on one key keeps its lock throughout. It calls
@@ -64,13 +68,13 @@ impl<'s> Locked<'s> {
             yield_turn();
         }
         let mut ids = ids.into_iter();
-        match (ids.next(), ids.next(), &self.0[..]) {
+        match (ids.next(), ids.next(), &self.shards[..]) {
             (Some(id), None, [held]) if held.id == id && held.allows(access) => {}
             (Some(id), None, _) => {
-                self.0.clear();
-                let free = if access == Access::Write { store.try_write_shard(id) } else { None };
-                self.0.push(free.unwrap_or_else(|| {
+                self.shards.clear();
+                self.shards.push(store.try_lock_shard(id, access).unwrap_or_else(|| {
                     yield_turn();
+                    self.waited_for = Some(id);
                     store.lock_shard(id, access)
                 }));
             }
@@ -82,15 +86,15 @@ impl<'s> Locked<'s> {
     }
 
     fn replace_all(&mut self, store: &'s Store, mut ids: SmallVec<[ShardId; 8]>, access: Access) {
-        self.0.clear();
+        self.shards.clear();
         ids.sort_unstable();
         ids.dedup();
-        self.0.extend(ids.into_iter().map(|id| store.lock_shard(id, access)));
+        self.shards.extend(ids.into_iter().map(|id| store.lock_shard(id, access)));
     }
 
     #[inline]
     pub fn release(&mut self) {
-        self.0.clear();
+        self.shards.clear();
     }
 }
 
@@ -188,6 +192,11 @@ impl<'s> Txn<'s> {
     /// Whether anything was written since the last commit.
     pub fn has_written(&self) -> bool {
         self.draft.is_started()
+    }
+
+    /// The number of the last shard that a command had to wait for.
+    pub fn waited_for(&self) -> Option<usize> {
+        self.locked.waited_for.map(|id| id.index.into())
     }
 
     /// The size of the op so far.

@@ -87,3 +87,18 @@ fn a_client_is_listed_until_it_is_killed() {
     assert!(client.is_closed());
     assert!(!node.run("CLIENT LIST").contains("worker"));
 }
+
+#[test]
+fn connections_that_share_a_hot_key_lose_no_reply_and_still_get_messages() {
+    const ROUNDS: usize = 100;
+    let (node, batch) = (Node::started(&["--io-threads", "2"]), "ZINCRBY board 1 x;".repeat(63) + "ZINCRBY board 1 x");
+    let mut clients = [(); 8].map(|()| node.wire());
+    clients.iter_mut().for_each(|client| drop(client.run_all("HELLO 3; SUBSCRIBE news")));
+    std::thread::scope(|scope| {
+        for client in &mut clients {
+            scope.spawn(|| (0..ROUNDS).for_each(|_| drop(client.run_all(&batch))));
+        }
+    });
+    assert_eq!([node.run("ZSCORE board x"), node.run("PUBLISH news hi")], [(8 * 64 * ROUNDS).to_string(), "8".into()]);
+    clients.iter_mut().for_each(|client| assert_eq!(client.read(), ">[message news hi]"));
+}

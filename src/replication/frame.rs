@@ -120,6 +120,10 @@ impl Inbox {
             if self.packet.len() + body.len() > MAX_PACKET {
                 return Err(Malformed("a packet is too long"));
             }
+            if self.packet.len() > MAX_PACKET / 8 {
+                // Doubling again and again would hold more than twice the limit.
+                self.packet.reserve_exact(MAX_PACKET - self.packet.len());
+            }
             self.packet.extend_from_slice(body);
             self.frames.advance(HEADER + length);
             if word & CONTINUED == 0 {

@@ -44,9 +44,11 @@ fn status_shows_every_member_and_fails_while_one_is_missing() {
     let url = format!("redis://:p%40ss@{}", mesh["a"].port.address);
     let status = |flags: &[&str]| outcome(zmesh().args(["status", &url]).args(flags));
     eventually_eq(|| status(&[]).0, 0);
-    let rows: Vec<_> =
-        status(&[]).1.lines().map(|row| row.split_whitespace().take(2).collect::<Vec<_>>().join(" ")).collect();
-    assert_eq!(rows, ["NODE STATE", "a self", "b connected", "c relayed"]);
+    let start = |row: &str| row.split_whitespace().take(2).collect::<Vec<_>>().join(" ");
+    eventually_eq(
+        || Vec::from_iter(status(&[]).1.lines().map(start)),
+        ["NODE STATE", "a self", "b connected", "c relayed"],
+    );
     let json: Value = serde_json::from_str(&status(&["--json"]).1).unwrap();
     assert!(
         json["healthy"] == true && json["nodes"][2]["node"] == "c" && json["nodes"][1]["lag_ms"].is_u64(),

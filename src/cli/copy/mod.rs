@@ -51,12 +51,11 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
         return Err(format!("{from} and {to} hold the same data, which a copy would delete as it reads it"));
     }
 
-    let mut faults = 0;
+    let (mut databases, mut faults) = (source.databases()?, 0);
+    databases.retain(|db| from.db.is_none_or(|only| only == db.number));
     for &pass in passes {
-        let databases: Vec<_> =
-            source.databases()?.into_iter().filter(|db| from.db.is_none_or(|only| only == db.number)).collect();
         let mut progress = Progress::new(pass, databases.iter().map(|db| db.keys).sum(), faults > 0);
-        for db in databases {
+        for db in &databases {
             if db.has_field_expiries {
                 progress.skip(format_args!("the expiries of hash fields in database {}: zmesh has none", db.number));
             }

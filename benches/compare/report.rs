@@ -71,11 +71,11 @@ pub fn preamble(contenders: &[Contender], rounds: u32, scale: Scale) -> String {
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     let mut text = format!(
         "{}, on {} cores of {}, which the load shares.\n\
-         Each figure is the median (and the range) of {rounds} {}. Each ratio is to the better peer in its row.\n\
+         Each figure is the median (and the range) of {rounds} {}. Each ratio is to the better of the other servers in its row.\n\
          The load is {CONNECTIONS} connections at pipeline depth 32, over {} members or keys; memory is at {} elements.\n\
-         zmesh has its default settings. The peers have `appendonly yes`, `appendfsync everysec` and `save \"\"`, and \
+         zmesh has its default settings. The others have `appendonly yes`, `appendfsync everysec` and `save \"\"`, and \
          the CPU of their forked children is not counted.\n\
-         On three nodes, zmesh takes writes on all, and a peer is a primary with two replicas.\n",
+         On three nodes, zmesh takes writes on all, and each of the others is a primary with two replicas.\n",
         versions.join(", "),
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or(std::env::consts::ARCH, |(_, model)| model),

@@ -113,16 +113,16 @@ pub fn measure() -> Result<String> {
     };
     let registers = vec![pair.measure("CRDT.MERGE", update)?];
 
-    let mut table = String::from("| figure | zmesh | published |\n| --- | --- | --- |\n");
+    let mut table = String::from("| figure | zmesh | goal |\n| --- | --- | --- |\n");
     let rows = [
         ("SADD", adds, 5, "80 to 150"),
         ("SREM", removes, 5, "80 to 150"),
         ("register merge", registers, 1, "40 to 100"),
     ];
-    for (name, figures, limit, published) in rows {
+    for (name, figures, limit, goal) in rows {
         let (times, bytes) = figures.into_iter().unzip();
         let _ = writeln!(table, "| {name}, 99th percentile | {} ms | under {limit} |", span(times, 3));
-        let _ = writeln!(table, "| {name}, on the wire | {} bytes | {published} |", span(bytes, 0));
+        let _ = writeln!(table, "| {name}, on the wire | {} bytes | {goal} |", span(bytes, 0));
     }
     Ok(table)
 }

@@ -3,7 +3,8 @@
 #     kubectl create secret generic zmesh --from-literal=requirepass=... --from-literal=peer-secret=...
 #     kubectl apply -f zmesh.yaml
 #
-# Clients connect to the service "zmesh". For other regions, add their addresses to ZMESH_PEER.
+# Clients connect to the service "zmesh". To join regions, give a pod in each an address that the others can reach, as
+# with a LoadBalancer service, add those to ZMESH_PEER, and turn TLS on with the ZMESH_TLS_* variables.
 apiVersion: v1
 kind: Service
 metadata:

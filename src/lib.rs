@@ -1,13 +1,12 @@
 //! zmesh: an active-active server that speaks the Redis protocol.
 //!
-//! This crate is a program, and [`cli::main`] is all of the library's interface. The hidden modules are public only for
-//! the project's own tests, benchmarks and fuzzers, and may change in any release.
+//! This crate is a program, and [`cli`] is all of the library's interface. The hidden modules are public only for the
+//! project's own tests, benchmarks and fuzzers, and may change in any release.
 
 pub mod cli;
 #[doc(hidden)]
 pub mod codec;
-#[doc(hidden)]
-pub mod collections;
+mod collections;
 #[doc(hidden)]
 pub mod command;
 #[doc(hidden)]
@@ -16,12 +15,10 @@ pub mod config;
 pub mod crdt;
 #[doc(hidden)]
 pub mod error;
-#[doc(hidden)]
-pub mod json;
+mod json;
 mod logging;
 mod net;
-#[doc(hidden)]
-pub mod node;
+mod node;
 #[doc(hidden)]
 pub mod number;
 mod pattern;

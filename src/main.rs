@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use zmesh::node::memory::Allocator;
+use zmesh::cli::Allocator;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;

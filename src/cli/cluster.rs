@@ -46,7 +46,7 @@ pub(super) fn command() -> Command {
     let dir = Arg::new("dir").long("dir").value_name("PATH").value_parser(value_parser!(PathBuf));
     Command::new(NAME)
         .about("Run a mesh of linked nodes on this machine, until Ctrl-C")
-        .after_help("A node's other settings, such as --appendfsync always, apply to every node.")
+        .after_help("A node's settings, such as --appendfsync always, apply to every node, except those of its name, addresses, TLS ports and process.")
         .arg(count.help("The number of nodes"))
         .arg(port.default_value("6379").help("The first node's port; the others take the next ones"))
         .arg(dir.default_value("./zmesh-cluster").help("The directory for the nodes' data and messages"))

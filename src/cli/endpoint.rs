@@ -41,6 +41,17 @@ pub fn file_flags(prefix: &str) -> [Arg; 3] {
     })
 }
 
+/// Fails if a flag with this prefix names a certificate that none of these would use. Its user expects TLS, and the
+/// password would go out in the clear.
+pub fn check_file_flags(matches: &ArgMatches, prefix: &str, endpoints: &[&Endpoint]) -> Result<(), String> {
+    match FILES.iter().map(|(name, _)| format!("{prefix}{name}")).find(|flag| matches.contains_id(flag)) {
+        Some(flag) if endpoints.iter().all(|endpoint| !endpoint.is_tls) => {
+            Err(format!("--{flag} is for TLS; give the address as a URL that begins with rediss://"))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The arguments of a tool that talks to one node.
 pub fn arguments() -> impl Iterator<Item = Arg> {
     let help = "HOST:PORT, a host, a port, or a URL such as rediss://:password@host:port [default: 127.0.0.1, and \
@@ -54,6 +65,7 @@ impl Endpoint {
         let (config, _) = Sources::from_environment().load()?;
         let text = matches.get_one::<String>(ADDRESS).map_or("127.0.0.1", String::as_str);
         let mut endpoint = Self::parse(text, if config.port == 0 { config.tls_port } else { config.port })?;
+        check_file_flags(matches, "", &[&endpoint])?;
         if endpoint.credentials.is_empty() {
             let password = config.requirepass.map(|secret| secret.expose().to_owned());
             endpoint.credentials.extend(password.or(std::env::var("REDISCLI_AUTH").ok()).map(String::into_bytes));

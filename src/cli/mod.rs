@@ -18,6 +18,8 @@ use std::process::ExitCode;
 
 use clap::Command;
 
+pub use crate::node::memory::Allocator;
+
 const EXAMPLES: &str = "\
 Every setting is also a directive in the file (port 7000) and a variable (ZMESH_PORT=7000).
 A flag overrides a variable, which overrides the file.

@@ -1,10 +1,8 @@
 //! `zmesh [CONFIG-FILE] [--name value]...`: runs one node. The flags are made from the table of directives.
 
-use std::io;
 use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
-use rustix::process::{Signal, getpid, kill_process};
 
 use super::daemon::{self, PidFile};
 use crate::config::{DIRECTIVES, Directive, LogFormat, Sources, foreign};
@@ -23,7 +21,7 @@ pub(super) fn arguments() -> impl Iterator<Item = Arg> {
     let stop_with_stdin = Arg::new(STOP_WITH_STDIN)
         .long(STOP_WITH_STDIN)
         .action(ArgAction::SetTrue)
-        .help("Stop cleanly when standard input closes, so that the node never outlives the program that started it");
+        .help("Stop when standard input closes, so that the node never outlives the program that started it");
     let detached = Arg::new(daemon::DETACHED).long(daemon::DETACHED).action(ArgAction::SetTrue).hide(true);
     let foreign = foreign::names().map(|name| {
         // Taking more words than it has would swallow the name of the file.
@@ -82,11 +80,6 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     for warning in warnings {
         tracing::warn!("{warning}");
     }
-    if matches.get_flag(STOP_WITH_STDIN) && !is_detached {
-        std::thread::Builder::new()
-            .spawn(stop_with_stdin)
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
-    }
     let is_logged = config.logfile.is_some() || config.log_format == LogFormat::Json;
     let (path, mut _pid_file) = (config.pidfile.clone(), None);
     let reached = |stage| match stage {
@@ -99,17 +92,9 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
         }
         Stage::Recovered => Ok(()),
     };
-    server::run(config, reached).inspect_err(|error| {
+    server::run(config, matches.get_flag(STOP_WITH_STDIN) && !is_detached, reached).inspect_err(|error| {
         if is_logged {
             tracing::error!("{error}");
         }
     })
-}
-
-/// The system closes a pipe however its writer ends, even by SIGKILL.
-fn stop_with_stdin() {
-    let _ = io::copy(&mut io::stdin(), &mut io::sink());
-    if let Err(error) = kill_process(getpid(), Signal::TERM) {
-        tracing::error!("standard input closed, but the node cannot stop itself: {error}");
-    }
 }

@@ -96,6 +96,7 @@ impl Status {
                 Some(part("digest")).filter(|&digest| digest != "unknown").map(|digest| digest == "equal");
             let checks = [
                 (state == "unreachable", "is unreachable"),
+                (matches!(state, "catching-up" | "merging"), "has writes that this node is still taking"),
                 (state != "unreachable" && lag_ms > Some(max_lag_ms), "lags behind"),
                 (field("skewed_peers").split(',').any(|name| name == node), "has a clock that is off; check NTP"),
                 (digest_equal == Some(false), "has a different digest; see the manual's page on operations"),
@@ -158,6 +159,8 @@ mod tests {
             ("bgsave_status:ok", "bgsave_status:err", "a could not write"),
             ("maxmemory:0", "maxmemory:8", "a is past maxmemory"),
             ("relayed", "unreachable", "b is unreachable"),
+            ("relayed", "catching-up", "b has writes that"),
+            ("relayed", "merging", "b has writes that"),
             ("lag_ms=5", "lag_ms=11", "b lags"),
             ("peers:", "peers:c,b", "b has a clock"),
             ("equal", "different", "b has a different digest"),

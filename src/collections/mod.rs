@@ -23,7 +23,7 @@ mod view;
 pub use arena::Frozen;
 pub use pack::Pack;
 pub use prefetch::{prefetch_address, prefetch_for_write};
-pub use record::{Outcome, Record, ScoreFn};
+pub use record::{Outcome, Record};
 pub use table::{Table, TableBuilder};
 pub use thin::PackOr;
 pub use view::View;

@@ -26,17 +26,8 @@ struct Order {
 }
 
 impl Table {
-    pub fn new(score: Option<ScoreFn>) -> Self {
-        Self::from_pack(&Pack::new(0), score)
-    }
-
     pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
         TableBuilder::from_pack(pack, score).finish().expect("a pack holds no member twice")
-    }
-
-    /// Whether there is no record at all, listed or hidden.
-    pub fn is_empty(&self) -> bool {
-        self.arena.contents().total() == 0
     }
 
     /// Shows `f` the member's value, listed or hidden, with the cleared `scratch`, and carries out what it decides.

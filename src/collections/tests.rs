@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::{Outcome, Pack, Record, ScoreFn, Table, TableBuilder, View};
+use super::record::ScoreFn;
+use super::{Outcome, Pack, Record, Table, TableBuilder, View};
 
 /// Each member's value, and whether it is listed.
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, bool)>;
@@ -180,6 +181,10 @@ fn put(table: &mut Table, member: &[u8], value: &[u8], outcome: Outcome) {
     table.update(member, &mut Vec::new(), store(value, outcome));
 }
 
+fn empty_table(score: Option<ScoreFn>) -> Table {
+    Table::from_pack(&Pack::new(0), score)
+}
+
 #[test]
 fn a_pack_and_the_table_made_from_it_match_the_model() {
     for seed in 0..36 {
@@ -222,11 +227,11 @@ fn a_table_matches_the_model_as_it_grows_and_shrinks() {
     let shapes = [(40, 3), (400, 1), (400, 1000), (15_000, 1), (15_000, 20), (15_000, 1 << 30)];
     for (seed, (members, scores)) in shapes.into_iter().enumerate() {
         for kind in KINDS {
-            let (mut history, mut table) = (History::new(seed as u64, members, scores), Table::new(kind));
+            let (mut history, mut table) = (History::new(seed as u64, members, scores), empty_table(kind));
             for delete_percent in [0, 0, 30, 90, 100, 10, 100, 100, 100] {
                 history.write(&mut table, members * 3 / 2, delete_percent);
                 history.check(View::Table(&table), kind.is_some());
-                assert_eq!(table.is_empty(), history.model.is_empty());
+                assert_eq!(View::Table(&table).total() == 0, history.model.is_empty());
             }
         }
     }
@@ -260,13 +265,13 @@ fn ranks_hold_when_a_table_fills_and_drains_from_either_end() {
     const LEN: usize = 12_000;
     for (fill_down, drain_down) in [(false, false), (false, true), (true, false), (true, true)] {
         let ids = |down: bool| (0..LEN).map(move |id| if down { LEN - 1 - id } else { id });
-        let mut table = Table::new(Some(score));
+        let mut table = empty_table(Some(score));
         ids(fill_down).for_each(|id| put(&mut table, &member(id), &value(id as f64, 8), Outcome::Listed));
         for id in ids(drain_down) {
             assert_eq!(View::Table(&table).rank(&member(id)), Some((if drain_down { id } else { 0 }, id as f64)));
             put(&mut table, &member(id), b"", Outcome::Delete);
         }
-        assert!(table.is_empty());
+        assert_eq!(View::Table(&table).total(), 0);
     }
 }
 
@@ -274,7 +279,7 @@ fn ranks_hold_when_a_table_fills_and_drains_from_either_end() {
 fn a_scan_visits_every_lasting_member_through_growth_and_shrinking() {
     for seed in 0..40 {
         let mut rng = Rng::with_seed(seed);
-        let mut table = Table::new(None);
+        let mut table = empty_table(None);
         let lasting = rng.usize(1..300);
         (0..lasting).for_each(|id| put(&mut table, &member(id), b"", Outcome::Listed));
         let (mut len, mut cursor, mut seen) = (lasting, 0, BTreeSet::new());
@@ -296,7 +301,7 @@ fn a_scan_visits_every_lasting_member_through_growth_and_shrinking() {
 
 #[test]
 fn a_scan_step_stops_early_among_hidden_records_and_takes_any_cursor() {
-    let mut table = Table::new(None);
+    let mut table = empty_table(None);
     (0..5000).for_each(|id| put(&mut table, &member(id), b"", Outcome::Hidden));
     let step = |cursor, count| View::Table(&table).scan(cursor, count, |_| panic!("visited a hidden record"));
     assert_ne!(step(0, 1), 0);
@@ -306,7 +311,7 @@ fn a_scan_step_stops_early_among_hidden_records_and_takes_any_cursor() {
 
 #[test]
 fn a_frozen_view_is_unaffected_by_later_writes() {
-    let (mut history, mut table) = (History::new(1, 4000, 100), Table::new(Some(score)));
+    let (mut history, mut table) = (History::new(1, 4000, 100), empty_table(Some(score)));
     let mut views = Vec::new();
     for delete_percent in [0, 20, 100, 0, 60] {
         history.write(&mut table, 5000, delete_percent);
@@ -328,7 +333,7 @@ fn a_table_is_small_and_gives_memory_back_after_deletes() {
     const LEN: usize = 87_500;
     let name = |id: usize| format!("member:{id:010}").into_bytes();
     for (kind, value_len, budget) in [(KINDS[0], 9, 42), (KINDS[1], 17, 58)] {
-        let (mut table, mut rng) = (Table::new(kind), Rng::with_seed(1));
+        let (mut table, mut rng) = (empty_table(kind), Rng::with_seed(1));
         for id in 0..LEN {
             put(&mut table, &name(id), &value(rng.f64(), value_len), Outcome::Listed);
             assert!(id != 128 || View::Table(&table).bytes() < 16_000);

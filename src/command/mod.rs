@@ -42,6 +42,10 @@ use crate::error::{Error, Result};
 use crate::resp::{Reply, Request};
 use crate::store::{Access, Txn};
 
+/// The version of Redis whose replies zmesh gives, as text and as a script's number.
+pub const REDIS_VERSION: &str = "7.2.0";
+pub const REDIS_VERSION_NUMBER: i64 = 0x07_02_00;
+
 /// A blocking command found nothing to take, and has not replied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Wait {

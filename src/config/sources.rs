@@ -89,13 +89,6 @@ impl Sources {
     }
 }
 
-impl Directive {
-    /// The variables that set this directive.
-    pub fn variables(&self) -> impl Iterator<Item = String> {
-        self.names().map(variable_name)
-    }
-}
-
 fn variable_name(directive: &str) -> String {
     format!("{VARIABLE_PREFIX}{}", directive.to_ascii_uppercase().replace('-', "_"))
 }

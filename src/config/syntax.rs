@@ -199,7 +199,7 @@ impl Syntax<Option<String>> for NodeName {
     }
 
     fn parse(&self, text: &str) -> Result<Option<String>, String> {
-        if text.len() > 64 || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
+        if !text.is_empty() && crate::crdt::NodeName::new(text).is_none() {
             return Err("a node id is 1 to 64 letters, digits, '-', '_' or '.'".into());
         }
         Ok((!text.is_empty()).then(|| text.into()))

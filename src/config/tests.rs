@@ -123,9 +123,9 @@ fn an_empty_file_gives_the_defaults_and_a_warning() {
 fn includes_are_read_in_place() {
     let files: &[(&str, &[u8])] = &[
         ("node.conf", b"port 1\ntimeout 1\ninclude conf.d/*.conf\ninclude none/*.conf\ntimeout 3"),
-        ("conf.d/a.conf", b"peer a:1\ninclude ../shared"),
-        ("conf.d/b.conf", b"peer b:1\ninclude ../shared"),
-        ("shared", b"port 2\ntimeout 2"),
+        ("conf.d/a.conf", b"peer a:1\ninclude ../common"),
+        ("conf.d/b.conf", b"peer b:1\ninclude ../common"),
+        ("common", b"port 2\ntimeout 2"),
     ];
     let config = load_files(files, Sources::default()).unwrap();
     assert_eq!((config.port, config.timeout, get(&config, "peer").as_str()), (2, 3, "a:1 b:1"));

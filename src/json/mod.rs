@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub use node::Node;
 pub use primitive::{Primitive, Text};
-pub use text::{MAX_BYTES, parse};
+pub use text::parse;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Json {

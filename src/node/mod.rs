@@ -28,9 +28,9 @@ use crate::crdt::{Clock, Origin, Time};
 use crate::error::{Error, Result};
 use crate::net::tls::Tls;
 use crate::replication::proof::Credentials;
-use crate::replication::{Links, Settings};
+use crate::replication::{Links, Settings, Setup};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
-use crate::store::{DATABASES, Layout, Packing, Store, Threshold, Txn};
+use crate::store::{Layout, Packing, Store, Threshold, Txn};
 use crate::{logging, script, time};
 
 /// How long a client's thread waits at the store's gate before it turns to its other clients.
@@ -131,13 +131,12 @@ impl Node {
         let deliver =
             Box::new(move |publication: &crate::replication::Publication| _ = events.pubsub.publish(publication));
         let no_thread = |error| format!("cannot start a thread: {error}");
-        let links =
-            Links::start(self.store.clone(), storage.clone(), self.mesh_settings(), deliver).map_err(no_thread)?;
-        // Both first, so that the links never lack the credentials, and no peer's write counts as one's own key.
-        let is_empty = (0..DATABASES).all(|db| self.store.shared(time::wall()).census(db).keys == 0);
+        // Before the links start, so that no peer's write counts as a key of this node's.
+        let is_empty = self.store.shared(time::wall()).censuses().next().is_none();
         self.is_unfilled.store(is_empty, Ordering::Relaxed);
-        links.configure(self.mesh_settings(), self.peer_addresses(), self.credentials());
+        let links = Links::start(self.store.clone(), storage.clone(), self.link_setup(), deliver).map_err(no_thread)?;
         self.running.get_or_init(|| Running { storage, links, recovered });
+        // CONFIG SET is served during a recovery.
         self.apply_config();
         self.start_upkeep().map_err(no_thread)
     }
@@ -227,7 +226,7 @@ impl Node {
         self.events.set_notifications(config.notify_keyspace_events);
         if let Some(running) = self.running.get() {
             running.storage.set_options(self.storage_options());
-            running.links.configure(self.mesh_settings(), self.peer_addresses(), self.credentials());
+            running.links.configure(self.link_setup());
         }
     }
 
@@ -238,10 +237,6 @@ impl Node {
     /// Reads the certificates again, for connections from now on.
     pub fn reload_tls(&self, config: &Config) -> std::result::Result<(), String> {
         Tls::load(config).map(|tls| *self.tls.write() = tls)
-    }
-
-    fn credentials(&self) -> Credentials {
-        Credentials { secret: self.config().link_secret().cloned(), tls: self.tls().client }
     }
 
     fn storage_options(&self) -> storage::Options {
@@ -255,14 +250,16 @@ impl Node {
         }
     }
 
-    fn mesh_settings(&self) -> Settings {
+    fn link_setup(&self) -> Setup {
         let config = self.config();
-        Settings {
+        let settings = Settings {
             backlog: config.repl_backlog_size,
             max_clock_skew_ms: config.max_clock_skew.as_millis() as u64,
             expire_grace_ms: config.expire_grace.as_millis() as u64,
             expects_peers: self.expects_peers(),
-        }
+        };
+        let credentials = Credentials { secret: config.link_secret().cloned(), tls: self.tls().client };
+        Setup { settings, addresses: self.peer_addresses(), credentials }
     }
 }
 

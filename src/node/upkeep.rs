@@ -40,8 +40,7 @@ impl Node {
             if peers.replace(now) != Some(now) {
                 node.apply_config();
             }
-            // Looking is what notes that it is done.
-            node.is_filling();
+            node.review_filling();
             node.stats.sample();
             memory::release();
         })?;

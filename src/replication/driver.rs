@@ -13,9 +13,9 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use super::links::{Attachment, Command, Connection, Links, queued_size};
+use super::links::{Attachment, Command, Connection, Links, Setup, queued_size};
 use super::mesh::TICK_MS;
-use super::{LinkId, Mesh, Now, Output, Publication, Refusal, Settings, dial};
+use super::{LinkId, Mesh, Now, Output, Publication, Refusal, dial};
 use crate::config::Address;
 use crate::storage::Storage;
 use crate::store::Store;
@@ -44,13 +44,8 @@ fn now() -> Now {
 
 impl Links {
     /// Starts the thread. `deliver` gets the messages that are published on other nodes.
-    pub fn start(
-        store: Arc<Store>,
-        storage: Arc<Storage>,
-        settings: Settings,
-        deliver: Deliver,
-    ) -> io::Result<Arc<Self>> {
-        let mesh = Mesh::new(store, storage, settings, now());
+    pub fn start(store: Arc<Store>, storage: Arc<Storage>, setup: Setup, deliver: Deliver) -> io::Result<Arc<Self>> {
+        let mesh = Mesh::new(store, storage, setup.settings.clone(), now());
         let (sender, commands) = mpsc::unbounded_channel();
         let links = Arc::new(Self {
             hello: mesh.hello(),
@@ -67,7 +62,9 @@ impl Links {
             progress: Default::default(),
             dials: Default::default(),
             queued_bytes: Default::default(),
+            unqueued: Default::default(),
         });
+        links.configure(setup);
         let driver = Driver {
             links: links.clone(),
             mesh,
@@ -268,6 +265,7 @@ impl Driver {
         if is_tick || std::mem::take(&mut self.has_view_changed) {
             links.is_linked.store(!self.connections.is_empty(), Ordering::Relaxed);
             links.lead_ms.store(self.mesh.frontier().lead_ms, Ordering::Relaxed);
+            self.mesh.counters.messages_dropped += links.unqueued.swap(0, Ordering::Relaxed);
             *links.view.lock() = Arc::new(self.mesh.view(now()));
             links.frontier.lock().clone_from(self.mesh.frontier());
         }

@@ -175,6 +175,12 @@ mod tests {
     }
 
     #[test]
+    fn the_bytes_of_version_1_never_change() {
+        assert_eq!(framed(&[9]), [3, 0, 0, 0, 0xda, 0xe4, 0x4a, 0xcb, 4, 1, 9]);
+        assert_eq!((COMPRESSED, CONTINUED, MAX_BODY), (1 << 31, 1 << 30, 512 << 10));
+    }
+
+    #[test]
     fn no_flipped_bit_yields_a_packet() {
         let good = framed(&[7; 300]);
         for bit in 0..good.len() * 8 {

@@ -1,8 +1,9 @@
 //! Who is at the other end of a link, and whether to link with it.
 //!
 //! The dialler sends `CRDT.LINK version node-id incarnation member-id`. The reply is the other end's four words, or an
-//! error. Both then speak the lower of the two versions. With a secret, the dialler first gets a nonce with
-//! `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](super::proof); the reply adds the other end's.
+//! error. This node speaks version 1 to any peer, and a later one must do so in return. With a secret, the dialler
+//! first gets a nonce with `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](super::proof); the reply
+//! adds the other end's.
 
 use crate::crdt::{MemberId, NodeName, Origin};
 

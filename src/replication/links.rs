@@ -28,6 +28,13 @@ pub(super) enum Command {
     Finish(Done),
 }
 
+/// The settings, the addresses to dial, and what to dial them with.
+pub struct Setup {
+    pub settings: Settings,
+    pub addresses: Vec<Address>,
+    pub credentials: Credentials,
+}
+
 /// A connection on which the handshake is done.
 pub struct Connection {
     pub stream: Stream,
@@ -65,6 +72,8 @@ pub struct Links {
     pub(super) dials: Mutex<BTreeMap<Address, DialState>>,
     /// The size of the published messages that the thread has not yet taken.
     pub(super) queued_bytes: AtomicUsize,
+    /// How many were dropped because that was too much.
+    pub(super) unqueued: AtomicU64,
 }
 
 impl Links {
@@ -105,8 +114,8 @@ impl Links {
         *self.paused.borrow()
     }
 
-    /// Changes the settings, the addresses to dial, and what to dial them with. A first secret ends every link.
-    pub fn configure(&self, settings: Settings, addresses: Vec<Address>, credentials: Credentials) {
+    /// A first secret ends every link.
+    pub fn configure(&self, Setup { settings, addresses, credentials }: Setup) {
         *self.credentials.lock() = credentials;
         let mut dials = self.dials.lock();
         dials.retain(|address, _| addresses.contains(address));
@@ -124,7 +133,9 @@ impl Links {
 
     /// Sends a message to the other nodes' subscribers, unless this thread is far behind.
     pub fn publish(&self, publication: Publication) {
-        if self.is_linked.load(Ordering::Relaxed) && self.queued_bytes.load(Ordering::Relaxed) < MAX_BACKLOG {
+        if self.queued_bytes.load(Ordering::Relaxed) >= MAX_BACKLOG {
+            self.unqueued.fetch_add(1, Ordering::Relaxed);
+        } else if self.is_linked.load(Ordering::Relaxed) {
             self.queued_bytes.fetch_add(queued_size(&publication), Ordering::Relaxed);
             self.send(Command::Publish(publication.into_owned()));
         }

@@ -240,8 +240,8 @@ impl Mesh {
                 let direct = subscription.direct.iter().map(|&origin| numbering.origin(origin));
                 link.sender.direct = direct.collect::<Result<_, _>>()?;
                 let clock = numbering.clock(&subscription.clock)?;
-                link.sender.can_export = !self.has_export_failed;
-                link.sender.subscribe((subscription.number, subscription.mode), link.peer, clock, &self.storage);
+                let wish = (subscription.number, subscription.mode);
+                link.sender.subscribe(wish, link.peer, clock, &self.storage, !self.has_export_failed);
                 link.wire.send(&Message::Subscribed(subscription.number), self.store.origins());
             }
             Message::Subscribed(number) => receiver.is_accepted |= number == receiver.number,

@@ -86,3 +86,45 @@ pub struct Report {
     pub applied: Vec<Stamp>,
     pub durable: Vec<Stamp>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codec;
+    use crate::crdt::{NodeName, Time};
+
+    #[track_caller]
+    fn assert_bytes(value: impl Serialize, expected: &[u8]) {
+        let mut bytes = Vec::new();
+        codec::encode(&value, &mut bytes);
+        assert_eq!(bytes, expected);
+    }
+
+    /// Nodes of earlier releases read these. The stored data directory does the same for ops' bodies and snapshots.
+    #[test]
+    fn the_bytes_of_version_1_never_change() {
+        let origin = OriginId(20);
+        let stamp = |time| Stamp { origin, time: Time(time) };
+        assert_bytes(Item::Op(Op { origin, gap: 21, span: 22, body: b"op" }), &[0, 20, 21, 22, 2, b'o', b'p']);
+        assert_bytes(Item::After { origin, ahead: 0x1234 }, &[1, 20, 251, 0x34, 0x12]);
+        assert_bytes(Item::CaughtUp, &[2]);
+
+        assert_bytes(Message::Batch(&[9]), &[0, 1, 9]);
+        assert_bytes(Message::Origin(Origin { node: NodeName::new("a").unwrap(), incarnation: 21 }), &[1, 1, b'a', 21]);
+        for (number, mode) in (0..).zip([Mode::Standby, Mode::Stream, Mode::CatchUp, Mode::Hold, Mode::Snapshot]) {
+            let subscription = Subscription { number: 21, mode, clock: vec![stamp(22)], direct: vec![OriginId(23)] };
+            assert_bytes(Message::Subscribe(subscription), &[2, 21, number, 1, 20, 22, 1, 23]);
+        }
+        assert_bytes(Message::Subscribed(21), &[3, 21]);
+        assert_bytes(Message::SnapshotPart(&[9]), &[4, 1, 9]);
+        assert_bytes(Message::SnapshotEnd, &[5]);
+        let (applied, durable) = (vec![stamp(24)], vec![stamp(25)]);
+        let report = Report { origin, sequence: 21, wall_ms: 22, until_ms: 23, is_whole: true, applied, durable };
+        assert_bytes(Message::Report(report), &[6, 20, 21, 22, 23, 1, 1, 20, 24, 1, 20, 25]);
+        assert_bytes(Message::Ask(stamp(21)), &[7, 20, 21]);
+        assert_bytes(Message::Digest { clock: vec![stamp(21)], digest: 22 }, &[8, 1, 20, 21, 22]);
+        let publication = Publication { is_sharded: true, channel: b"c".into(), payload: b"p".into() };
+        assert_bytes(Message::Publish { origin, sequence: 21, publication }, &[9, 20, 21, 1, 1, b'c', 1, b'p']);
+        assert_bytes(Message::Heartbeat, &[10]);
+    }
+}

@@ -46,6 +46,6 @@ pub use frontier::Frontier;
 pub use handshake::{Hello, Refusal};
 pub use jobs::{Done, Job};
 pub use link::{Fault, LinkId};
-pub use links::{Connection, Links};
+pub use links::{Connection, Links, Setup};
 pub use mesh::{Mesh, Now, Output, Settings};
 pub use view::{Counters, PeerState, PeerView, View};

@@ -72,6 +72,12 @@ mod tests {
         let [secret, other] = ["one", "two"].map(|text| Secret::new(text).unwrap());
         let exchange = Exchange { secret: &secret, challenge: b"ab", nonce: b"c" };
         let proof = exchange.prove(Role::Dialler, &hello).into_bytes();
+        // Worked out from docs/formats.md with another HMAC. Earlier releases expect these.
+        assert_eq!(proof, b"783e8a1ce241f0d9b71e70e63b2fc73e4bfce40a9fa08285aa5eebc637c03d66");
+        assert_eq!(
+            exchange.prove(Role::Listener, &hello),
+            "b62539d0d267538d870dd5d33997788ec66f7bf3d4b49c8a76285b701e6f3cee"
+        );
         assert!(exchange.is_proved(Role::Dialler, &hello, &proof));
         assert!(!exchange.is_proved(Role::Listener, &hello, &proof));
         assert!(!exchange.is_proved(Role::Dialler, &Hello { member: MemberId(8), ..hello.clone() }, &proof));

@@ -9,7 +9,7 @@ use super::message::{Item, Mode};
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
 use crate::storage::Staged;
-use crate::store::{PREFETCH_WINDOW, Store};
+use crate::store::Store;
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
@@ -119,11 +119,7 @@ impl Receiver {
         let (mut rest, mut count) = (batch, 0);
         while !rest.is_empty() {
             let done = batch.len() - rest.len();
-            // Not at the first item, which is often one that must wait.
-            if count % PREFETCH_WINDOW == 1 {
-                let items = codec::peek(rest).take(PREFETCH_WINDOW);
-                txn.prefetch_ops(items.filter_map(|item| if let Item::Op(op) = item { Some(op) } else { None }));
-            }
+            txn.prefetch_ops(count, rest, |item| if let Item::Op(op) = item { Some(op) } else { None });
             count += 1;
             let item: Item = codec::take(&mut rest)?;
             let (theirs, needed, last) = match item {

@@ -166,3 +166,19 @@ impl Mesh {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crdt::Time;
+
+    #[test]
+    fn a_member_whose_clock_leads_vouches_for_no_time_that_has_yet_to_come_here() {
+        let (origin, now) = (OriginId(1), Now { steady_ms: 0, wall: Time::from_millis(1000) });
+        let (applied, durable) = Default::default();
+        let report = Report { origin, sequence: 1, wall_ms: 9000, until_ms: 9000, is_whole: true, applied, durable };
+        let mut reports = Reports::default();
+        reports.receive(&report, &Numbering(vec![OriginId(0), origin]), OriginId(0), now).unwrap();
+        assert_eq!((reports.others[&origin].latest.until_ms, reports.others[&origin].skew_ms), (1000, 8000));
+    }
+}

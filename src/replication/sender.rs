@@ -23,8 +23,6 @@ pub struct Sender {
     pub floor: Position,
     /// The origins that the peer hears on its other links.
     pub direct: Vec<OriginId>,
-    /// Whether snapshots can be made, as far as is known.
-    pub can_export: bool,
     is_exporting: bool,
     pub waits_for_room: bool,
     number: u64,
@@ -63,7 +61,6 @@ impl Sender {
         Self {
             floor,
             direct: Vec::new(),
-            can_export: true,
             is_exporting: false,
             waits_for_room: false,
             number: 0,
@@ -72,7 +69,15 @@ impl Sender {
         }
     }
 
-    pub fn subscribe(&mut self, (number, mode): (u64, Mode), subscriber: OriginId, has: Clock, storage: &Storage) {
+    /// `can_export` says whether snapshots can be made, as far as is known.
+    pub fn subscribe(
+        &mut self,
+        (number, mode): (u64, Mode),
+        subscriber: OriginId,
+        has: Clock,
+        storage: &Storage,
+        can_export: bool,
+    ) {
         // The new cursors come first, while the old ones still keep the log.
         let from_start = || storage.cursor(&|start| has.covers(start));
         let pins = match mode {
@@ -86,7 +91,7 @@ impl Sender {
                 let skip = if mode == Mode::Stream { self.direct.clone() } else { Vec::new() };
                 let mut cursor = from_start();
                 // For an empty node a snapshot is quicker than a long log. It asks for one on finding the ops missing.
-                if self.can_export
+                if can_export
                     && has.stamps().all(|stamp| stamp.origin == subscriber)
                     && storage.end().saturating_sub(cursor.position()) > LONG_LOG
                 {

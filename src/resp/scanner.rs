@@ -58,12 +58,6 @@ pub enum ProtocolError {
     Http,
 }
 
-impl From<ProtocolError> for crate::error::Error {
-    fn from(error: ProtocolError) -> Self {
-        Self::err(error)
-    }
-}
-
 /// Whether a line opens an HTTP request, whatever its method, or is its host header.
 fn is_http(line: &[u8]) -> bool {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());

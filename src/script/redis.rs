@@ -27,7 +27,7 @@ const CONSTANTS: [(&str, i64); 10] = [
     ("REPL_SLAVE", 2),
     ("REPL_REPLICA", 2),
     ("REPL_ALL", 3),
-    ("REDIS_VERSION_NUM", 0x07_02_00),
+    ("REDIS_VERSION_NUM", command::REDIS_VERSION_NUMBER),
 ];
 
 /// What `redis.call` keeps from one command to the next.
@@ -108,7 +108,7 @@ fn fill(request: &mut OwnedRequest, words: MultiValue, limit: usize) -> crate::e
 
 pub fn define(library: &Library, caller: &Rc<Caller>) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| library.table.raw_set(name, value))?;
-    library.table.raw_set("REDIS_VERSION", "7.2.0")?;
+    library.table.raw_set("REDIS_VERSION", command::REDIS_VERSION)?;
     library.define("error_reply", |call| match sole_string(call) {
         Some(text) => native::error_table(call.lua, with_code(&text.as_bytes()), false),
         None => native::error_table(call.lua, "ERR wrong number or type of arguments", false),

@@ -4,7 +4,9 @@ use super::session::State;
 use crate::command::{Handler, ServerCommand, Spec, flag};
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::node::Node;
 use crate::node::clients::Client;
+use crate::resp::Reply;
 
 /// The most input, and the most unsent output, of a client that has yet to be let in.
 pub const STRANGER_BUFFER: usize = 1 << 20;
@@ -34,8 +36,10 @@ impl Standing {
     }
 }
 
-pub fn denied() -> Error {
-    Error::coded(DENIED)
+/// Tells an outsider why its connection is about to be closed.
+pub fn deny(node: &Node, out: &mut Reply) {
+    node.stats.rejected_connections.add(1);
+    out.error(&Error::coded(DENIED));
 }
 
 impl State {
@@ -65,7 +69,7 @@ impl State {
             Standing::NeedsPassword if spec.has(flag::NO_AUTH) => Ok(()),
             Standing::NeedsPassword => Err(Error::coded("NOAUTH Authentication required.")),
             Standing::Outsider if matches!(spec.handler, Handler::Server(ServerCommand::CrdtLink)) => Ok(()),
-            Standing::Outsider => Err(denied()),
+            Standing::Outsider => Err(Error::coded(DENIED)),
         }
     }
 

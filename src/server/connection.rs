@@ -73,8 +73,7 @@ pub async fn serve(
     let stream = if is_tls { secure(stream, &mut session).await? } else { Box::new(stream) };
     let is_closing = session.state.standing == Standing::Outsider && config.peer_secret.is_none();
     if is_closing {
-        session.node.stats.rejected_connections.add(1);
-        session.out.error(&access::denied());
+        access::deny(&session.node, &mut session.out);
     }
     Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(workers).await
 }
@@ -213,6 +212,7 @@ impl Connection {
     async fn link(mut self, Visitor { hello, proof }: Visitor) -> io::Result<()> {
         let (node, peer) = (self.session.node.clone(), hello.origin.node.clone());
         let Ok(running) = node.running() else { return Ok(()) };
+        self.session.log_writes();
         let (admitted, out) = (running.links.admit(hello).await, &mut self.session.out);
         let label = format!("{peer} from {}", self.session.state.client.address);
         match &admitted {
@@ -223,8 +223,8 @@ impl Connection {
             }
             Err(refusal) => out.error(&crate::error::Error::coded(refusal.to_string())),
         }
-        self.stream.write_all(out.as_bytes()).await?;
-        self.stream.flush().await?;
+        // A link that was admitted must be attached even if this fails, so that its end is noticed at once.
+        let _ = self.stream.write_all(out.as_bytes()).await.and(self.stream.flush().await);
         match admitted {
             Ok(id) => {
                 let early = std::mem::take(&mut self.session.requests).into_rest();

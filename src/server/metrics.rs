@@ -86,7 +86,9 @@ fn commands(node: &Node, page: &Page) -> Result<()> {
 }
 
 fn data(node: &Node, running: &Running, page: &Page) -> Result<()> {
-    let keys = node.key_counts().into_iter().flatten().map(|(db, census)| ([db.to_string()], census.keys as f64));
+    // None while a script holds the store.
+    let censuses = node.enter(false).map_or_else(Vec::new, |txn| txn.censuses().collect());
+    let keys = censuses.into_iter().map(|(db, census)| ([db.to_string()], census.keys as f64));
     page.family(("keys", "Keys in each database that has any."), ["db"], keys)?;
     let status = running.storage.status();
     page.figures([

@@ -15,6 +15,7 @@ mod script_thread;
 mod session;
 mod workers;
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,17 +38,25 @@ pub enum Stage {
     Recovered,
 }
 
-/// Runs a node until SHUTDOWN, SIGTERM or SIGINT.
-pub fn run(config: Config, reached: impl FnMut(Stage) -> Result<(), String>) -> Result<(), String> {
+/// Runs a node until SHUTDOWN, SIGTERM, SIGINT or, if asked, the end of its standard input.
+pub fn run(
+    config: Config,
+    stops_with_stdin: bool,
+    reached: impl FnMut(Stage) -> Result<(), String>,
+) -> Result<(), String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
-    let result = runtime.block_on(serve(config, reached));
+    let result = runtime.block_on(serve(config, stops_with_stdin, reached));
     // A recovery that was interrupted must not be waited for.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(config: Config, mut reached: impl FnMut(Stage) -> Result<(), String>) -> Result<(), String> {
+async fn serve(
+    config: Config,
+    stops_with_stdin: bool,
+    mut reached: impl FnMut(Stage) -> Result<(), String>,
+) -> Result<(), String> {
     let hear = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let (mut terminate, mut interrupt) = (hear(SignalKind::terminate())?, hear(SignalKind::interrupt())?);
     // A limit on file size must show as a failed write, and a closed terminal must not end the node.
@@ -69,6 +78,9 @@ async fn serve(config: Config, mut reached: impl FnMut(Stage) -> Result<(), Stri
     reached(Stage::Opened)?;
     monitors.into_iter().for_each(|listener| drop(tokio::spawn(http::serve(listener, node.clone()))));
     tokio::spawn(police(node.clone()));
+    if stops_with_stdin {
+        tokio::spawn(stop_with_stdin(node.clone()));
+    }
 
     let (recovering, (recovered, is_recovered)) = (node.clone(), tokio::sync::watch::channel(false));
     let mut recovery = tokio::task::spawn_blocking(move || recovering.recover());
@@ -101,6 +113,17 @@ async fn serve(config: Config, mut reached: impl FnMut(Stage) -> Result<(), Stri
     }
     tracing::info!("stopped");
     Ok(())
+}
+
+/// The system closes a pipe however its writer ends, even by SIGKILL. Nobody may then be left to end the node, so it
+/// stops even if it cannot save.
+async fn stop_with_stdin(node: Arc<Node>) {
+    let _ = tokio::task::spawn_blocking(|| io::copy(&mut io::stdin(), &mut io::sink())).await;
+    tracing::info!("stopping, since standard input has closed");
+    // Another stop may be under way, and may fail.
+    while node.clone().stop(StopOptions { force: true, ..StopOptions::default() }).await.is_err() {
+        tokio::time::sleep(POLICE_INTERVAL).await;
+    }
 }
 
 /// Here, where neither a recovery nor a script holds it up.

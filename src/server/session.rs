@@ -47,6 +47,8 @@ pub struct Session {
     config_version: u64,
     /// Where in the output the replies are whose writes the log does not have yet.
     unlogged: Vec<Range<usize>>,
+    /// Whether CLIENT REPLY has silenced the command that is pending.
+    is_pending_silent: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,7 +138,9 @@ impl State {
         } else if !spec.has(flag::LOADING) {
             node.running()?;
         }
-        if node.scripts.is_busy(self.config.busy_reply_threshold) && !spec.has(flag::ALLOW_BUSY) {
+        if node.scripts.is_busy(self.config.busy_reply_threshold)
+            && (!spec.has(flag::ALLOW_BUSY) || gate_for(spec).is_some())
+        {
             let advice = "You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
             return Err(Error::coded(format!("BUSY Redis is busy running a script. {advice}")));
         }
@@ -198,6 +202,12 @@ fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
     end
 }
 
+/// Takes back the reply that begins at `start`.
+fn silence(out: &mut Reply, unlogged: &mut [Range<usize>], start: usize) {
+    out.truncate(start);
+    unlogged.last_mut().into_iter().for_each(|reply| reply.end = reply.end.min(start));
+}
+
 impl Session {
     pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>, affinity: Affinity) -> Self {
         let (config_version, out) = (node.config_version(), Reply::new(Protocol::Resp2));
@@ -218,7 +228,17 @@ impl Session {
             input_bytes: 0,
         };
         state.set_standing(Standing::of(&state.client, &state.config));
-        Self { node, stats, requests: Requests::new(), out, state, affinity, config_version, unlogged: Vec::new() }
+        Self {
+            node,
+            stats,
+            requests: Requests::new(),
+            out,
+            state,
+            affinity,
+            config_version,
+            unlogged: Vec::new(),
+            is_pending_silent: false,
+        }
     }
 
     /// Runs the next batch of the requests that have arrived.
@@ -253,7 +273,7 @@ impl Session {
 
     /// Returns how many requests it took.
     fn run_batch(&mut self, mut interpreter: Option<&mut Interpreter>) -> (usize, Flow) {
-        let Self { node, stats, requests, out, state, affinity, unlogged, .. } = self;
+        let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
         let (mut done, mut prefetched, mut flow, slice_end) = (0, 0, Flow::Done, clock + SLICE);
         state.input_bytes = requests.buffered();
@@ -328,8 +348,7 @@ impl Session {
                     }
                 }
                 (Err(_), _) if state.standing == Standing::Outsider => {
-                    node.stats.rejected_connections.add(1);
-                    out.error(&access::denied());
+                    access::deny(node, out);
                     flow = Flow::Close;
                 }
                 (Err(error), _) => {
@@ -340,8 +359,8 @@ impl Session {
                 }
             }
             if state.replies != Replies::On {
-                out.truncate(start);
-                unlogged.last_mut().into_iter().for_each(|reply| reply.end = reply.end.min(start));
+                silence(out, unlogged, start);
+                *is_pending_silent = matches!(flow, Flow::Wait(_));
                 if let Replies::Skip(count) = state.replies {
                     state.replies = if count > 1 { Replies::Skip(count - 1) } else { Replies::On };
                 }
@@ -367,9 +386,8 @@ impl Session {
                 self.out.error(&error);
             }
         }
-        if self.state.replies == Replies::Off {
-            self.out.truncate(start);
-            self.unlogged.last_mut().into_iter().for_each(|reply| reply.end = reply.end.min(start));
+        if std::mem::take(&mut self.is_pending_silent) {
+            silence(&mut self.out, &mut self.unlogged, start);
         }
         self.state.share(Instant::now(), None);
     }

@@ -303,7 +303,7 @@ impl Storage {
     }
 
     /// Says what every peer holds. A log in memory drops that at once; one on disk keeps its backlog all the same,
-    /// for peers that lose what they had.
+    /// for peers that lose what they had, except for segments that a burst made huge.
     pub fn acknowledged(&self, clock: &Clock) {
         self.state.lock().acknowledged = Some(clock.clone());
     }

@@ -10,12 +10,10 @@ use super::error::{Result, StorageError};
 use super::folder::{MERGES, Temporary};
 use super::recovery::MergeFile;
 use super::snapshot::{self, DETACHED};
-use crate::store::Checkpoint;
 
 /// A snapshot for a peer, in a file that goes when this is dropped.
 pub struct Export {
     temporary: Temporary,
-    checkpoint: Checkpoint,
     size: u64,
 }
 
@@ -28,10 +26,6 @@ impl Export {
     /// Fills all of `buffer`, which must not reach beyond [`Export::len`].
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.temporary.file.read_at(offset, buffer)
-    }
-
-    pub fn checkpoint(&self) -> &Checkpoint {
-        &self.checkpoint
     }
 }
 
@@ -53,11 +47,9 @@ impl Storage {
     /// Writes a fresh snapshot for a peer. It blocks for as long as that takes.
     pub fn export(&self) -> Result<Export> {
         let temporary = self.log.folder.temporary("export")?;
-        let capture = self.store.capture();
-        let checkpoint = capture.checkpoint().clone();
-        let size = snapshot::write(&temporary.file, capture, DETACHED)?.size;
+        let size = snapshot::write(&temporary.file, self.store.capture(), DETACHED)?.size;
         self.state.lock().export_size = size;
-        Ok(Export { temporary, checkpoint, size })
+        Ok(Export { temporary, size })
     }
 
     pub fn stage(&self) -> Result<Staged> {

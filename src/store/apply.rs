@@ -85,7 +85,9 @@ impl<'s> Applier<'s> {
     }
 
     pub fn flush(&self, locked: &mut Locked, db: u8, origin: OriginId, seen: &Seen) {
-        let (store, sweep) = (self.store, Sweep { seen: seen.clone(), runs: &[] });
+        let (store, mut sweep) = (self.store, Sweep { seen: seen.clone(), runs: &[] });
+        // No run refers to this order, so it is sorted once for all keys.
+        sweep.seen.sort_unstable_by_key(|stamp| stamp.origin);
         for id in store.keyspace.shards_of(db) {
             locked.get_mut(id).rebuild(|key, entry, before| {
                 let mut parts = entry.take_parts();

@@ -26,12 +26,6 @@ pub struct Image {
     pub(super) prepared: BTreeMap<ShardId, PreparedParts>,
 }
 
-impl Image {
-    pub fn clock(&self) -> &Clock {
-        &self.clock
-    }
-}
-
 pub struct ImageBuilder<'s> {
     store: &'s Store,
     /// The store's number for each of the snapshot's origins.

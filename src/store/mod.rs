@@ -4,7 +4,7 @@
 //! journal appends to the log's buffer before the locks go. A peer's op and an op read back from the log pass
 //! through the same code. A [`Capture`] reads the whole store as of one moment, and an [`Image`] merges one in.
 //!
-//! Locks are taken in this order, and none is held over I/O:
+//! Locks are taken in this order, and only the first is ever held over I/O, as when room on disk is reserved:
 //!
 //! 1. The *gate*: shared by ordinary commands, exclusive for those that need the whole store to stand still.
 //! 2. Shards, in ascending order.

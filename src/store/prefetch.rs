@@ -4,11 +4,13 @@
 //! So the commands are passed over four times, one step each. Nothing here changes a result.
 
 use either::Either::{Left, Right};
+use serde::Deserialize;
 use smallvec::SmallVec;
 
 use super::entry::Entry;
 use super::keyspace::Place;
 use super::{Access, DATABASES, Op, Txn};
+use crate::codec;
 use crate::collections::{Table, prefetch_address, prefetch_for_write};
 
 /// About as many commands as the cache can hold the lines of, until they run.
@@ -41,9 +43,20 @@ impl Txn<'_> {
         }
     }
 
-    /// As [`Self::prefetch`], for the first write of each op. They need not have been checked.
-    pub fn prefetch_ops<'k>(&mut self, ops: impl Iterator<Item = Op<'k>>) {
-        self.prefetch(ops.filter_map(|op| op.first_target()).filter(|target| target.0 < DATABASES));
+    /// Call it before each entry of a stream, with that entry's number and the bytes from there on. Once in a window it
+    /// prefetches the first write of each op that `op_in` finds. They need not have been checked.
+    #[inline]
+    pub fn prefetch_ops<'k, T: Deserialize<'k>>(
+        &mut self,
+        number: usize,
+        rest: &'k [u8],
+        op_in: impl Fn(T) -> Option<Op<'k>>,
+    ) {
+        // Not at the first entry, which is often the only one, or one that must wait.
+        if number % WINDOW == 1 {
+            let ops = codec::peek(rest).take(WINDOW).filter_map(op_in);
+            self.prefetch(ops.filter_map(|op| op.first_target()).filter(|target| target.0 < DATABASES));
+        }
     }
 
     /// Starts loading the entries of small keys, and takes `step` in the tables of large ones. Returns whether it met any.

@@ -1,7 +1,7 @@
 //! Filling a new store from its own snapshot and log, before it begins.
 
 use super::journal::Record;
-use super::{Checkpoint, Image, PREFETCH_WINDOW, Store, Txn};
+use super::{Checkpoint, Image, Store, Txn};
 use crate::codec::{self, Malformed};
 use crate::crdt::{Origin, OriginId, Time};
 
@@ -43,9 +43,8 @@ impl Store {
         let identity = || (0..self.origins.count() as u32).map(OriginId).collect::<Vec<_>>();
         let (mut numbering, mut txn, mut count) = (identity(), None::<Txn>, 0);
         while !records.is_empty() {
-            if let Some(txn) = txn.as_mut().filter(|_| count % PREFETCH_WINDOW == 1) {
-                let next = codec::peek(records).take(PREFETCH_WINDOW);
-                txn.prefetch_ops(next.filter_map(|record| if let Record::Op(op) = record { Some(op) } else { None }));
+            if let Some(txn) = &mut txn {
+                txn.prefetch_ops(count, records, |record| if let Record::Op(op) = record { Some(op) } else { None });
             }
             count += 1;
             match codec::take(&mut records)? {

@@ -3,6 +3,7 @@
 //! Assigns are named by a clock, and the sweeper's own runs need no name, so most sweeps are a few bytes and drop the
 //! part unread. Another origin may have added to a run meanwhile, so each of its live runs is listed with its total.
 
+use std::borrow::Cow;
 use std::cell::LazyCell;
 
 use ahash::AHashSet;
@@ -91,8 +92,10 @@ impl<'a> Sweep<'a> {
 
     /// Calls `marked` for each run that it cuts whole, with that run's origin and its time in `seen`.
     pub fn apply(&self, part: &mut Part, origin: OriginId, thresholds: &Thresholds, mut marked: impl FnMut(Stamp)) {
-        let mut seen = self.seen.clone();
-        seen.sort_unstable_by_key(|stamp| stamp.origin);
+        let mut seen = Cow::from(&self.seen[..]);
+        if !seen.is_sorted_by_key(|stamp| stamp.origin) {
+            seen.to_mut().sort_unstable_by_key(|stamp| stamp.origin);
+        }
         let (kind, view) = part.view();
         if part.summary().is_swept_by(origin, &seen) {
             return *part = Part::new(kind);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 
 use super::key::Key;
 use super::keyspace::ShardId;
-use super::{Access, Kind, Store, Txn};
+use super::{Access, DATABASES, Kind, Store, Txn};
 
 /// A scan takes a shard in slices of the keys' hashes. A key never changes its slice, however the table grows or
 /// shrinks, so a scan that has passed every slice has met every key that stayed.
@@ -93,6 +93,11 @@ impl Txn<'_> {
             census.expired += expired;
         }
         census
+    }
+
+    /// The databases that have keys.
+    pub fn censuses(&self) -> impl Iterator<Item = (u8, Census)> {
+        (0..DATABASES).map(|db| (db, self.census(db))).filter(|(_, census)| census.keys > 0)
     }
 }
 

@@ -14,12 +14,6 @@ use crate::monitoring::get;
 const NOAUTH: &str = "-NOAUTH Authentication required.";
 const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.";
 
-fn started(name: &str, flags: &[&str]) -> Node {
-    let mut node = Node::new(name, flags);
-    node.start();
-    node
-}
-
 #[test]
 fn without_the_password_a_client_gets_nothing() {
     let node = Node::started(&["--requirepass", "sesame"]);
@@ -75,7 +69,7 @@ fn nodes_link_only_if_their_secrets_agree() {
         (&["--requirepass", "one"], &[], "has no peer-secret"),
         (&["--requirepass", "one"], &["--requirepass", "one", "--peer-secret", "two"], "different values"),
     ] {
-        let nodes = [started("a", dialler), started("b", listener)];
+        let nodes = [Node::named("a", dialler), Node::named("b", listener)];
         nodes.iter().for_each(|node| drop(node.run(&format!("SET {} v", node.name))));
         nodes[0].dial(&nodes[1]);
         eventually(reason, || nodes[0].run("CRDT.PEER LIST").contains(reason));
@@ -90,7 +84,7 @@ fn nodes_link_only_if_their_secrets_agree() {
 #[test]
 fn a_handshake_holds_no_secret_and_cannot_be_replayed_or_answered_blindly() {
     let flags = ["--peer-secret", "open-sesame"];
-    let (dialler, listener, port) = (started("a", &flags), started("b", &flags), Port::claim());
+    let (dialler, listener, port) = (Node::named("a", &flags), Node::named("b", &flags), Port::claim());
     let (mock, mut relay) = (TcpListener::bind(port.address).unwrap(), listener.wire());
     dialler.run(&format!("CRDT.PEER ADD {}", port.address));
     let mut dialled = Wire::over(mock.accept().unwrap().0);
@@ -108,6 +102,24 @@ fn a_handshake_holds_no_secret_and_cannot_be_replayed_or_answered_blindly() {
 }
 
 #[test]
+fn a_listener_cannot_end_the_dialling_by_claiming_to_be_the_dialler() {
+    let (node, port) = (Node::started(&[]), Port::claim());
+    let mock = TcpListener::bind(port.address).unwrap();
+    mock.set_nonblocking(true).unwrap();
+    node.run(&format!("CRDT.PEER ADD {}", port.address));
+    let mut dials = 0;
+    eventually("it dials again", || {
+        if let Ok((stream, _)) = mock.accept() {
+            let mut dialled = Wire::over(stream);
+            assert!(dialled.read().starts_with("[CRDT.LINK 1 solo "));
+            dialled.write("-SELF that address is this node itself\r\n");
+            dials += 1;
+        }
+        dials == 2
+    });
+}
+
+#[test]
 fn secrets_come_from_files_and_show_nowhere() {
     let (home, metrics) = (TempDir::new().unwrap(), Port::claim());
     let [password, secret] = [("password", "\u{feff}hunter1\r\n"), ("secret", "hunter2\n")].map(|(name, text)| {
@@ -118,7 +130,7 @@ fn secrets_come_from_files_and_show_nowhere() {
         Node::new("a", &["--requirepass-file", &password, "--peer-secret-file", &secret, "--loglevel", "debug"]);
     node.flags.extend(["--slowlog-log-slower-than", "0", "--metrics-port", &metrics.to_string()].map(String::from));
     node.spawn().wait_for_output("Ready");
-    let (mut client, mut monitor, peer) = (node.wire(), node.wire(), started("b", &["--peer-secret", "hunter2"]));
+    let (mut client, mut monitor, peer) = (node.wire(), node.wire(), Node::named("b", &["--peer-secret", "hunter2"]));
     assert_eq!(monitor.run_all("AUTH hunter1; MONITOR"), "OK");
     peer.run("SET k v");
     peer.dial(&node);
@@ -138,6 +150,8 @@ fn secrets_come_from_files_and_show_nowhere() {
     assert_fails(&["--requirepass-file", "absent"], 1, &["requirepass-file", "absent"]);
     assert_fails(&["--peer-secret-file", "/dev/null"], 1, &["is empty"]);
     assert_fails(&["--requirepass-file", &password, "--requirepass", "x"], 1, &["keep one"]);
+    fs::write(&secret, b"hunter\xff").unwrap();
+    assert_fails(&["--peer-secret-file", &secret], 1, &["is not text"]);
     for mistake in ["requirepass=hunter1", "requirepas=hunter1", "requirepass hunter 1", "user default on >hunter1"] {
         fs::write(&secret, mistake).unwrap();
         let (status, said) = finish(&[&secret]);
@@ -192,7 +206,7 @@ fn protected_mode_admits_only_a_password_or_a_proved_peer_from_outside() {
         again.args(["--net", "sh", "-c", &script]).arg(std::env::current_exe().unwrap()).env(IS_INSIDE, "1");
         return assert!(output(&mut again).contains("1 passed"));
     }
-    let (node, peer) = (started("a", &["--bind", "*"]), started("b", &[]));
+    let (node, peer) = (Node::named("a", &["--bind", "*"]), Node::named("b", &[]));
     let outside = format!("{OUTSIDE}:{}", node.port);
     let answer = |request: &str| {
         let (mut stream, mut answer) = (TcpStream::connect(&outside).unwrap(), String::new());

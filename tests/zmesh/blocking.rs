@@ -1,6 +1,6 @@
 //! Blocking pops: who is served, in which order, and by whose writes.
 
-use crate::harness::{Mesh, Node, Wire, eventually_eq};
+use crate::harness::{Mesh, Node, Wire, eventually, eventually_eq};
 
 /// A new client that waits in `command`, behind those that wait already.
 #[track_caller]
@@ -36,7 +36,7 @@ fn a_peers_write_serves_blocked_clients_in_the_order_of_arrival() {
 #[test]
 fn a_state_merge_serves_blocked_clients_in_the_order_of_arrival() {
     let mesh = wake_across_a_partition(&["--repl-backlog-size", "0"]);
-    assert_ne!(mesh["a"].info("crdt", "state_merges"), "0");
+    eventually("the merge is counted", || mesh["a"].figure("crdt", "state_merges") > 0);
 }
 
 #[test]
@@ -79,4 +79,16 @@ fn a_wait_ends_at_its_timeout_or_when_unblocked() {
     eventually_eq(|| node.run(&format!("CLIENT UNBLOCK {id} ERROR")), "1");
     assert!(client.read().starts_with("-UNBLOCKED"));
     assert_eq!(client.run_all("ZADD jobs 1 x; ZCARD jobs"), "1");
+}
+
+#[test]
+fn client_reply_silences_a_reply_that_comes_later() {
+    let node = Node::started(&[]);
+    let mut client = node.wire();
+    for late in ["BZPOPMIN k 0.01", "WAIT 1 10", "SAVE", "CRDT.PAUSE"] {
+        client.write(format!("CLIENT REPLY SKIP\r\n{late}\r\nWAIT 1 10\r\nECHO skipped\r\n"));
+        assert_eq!([client.read(), client.read()], ["0", "skipped"], "{late}");
+        client.write(format!("CLIENT REPLY OFF\r\n{late}\r\nCLIENT REPLY ON\r\nECHO on\r\n"));
+        assert_eq!([client.read(), client.read()], ["OK", "on"], "{late}");
+    }
 }

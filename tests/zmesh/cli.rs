@@ -109,6 +109,19 @@ fn a_node_stops_with_its_input_only_if_told_to() {
 }
 
 #[test]
+fn a_node_that_cannot_save_outlasts_a_signal_but_not_its_input() {
+    let mut node = Node::started(&["--appendonly", "no"]);
+    node.run("SET k v");
+    fs::remove_dir_all(node.dir()).unwrap();
+    node.process().signal(Signal::TERM);
+    node.process().wait_for_output("cannot stop cleanly");
+    assert_eq!(node.run("GET k"), "v");
+    node.process().close_input();
+    node.wait();
+    assert_eq!(node.process().output().matches("cannot stop cleanly").count(), 2);
+}
+
+#[test]
 fn messages_go_to_the_logfile_without_colour() {
     let home = TempDir::new().unwrap();
     let log = home.path().join("node.log");

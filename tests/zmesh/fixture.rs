@@ -1,11 +1,11 @@
 //! A directory that format version 1 wrote must open for ever, with every value as it was.
 //!
-//! `tests/fixtures/README.md` says how to add a type to it.
+//! `tests/fixtures/README.md` says how to add one for a new version.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use crate::harness::{Mesh, Node, eventually, replace_tree};
+use crate::harness::{Mesh, Node, eventually, replace_tree, shipped};
 
 /// The ways in which data lies in a directory. Every write below is made in each, on keys that begin with its name.
 const PLACES: [&str; 3] = ["snapshot", "merge", "log"];
@@ -80,8 +80,8 @@ const READS: &[(&str, &str)] = &[
     ("SELECT 0", "OK"),
 ];
 
-fn stored() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1")
+fn stored(version: u32) -> PathBuf {
+    shipped(&format!("tests/fixtures/format-{version}"))
 }
 
 /// Makes the writes on `a` and `b`, while `z`, whose directory this is about, only receives them.
@@ -115,7 +115,7 @@ fn build() -> Mesh {
 }
 
 #[track_caller]
-fn assert_opens(dir: &Path) {
+fn assert_opens(dir: &Path) -> Node {
     let mut node = Node::new("z", &[]);
     replace_tree(dir, &node.dir());
     assert!(node.files("log-").len() > 1 && !node.files("merge-").is_empty() && !node.files("snapshot").is_empty());
@@ -132,11 +132,12 @@ fn assert_opens(dir: &Path) {
         assert_eq!(node.run("SAVE"), "OK");
         node.restart();
     }
+    node
 }
 
 #[test]
 fn the_stored_directory_of_version_1_opens_with_every_value() {
-    assert_opens(&stored());
+    assert_eq!(assert_opens(&stored(1)).run("CRDT.DIGEST"), "ff8b5a339f4ea508094404775a9ae065");
 }
 
 #[test]
@@ -144,8 +145,9 @@ fn a_directory_written_today_opens_with_every_value() {
     let mesh = build();
     assert_opens(&mesh["z"].dir());
     if env::var_os("WRITE_FIXTURE").is_some() {
-        let version = &fs::read(mesh["z"].dir().join("snapshot.zmesh")).unwrap()[8..12];
-        assert_eq!(version, 1u32.to_le_bytes(), "a new version needs a directory of its own");
-        replace_tree(&mesh["z"].dir(), &stored());
+        let snapshot = fs::read(mesh["z"].dir().join("snapshot.zmesh")).unwrap();
+        let dir = stored(u32::from_le_bytes(snapshot[8..12].try_into().unwrap()));
+        assert!(!dir.exists(), "{dir:?} must stay as it is; a new format needs a new version");
+        replace_tree(&mesh["z"].dir(), &dir);
     }
 }

@@ -95,6 +95,26 @@ fn a_stranger_gets_little_room_and_little_time() {
 }
 
 #[test]
+fn timeout_drops_an_idle_client_but_none_that_listens_or_is_sending() {
+    let node = Node::started(&["--timeout", "2"]);
+    let [mut subscriber, mut blocked, mut sender] = [(); 3].map(|()| node.wire());
+    subscriber.run("SUBSCRIBE c");
+    blocked.send("BZPOPMIN z 0");
+    sender.write("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$100000\r\n");
+    let (mut idle, mut sent) = (node.wire(), 0);
+    let entry = format!("id={} ", idle.run("CLIENT ID"));
+    eventually("the idle client is gone", || {
+        sender.write("x");
+        sent += 1;
+        !node.run("CLIENT LIST").contains(&entry)
+    });
+    sender.write("x".repeat(100_000 - sent) + "\r\n");
+    assert!(idle.is_closed());
+    assert_eq!([sender.read(), node.run("PUBLISH c m"), node.run("ZADD z 1 m")], ["OK", "1", "1"]);
+    assert_eq!(blocked.read(), "[z m 1]");
+}
+
+#[test]
 fn a_reader_that_stalls_is_paused_or_by_a_limit_dropped() {
     let node = Capped::started(&[]);
     node.0.fill("k", 1 << 20).unwrap();
@@ -162,6 +182,12 @@ fn short_commands_that_write_much_do_not_pile_up() {
     let (mut client, appends) = (node.0.wire(), "APPEND k y;".repeat(150));
     assert_eq!(client.run_all(&format!("SETRANGE k 1999999 x; {appends} STRLEN k")), "2000150");
     assert!(client.run_all(&format!("MULTI; {appends} EXEC")).ends_with("larger than client-query-buffer-limit]"));
+    for pair in ["RENAME k l; RENAME l k;", "RENAMENX k l; RENAMENX l k;", "MOVE k 1; SELECT 1; MOVE k 0; SELECT 0;"] {
+        let replies =
+            client.run_all(&format!("DEL k l; SETRANGE k 1999999 x; MULTI; {} DEL k l; EXEC", pair.repeat(150)));
+        assert!(replies.contains("larger than client-query-buffer-limit"), "{pair}");
+    }
+    assert_eq!(client.run("SETRANGE k 2000000 x"), "2000001");
     client.write("MGET k\r\n".repeat(10));
     (0..10).for_each(|_| assert!(client.read().len() > 2_000_000, "the limit is on one reply"));
     node.assert_unharmed();

@@ -5,16 +5,10 @@ use std::net::{TcpListener, TcpStream};
 
 use crate::harness::{Mesh, Node, PATIENCE, Port, Writers, eventually, eventually_eq, sync};
 
-fn started(name: &str, flags: &[&str]) -> Node {
-    let mut node = Node::new(name, flags);
-    node.start();
-    node
-}
-
 #[test]
 fn added_and_removed_peers_stay_so_across_restarts() {
-    let (b, c) = (started("b", &[]), started("c", &[]));
-    let mut a = started("a", &["--peer", &b.port.address.to_string()]);
+    let (b, c) = (Node::named("b", &[]), Node::named("c", &[]));
+    let mut a = Node::named("a", &["--peer", &b.port.address.to_string()]);
     sync(&[&a, &b]);
     a.dial(&c);
     assert_eq!(a.run(&format!("CRDT.PEER REMOVE {}", b.port.address)), "OK");
@@ -80,7 +74,7 @@ fn an_absent_member_holds_markers_until_it_is_forgotten_and_is_then_refused_unti
 fn a_node_joins_a_busy_mesh_and_the_merges_end() {
     for backlog in ["256mb", "0"] {
         let flags = ["--repl-backlog-size", backlog];
-        let (mesh, d) = (Mesh::start("a-b-c", &flags), started("d", &flags));
+        let (mesh, d) = (Mesh::start("a-b-c", &flags), Node::named("d", &flags));
         let all: Vec<_> = mesh.running().chain([&d]).collect();
         let writers = Writers::start(all.iter().copied());
         writers.advance(all.iter().copied(), 200);
@@ -139,7 +133,7 @@ fn a_silent_link_is_reported_dead_at_both_ends() {
 
 #[test]
 fn a_third_node_links_with_only_one_of_two_that_share_a_name() {
-    let (hub, first, second) = (started("hub", &[]), started("twin", &[]), started("twin", &[]));
+    let (hub, first, second) = (Node::named("hub", &[]), Node::named("twin", &[]), Node::named("twin", &[]));
     first.dial(&hub);
     sync(&[&hub, &first]);
     second.run("INCR n");

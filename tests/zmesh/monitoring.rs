@@ -103,6 +103,20 @@ fn an_empty_node_is_not_ready_until_it_is_filled() {
 }
 
 #[test]
+fn an_empty_node_is_not_ready_while_the_node_that_it_dials_is_filling() {
+    let (first, mut last) = (Node::named("first", &[]), Node::new("last", &[]));
+    (0..40).for_each(|number| first.fill(&format!("k{number}"), 1 << 20).unwrap());
+    let (middle, port) = (Node::named("middle", &["--peer", &first.port.address.to_string()]), monitor(&mut last));
+    eventually("the middle node has heard the first", || {
+        middle.run("INFO crdt").lines().any(|line| line.starts_with("peer0:") && !line.contains("skew_ms=unknown"))
+    });
+    last.flags.extend(["--peer".into(), middle.port.address.to_string()]);
+    last.start();
+    eventually_eq(|| get(&port, "/readyz").0, 200);
+    assert_eq!(last.run("DBSIZE"), "40");
+}
+
+#[test]
 fn the_http_port_outlasts_bad_and_idle_clients() {
     let mut node = Node::new("solo", &[]);
     let port = monitor(&mut node);

@@ -184,6 +184,7 @@ fn no_script_that_only_reads_outlives_script_kill() {
     ] {
         let mut connection = make_busy(&node, script);
         send(&mut connection, &["PING"]);
+        assert_eq!(node.run("WATCH key"), BUSY);
         assert_eq!([node.run("PING"), node.run("EVAL return 0"), node.run("SCRIPT KILL")], [BUSY, BUSY, "OK"]);
         assert_starts(receive(&mut connection), "error ERR Script killed by user with SCRIPT KILL...");
         assert_eq!(receive(&mut connection), "PONG", "{script}");

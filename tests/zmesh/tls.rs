@@ -109,3 +109,13 @@ fn redis_cli_works_over_tls() {
         assert_eq!([run(&["SET", "k", &value]), run(&["GET", "k"])], ["OK\n".into(), format!("{value}\n")]);
     }
 }
+
+#[test]
+fn a_tool_that_is_given_a_certificate_does_not_go_on_without_tls() {
+    let port = Port::claim();
+    let (plain, secure) = (port.address.to_string(), format!("rediss://{}", port.address));
+    assert_fails(&["status", &plain, "--cacert", "ca.crt"], 1, &["--cacert", "rediss://"]);
+    assert_fails(&["ping", &plain, "--key", "node.key"], 1, &["--key", "rediss://"]);
+    assert_fails(&["copy", &plain, &plain, "--cert", "node.crt"], 1, &["--cert", "rediss://"]);
+    assert_fails(&["copy", &secure, &plain, "--to-cacert", "ca.crt"], 1, &["--to-cacert", "rediss://"]);
+}

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use crate::harness::{Mesh, Node, Wire, eventually_eq};
+use crate::harness::{Mesh, Node, Wire, eventually, eventually_eq};
 
 #[test]
 fn a_peers_write_breaks_a_watch_on_that_key_only() {
@@ -35,7 +35,7 @@ fn a_state_merge_breaks_the_watches_on_the_keys_that_it_changes() {
     assert_eq!(mesh["b"].wire().run_all("INCR changed; DEL deleted; SADD new x"), "1");
     mesh.heal();
     mesh.sync();
-    assert_ne!(mesh["a"].info("crdt", "state_merges"), merges);
+    eventually("the merge is counted", || mesh["a"].info("crdt", "state_merges") != merges);
     for (mut client, key, expected) in watchers {
         assert_eq!(client.run_all("MULTI; PING; EXEC"), expected, "watching {key}");
     }

@@ -40,6 +40,8 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
         endpoint.map(|endpoint| endpoint.with_files(matches, "")).map_err(|why| format!("{name}: {why}"))
     };
     let (from, to) = (endpoint("FROM")?, endpoint("TO")?.with_files(matches, "to-"));
+    endpoint::check_file_flags(matches, "", &[&from, &to])?;
+    endpoint::check_file_flags(matches, "to-", &[&to])?;
     let (mut source, mut target) = (Server::connect(&from)?, Server::connect(&to)?);
     let only = from.db.or(to.db.map(|_| 0));
     let passes: &[Pass] = match (matches.get_flag("verify"), matches.get_flag("verify-only")) {

@@ -91,10 +91,11 @@ pub fn named(name: &str, bias: Option<&str>) -> Option<Kind> {
 
 /// Reads a document whose `type` names `kind`, and settles its bias.
 pub(super) fn read(kind: Kind, root: &Node) -> Result<(Kind, States)> {
-    let mut row = KINDS[kind as usize - KINDS[0].0 as usize];
+    let row_of = |kind: Kind| KINDS[kind as usize - KINDS[0].0 as usize];
+    let mut row = row_of(kind);
     if let Some(bias) = root.optional("bias")?.filter(|_| row.1.bias().is_some()) {
         let biased = bias.text().ok().and_then(|bias| named(row.1.name(), Some(bias)));
-        row = KINDS[biased.ok_or_else(|| bias.fault("expected \"a\" or \"r\""))? as usize - KINDS[0].0 as usize];
+        row = row_of(biased.ok_or_else(|| bias.fault("expected \"a\" or \"r\""))?);
     }
     Ok((row.0, row.1.read(root)?))
 }

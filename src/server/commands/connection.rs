@@ -1,7 +1,7 @@
 //! PING, SELECT, HELLO, AUTH and RESET.
 
-use super::{REDIS_VERSION, client};
-use crate::command::{Args, Keyword, excerpt};
+use super::client;
+use crate::command::{Args, Keyword, REDIS_VERSION, excerpt};
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Protocol;

@@ -3,13 +3,12 @@
 use std::fmt::{Display, Write};
 use std::sync::atomic::Ordering;
 
-use super::REDIS_VERSION;
-use crate::command::{Args, COMMANDS, Keyword};
+use crate::command::{Args, COMMANDS, Keyword, REDIS_VERSION};
 use crate::error::Result;
 use crate::node::pubsub::Topic;
 use crate::node::{Node, memory};
 use crate::server::call::Call;
-use crate::store::{DATABASES, Txn};
+use crate::store::Txn;
 use crate::time;
 
 #[derive(Default)]
@@ -239,7 +238,7 @@ fn errorstats(node: &Node, _: &Txn, text: &mut Text) {
 }
 
 fn keyspace(_: &Node, txn: &Txn, text: &mut Text) {
-    for (db, census) in (0..DATABASES).map(|db| (db, txn.census(db))).filter(|(_, census)| census.keys > 0) {
+    for (db, census) in txn.censuses() {
         text.field(format_args!("db{db}"), format_args!("keys={},expires={},avg_ttl=0", census.keys, census.expiring));
     }
 }

@@ -15,9 +15,6 @@ use crate::command::{Args, Handler, ServerCommand as S, Spec};
 use crate::error::{Error, Result};
 use crate::node::pubsub::Topic;
 
-/// The version of Redis whose replies zmesh gives.
-const REDIS_VERSION: &str = "7.2.0";
-
 pub fn run(call: &mut Call, spec: &'static Spec, args: &mut Args) -> Result<Flow> {
     let Handler::Server(command) = spec.handler else {
         return Err(Error::err("the command cannot reach the data here"));

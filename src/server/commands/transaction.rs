@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use crate::command::{Args, Handler, ServerCommand, Spec, flag};
+use crate::command::{Args, Conflict, Handler, ServerCommand, Spec, flag};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::node::Node;
@@ -117,6 +117,11 @@ pub fn unwatch(call: &mut Call) {
     call.out.ok();
 }
 
+/// Whether repeating a short command can write without bound: APPEND and RENAME write the whole value again.
+fn can_write_much(spec: &Spec) -> bool {
+    spec.has(flag::DENYOOM) || spec.conflict == Conflict::Move
+}
+
 pub fn exec(call: &mut Call) -> Result<Flow> {
     let queue = call.state.queue.take().ok_or_else(|| Error::err("EXEC without MULTI"))?;
     let mut has_expired = false;
@@ -149,8 +154,7 @@ pub fn exec(call: &mut Call) -> Result<Flow> {
         let (is_full, start) = (call.out.overflowed(), call.out.len());
         if is_full && spec.has(flag::READONLY) {
             call.out.error(&Error::ReplyTooLarge);
-        } else if spec.has(flag::DENYOOM) && call.txn()?.written_bytes() > call.state.config.client_query_buffer_limit {
-            // A short command can write much: APPEND writes the whole string again.
+        } else if can_write_much(spec) && call.txn()?.written_bytes() > call.state.config.client_query_buffer_limit {
             call.out.error(&Error::coded("OOM the transaction's writes are larger than client-query-buffer-limit"));
         } else if let Flow::Close = call.run(spec, request.as_request()) {
             flow = Flow::Close;

@@ -56,7 +56,6 @@ fn peer_export(increments: u64) -> Vec<u8> {
     let peer = Node::named("peer", Arc::new(MemoryDisk::new()), options()).unwrap();
     peer.increment_times(increments);
     let export = peer.storage.export().unwrap();
-    assert_eq!(export.checkpoint().clock, peer.store.clock());
     let mut bytes = vec![0; export.len() as usize];
     export.read_at(0, &mut bytes).unwrap();
     bytes

@@ -47,7 +47,12 @@ impl Node {
 
     /// A running node with no peers.
     pub fn started(flags: &[&str]) -> Self {
-        let mut node = Self::new("solo", flags);
+        Self::named("solo", flags)
+    }
+
+    /// A running node with a name, by which others can link with it.
+    pub fn named(name: &str, flags: &[&str]) -> Self {
+        let mut node = Self::new(name, flags);
         node.start();
         node
     }

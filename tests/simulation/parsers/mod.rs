@@ -8,14 +8,16 @@ use std::{env, fs};
 use fastrand::Rng;
 use zmesh::storage::MemoryDisk;
 
-use self::targets::{FILES, NOW, linked, open};
+use self::targets::FILES;
+use self::targets::nodes::{NOW, linked, open};
 use crate::seeds::{self, mutated};
 use crate::workload::{self, Workload};
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 5] = [
+const TARGETS: [(&str, Target); 6] = [
     ("requests", targets::requests),
+    ("commands", targets::commands),
     ("frames", targets::frames),
     ("files", targets::files),
     ("config", targets::config),
@@ -37,6 +39,19 @@ const TEXTS: &[(&str, &str)] = &[
     ("documents", r#"[{"value":{"a":[1]},"timestamp":{"physical_time":1700000000000,"logical":0},"device_id":"tv"}]"#),
 ];
 
+/// The commands of each case in the golden scripts, some of them on another node or later.
+fn scripts(rng: &mut Rng) -> Vec<Vec<u8>> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/command/tests/*.txt");
+    let text: String =
+        glob::glob(folder.to_str().unwrap()).unwrap().map(|path| fs::read_to_string(path.unwrap()).unwrap()).collect();
+    let mut script = |case: &str| {
+        let commands = case.lines().filter_map(|line| line.split_once(" -> ").or(line.split_once(" ~> ")));
+        let turn = |rng: &mut Rng| ["SWAP\n", "PULL\n", "LATER\n"].get(rng.usize(..12)).copied().unwrap_or_default();
+        commands.map(|(command, _)| format!("{command}\n{}", turn(rng))).collect::<String>().into_bytes()
+    };
+    text.split("=== ").skip(1).map(&mut script).collect()
+}
+
 /// Sound inputs, each with its target's name. The files and the frames are those of a node that ran some commands.
 fn samples(rng: &mut Rng) -> Vec<(&'static str, Vec<u8>)> {
     let (disk, workload) = (MemoryDisk::new(), Workload::new(rng, 100));
@@ -55,7 +70,9 @@ fn samples(rng: &mut Rng) -> Vec<(&'static str, Vec<u8>)> {
     let frames = [[&[0], &packet[..]].concat(), [&[header[3]], body].concat(), [&[1], header, body].concat()];
     let files = (0..).zip(FILES).map(|(number, name)| ("files", [vec![number], disk.get(name).unwrap()].concat()));
     let texts = TEXTS.iter().map(|&(name, text)| (name, text.into()));
-    texts.chain(files).chain(frames.map(|frame| ("frames", frame))).collect()
+    let scripts = scripts(rng);
+    let scripts = (0..8).map(|_| ("commands", seeds::pick(rng, &scripts)));
+    texts.chain(scripts).chain(files).chain(frames.map(|frame| ("frames", frame))).collect()
 }
 
 #[test]

@@ -2,17 +2,18 @@
 //!
 //! Checksums are put right first, or hardly any input would get past them.
 
-use std::sync::Arc;
+pub mod nodes;
 
-use zmesh::config::{Fsync, Sources};
+use zmesh::config::Sources;
+use zmesh::crdt::Time;
 use zmesh::crdt::document::Document;
-use zmesh::crdt::{MemberId, NodeName, Origin, Time};
-use zmesh::replication::{Hello, LinkId, Mesh, Now, Output, Settings};
+use zmesh::replication::{Now, Output};
 use zmesh::resp::{Limits, Requests};
-use zmesh::storage::{MemoryDisk, Options, Storage, StorageError};
-use zmesh::store::{Access, ImageBuilder, Layout, Store};
+use zmesh::storage::MemoryDisk;
+use zmesh::store::Access;
 
-pub const NOW: Now = Now { steady_ms: 0, wall: Time(1_700_000_000_000 << 12) };
+use self::nodes::{NOW, assert_sound, linked, merge, open, run};
+
 pub const FILES: [&str; 2] = ["snapshot.zmesh", "log-0000000001.zmesh"];
 
 /// The requests must be the same however the input is split.
@@ -31,39 +32,32 @@ pub fn requests(input: &[u8]) {
     assert_eq!(scan(usize::MAX), scan(1 + input.len() % 7));
 }
 
-pub fn hello(name: &str) -> Hello {
-    let origin = Origin { node: NodeName::new(name).unwrap(), incarnation: 1 };
-    Hello { version: 1, origin, member: MemberId(name.as_bytes()[0].into()) }
-}
-
-pub fn open(name: &str, disk: &MemoryDisk) -> Result<(Arc<Store>, Arc<Storage>), StorageError> {
-    let store = Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }));
-    let options = Options { appendonly: true, fsync: Fsync::No, save: Vec::new(), backlog: 1 << 20, has_peers: true };
-    let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
-    store
-        .begin(
-            Origin { incarnation: store.origins().count() as u64 + 1, ..hello(name).origin },
-            hello(name).member,
-            NOW.wall,
-        )
-        .unwrap();
-    Ok((store, Arc::new(storage)))
-}
-
-pub fn linked(store: &Arc<Store>, storage: &Arc<Storage>, peer: &str) -> (Mesh, LinkId) {
-    let settings = Settings { backlog: 1 << 20, max_clock_skew_ms: 60_000, expire_grace_ms: 0, expects_peers: true };
-    let mut mesh = Mesh::new(store.clone(), storage.clone(), settings, NOW);
-    let link = mesh.link_up(hello(peer), NOW).unwrap();
-    (mesh, link)
-}
-
-/// Whatever a store has taken, its own snapshot must load, or it could never start again.
-fn assert_sound(store: &Store) {
-    let (capture, copy) = (store.capture(), Store::new(Layout { shards: 2, seed: Some(2) }));
-    let mut image = ImageBuilder::new(&copy, capture.checkpoint()).unwrap();
-    capture.for_each_chunk(|chunk| image.push(chunk)).unwrap();
-    copy.load(image.finish().unwrap());
-    assert_eq!(copy.digest().0, store.digest().0);
+/// Each request goes to one of two nodes. `SWAP` turns to the other, `PULL` merges the other's state, and `LATER` lets a
+/// minute pass. In the end the nodes must agree, and each must recover what it held.
+pub fn commands(input: &[u8]) {
+    let (mut requests, mut now) = (Requests::new(), NOW.wall);
+    requests.buffer().extend_from_slice(input);
+    let _ = requests.scan(Limits::DEFAULT, usize::MAX);
+    let mut nodes =
+        ["a", "b"].map(|name| (name, MemoryDisk::new())).map(|(name, disk)| (open(name, &disk).unwrap(), disk));
+    for request in (0..requests.len()).map(|index| requests.get(index)) {
+        let [(node, _), (other, _)] = &nodes;
+        match request.get(0) {
+            Some(b"SWAP") => nodes.swap(0, 1),
+            Some(b"PULL") => merge(node, other),
+            Some(b"LATER") => now = Time::from_millis(now.millis() + 60_000),
+            _ => run(&node.0, request, now),
+        }
+    }
+    let [(first, _), (second, _)] = &nodes;
+    merge(first, second);
+    merge(second, first);
+    let digest = first.0.digest().0;
+    for (node, disk) in nodes {
+        assert_eq!(node.0.digest().0, digest, "the nodes differ");
+        drop(node);
+        assert_eq!(open("c", &disk).unwrap().0.digest().0, digest, "the files differ");
+    }
 }
 
 /// The first byte holds a frame's flags, and the rest is its body. With its lowest bit set, the rest is sent as it is.
@@ -102,21 +96,20 @@ pub fn files(input: &[u8]) {
     }
     let disk = MemoryDisk::new();
     disk.put(FILES[number], file);
-    if let Ok((store, _)) = open("z", &disk) {
-        assert_sound(&store);
+    if let Ok(node) = open("z", &disk) {
+        let peer = open("y", &MemoryDisk::new()).unwrap();
+        merge(&peer, &node);
+        assert_sound(&node.0);
+        assert_sound(&peer.0);
+        merge(&node, &peer);
     }
 }
 
 pub fn config(input: &[u8]) {
     // Without a slash, `include` and the secrets' files can name nothing outside the working directory.
-    if input.contains(&b'/')
-        || input
-            .iter()
-            .filter(|&&byte| byte != 0)
-            .collect::<Vec<_>>()
-            .windows(2)
-            .any(|pair| matches!(pair, [b'2', b'f' | b'F']))
-    {
+    // That goes for its escape, `\x2f`, and for UTF-16 too.
+    let text: Vec<_> = input.iter().filter(|&&byte| byte != 0).map(u8::to_ascii_lowercase).collect();
+    if text.contains(&b'/') || text.windows(2).any(|pair| pair == b"2f") {
         return;
     }
     let file = tempfile::NamedTempFile::new().unwrap();

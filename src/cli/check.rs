@@ -18,6 +18,9 @@ pub(super) fn command() -> Command {
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let dir = matches.get_one::<PathBuf>(DIR).expect("it is required");
+    if dir.is_file() {
+        return Err(format!("{} is a file; name the directory that holds it", dir.display()));
+    }
     let summary = RealDisk::open_read_only(dir).and_then(|disk| storage::check(Arc::new(disk)));
     summary.map(say).map_err(|error| match error {
         // Its own advice is for a node that cannot start.

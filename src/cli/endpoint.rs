@@ -20,8 +20,9 @@ const DEFAULT_PORT: u16 = 6379;
 pub struct Endpoint {
     address: Address,
     is_tls: bool,
-    /// AUTH's arguments, if there are any.
-    credentials: Vec<Vec<u8>>,
+    /// Each is empty if there is none.
+    user: Vec<u8>,
+    pub password: Vec<u8>,
     pub db: Option<u32>,
     /// The authorities to trust, and the certificate and key to show.
     files: [Option<PathBuf>; 3],
@@ -66,9 +67,9 @@ impl Endpoint {
         let text = matches.get_one::<String>(ADDRESS).map_or("127.0.0.1", String::as_str);
         let mut endpoint = Self::parse(text, if config.port == 0 { config.tls_port } else { config.port })?;
         check_file_flags(matches, "", &[&endpoint])?;
-        if endpoint.credentials.is_empty() {
+        if endpoint.password.is_empty() {
             let password = config.requirepass.map(|secret| secret.expose().to_owned());
-            endpoint.credentials.extend(password.or(std::env::var("REDISCLI_AUTH").ok()).map(String::into_bytes));
+            endpoint.password = password.or(std::env::var("REDISCLI_AUTH").ok()).unwrap_or_default().into();
         }
         Ok(endpoint.with_files(matches, ""))
     }
@@ -105,9 +106,14 @@ impl Endpoint {
         };
         // As in redis-cli, a login without a colon is the password.
         let (user, password) = login.split_once(':').unwrap_or(("", login));
-        let words = [user, password].into_iter().filter(|word| !word.is_empty() && !password.is_empty());
-        let credentials = words.map(|word| percent_decode_str(word).collect()).collect();
-        Ok(Self { address: place.parse()?, is_tls, credentials, db, files: Default::default() })
+        let [user, password] = [user, password].map(|word| percent_decode_str(word).collect());
+        Ok(Self { address: place.parse()?, is_tls, user, password, db, files: Default::default() })
+    }
+
+    /// The request that gives the password.
+    fn login(&self) -> Option<Vec<&[u8]>> {
+        let words = [&b"AUTH"[..], &self.user, &self.password].into_iter().filter(|word| !word.is_empty());
+        (!self.password.is_empty()).then(|| words.collect())
     }
 
     /// Connects, and gives the password if there is one.
@@ -122,9 +128,8 @@ impl Endpoint {
             let config = tls::for_tool(authorities.as_deref(), certificate.as_deref().zip(key.as_deref()))?;
             client = client.secure(config, host).map_err(fault)?;
         }
-        if !self.credentials.is_empty()
-            && let Frame::Error(error) =
-                client.call(&[&[b"AUTH".to_vec()], &self.credentials[..]].concat()).map_err(fault)?
+        if let Some(login) = self.login()
+            && let Frame::Error(error) = client.call(&login).map_err(fault)?
             && !error.contains("without any password configured")
         {
             // Only the code: a server that lacks AUTH would quote the password.
@@ -168,7 +173,8 @@ mod tests {
             ("valkey://ann:a/b@c@h/0", "ann a/b@c", Some(0), false),
         ] {
             let endpoint = Endpoint::of_url(text).unwrap();
-            let found = (endpoint.to_string(), endpoint.credentials.join(&b' '), endpoint.db, endpoint.is_tls);
+            let words = endpoint.login().map(|words| words[1..].join(&b' ')).unwrap_or_default();
+            let found = (endpoint.to_string(), words, endpoint.db, endpoint.is_tls);
             assert_eq!(found, ("h:6379".into(), login.into(), db, is_tls), "{text}");
         }
         for bad in ["http://:hunter2@h", "redis://:hunter2@h/x", "redis://:hunter2", "redis://:hunter2@h:0"] {

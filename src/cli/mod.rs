@@ -14,9 +14,10 @@ mod status;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Command;
+use clap::{ArgMatches, Command};
 
 pub use crate::node::memory::Allocator;
 
@@ -38,7 +39,7 @@ pub fn main() -> ExitCode {
         Some((copy::NAME, matches)) => copy::run(matches),
         Some((ping::NAME, matches)) => ping::run(matches),
         Some((check::NAME, matches)) => check::run(matches),
-        _ => node::run(&matches),
+        _ => check_spelling(&matches).and_then(|()| node::run(&matches)),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -46,6 +47,16 @@ pub fn main() -> ExitCode {
             let _ = writeln!(io::stderr(), "zmesh: {error}");
             ExitCode::FAILURE
         }
+    }
+}
+
+/// A word that is no command counts as a configuration file.
+fn check_spelling(matches: &ArgMatches) -> Result<(), String> {
+    let absent = matches.get_one::<PathBuf>(node::FILE).filter(|path| !path.exists());
+    let Some(word) = absent.and_then(|path| path.to_str()) else { return Ok(()) };
+    match command().get_subcommands().map(Command::get_name).find(|name| strsim::osa_distance(name, word) <= 1) {
+        Some(meant) => Err(format!("there is no command or file {word:?}; did you mean {meant:?}?")),
+        None => Ok(()),
     }
 }
 

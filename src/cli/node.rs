@@ -10,7 +10,7 @@ use crate::logging;
 use crate::node::memory;
 use crate::server::{self, Stage};
 
-const FILE: &str = "file";
+pub(super) const FILE: &str = "file";
 pub(super) const STOP_WITH_STDIN: &str = "stop-with-stdin";
 
 pub(super) fn arguments() -> impl Iterator<Item = Arg> {

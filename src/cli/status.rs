@@ -1,7 +1,7 @@
 //! `zmesh status [ADDRESS]`: the whole mesh, as one node sees it. That node hears every member's reports, linked or not.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use serde::Serialize;
@@ -12,6 +12,7 @@ use crate::resp::client::{Client, Frame};
 
 pub(super) const NAME: &str = "status";
 const TIMEOUT: Duration = Duration::from_secs(5);
+const GRACE: Duration = Duration::from_secs(1);
 
 pub(super) fn command() -> Command {
     let max_lag = Arg::new("max-lag").long("max-lag").value_name("SECONDS").value_parser(value_parser!(u32));
@@ -43,9 +44,11 @@ struct Member {
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let (endpoint, max_lag) =
         (Endpoint::of_node(matches)?, *matches.get_one::<u32>("max-lag").expect("it has a default"));
-    let ask = |mut client| ask(&mut client).map_err(|error| format!("no status from {endpoint}: {error}"));
+    let max_lag_ms = u64::from(max_lag) * 1000;
+    let ask =
+        |mut client| watch(&mut client, max_lag_ms).map_err(|error| format!("no status from {endpoint}: {error}"));
     let status = match endpoint.connect(TIMEOUT).and_then(ask) {
-        Ok((info, dials)) => Status::read(&info, &dials, u64::from(max_lag) * 1000),
+        Ok(status) => status,
         Err(error) if matches.get_flag("json") => Status { problems: vec![error], ..Status::default() },
         Err(error) => return Err(error),
     };
@@ -58,6 +61,19 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
         0 => Ok(()),
         1 => Err("1 problem".into()),
         count => Err(format!("{count} problems")),
+    }
+}
+
+/// A problem counts only if one lasts, since any change of links makes a node catch up with its peers for a moment.
+fn watch(client: &mut Client, max_lag_ms: u64) -> io::Result<Status> {
+    let deadline = Instant::now() + GRACE;
+    loop {
+        let (info, dials) = ask(client)?;
+        let status = Status::read(&info, &dials, max_lag_ms);
+        if status.healthy || Instant::now() > deadline {
+            return Ok(status);
+        }
+        std::thread::sleep(GRACE / 10);
     }
 }
 

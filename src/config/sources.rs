@@ -131,9 +131,10 @@ impl Layer {
 
     /// Sets `directive`, which this source spells as `label`.
     fn set(&mut self, directive: &Directive, label: &str, words: &[String]) -> Result<(), String> {
-        let expected = || match directive.default {
-            "" => format!("expected {}", (directive.form)()),
-            default => format!("expected {}, such as {default}", (directive.form)()),
+        let expected = || match (&*(directive.form)(), directive.default) {
+            ("SIZE", "0") => "expected SIZE, such as 1500mb".into(),
+            (form, default) if default.is_empty() || default == form => format!("expected {form}"),
+            (form, default) => format!("expected {form}, such as {default}"),
         };
         match words {
             [] => return Err(format!("{label} needs a value; {}", expected())),

@@ -1,5 +1,6 @@
 //! TLS settings for rustls, from PEM files. Every error names the file.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,6 +14,8 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion
 use crate::config::{ClientAuth, Config};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
+/// The first byte of what a TLS server answers to anything but TLS.
+pub const ALERT: u8 = 21;
 
 /// What a node uses. Each is there if its settings ask for it.
 #[derive(Clone, Default)]
@@ -83,8 +86,39 @@ fn client(
 }
 
 /// The name that the other end's certificate must have.
-pub fn name(host: &str) -> std::io::Result<ServerName<'static>> {
-    ServerName::try_from(host.to_owned()).map_err(std::io::Error::other)
+pub fn name(host: &str) -> io::Result<ServerName<'static>> {
+    ServerName::try_from(host.to_owned()).map_err(io::Error::other)
+}
+
+/// Puts a TLS error in words that say what to do. Other errors stay as they are.
+pub fn explain(error: io::Error) -> io::Error {
+    use rustls::AlertDescription as Alert;
+    use rustls::CertificateError as Certificate;
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, NoCertificatesPresented};
+
+    let advice = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        // A node that stops sends no close_notify. Frames and replies show by themselves whether they are whole.
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            return io::Error::new(error.kind(), "it closed the connection");
+        }
+        Some(InvalidMessage(_)) => "the other end does not speak TLS there; use TLS at both ends or at neither",
+        Some(InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature)) => {
+            "its certificate is from another authority than that of tls-ca-cert-file, or --cacert"
+        }
+        Some(AlertReceived(Alert::UnknownCA | Alert::DecryptError)) => {
+            "the other end does not trust the authority of this end's certificate"
+        }
+        Some(InvalidCertificate(Certificate::NotValidForName | Certificate::NotValidForNameContext { .. })) => {
+            "its certificate must list what is dialled in subjectAltName, as DNS:name or as IP:address"
+        }
+        Some(InvalidCertificate(Certificate::Other(_))) => {
+            "it must show an X.509 v3 certificate of its own, and not the authority's"
+        }
+        Some(AlertReceived(Alert::CertificateRequired)) => "the server wants a certificate; give --cert and --key",
+        Some(NoCertificatesPresented) => "it showed no certificate, which tls-auth-clients asks for",
+        _ => return error,
+    };
+    io::Error::new(error.kind(), format!("{advice} ({error})"))
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds with only a C compiler")]
@@ -120,7 +154,7 @@ fn authorities(config: &Config) -> Result<RootCertStore, String> {
 fn read(path: &Path) -> Result<Vec<u8>, String> {
     let bytes = path.metadata().and_then(|found| match found.is_file() && found.len() <= MAX_FILE_BYTES {
         true => std::fs::read(path),
-        false => Err(std::io::Error::other("it is not a file of at most 4 MB")),
+        false => Err(io::Error::other("it is not a file of at most 4 MB")),
     });
     let bytes = bytes.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())

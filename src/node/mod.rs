@@ -132,8 +132,9 @@ impl Node {
             Box::new(move |publication: &crate::replication::Publication| _ = events.pubsub.publish(publication));
         let no_thread = |error| format!("cannot start a thread: {error}");
         // Before the links start, so that no peer's write counts as a key of this node's.
-        let is_empty = self.store.shared(time::wall()).censuses().next().is_none();
-        self.is_unfilled.store(is_empty, Ordering::Relaxed);
+        let keys: usize = self.store.shared(time::wall()).censuses().map(|(_, census)| census.keys).sum();
+        tracing::info!("keys read from disk: {keys}");
+        self.is_unfilled.store(keys == 0, Ordering::Relaxed);
         let links = Links::start(self.store.clone(), storage.clone(), self.link_setup(), deliver).map_err(no_thread)?;
         self.running.get_or_init(|| Running { storage, links, recovered });
         // CONFIG SET is served during a recovery.

@@ -27,8 +27,6 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_REPLY: usize = 512;
 const MAX_LOGGED_REASONS: usize = 16;
 const NOT_ZMESH: &str = "it is not a zmesh node";
-/// The first byte of what a TLS server answers to anything but TLS.
-const TLS_ALERT: u8 = 21;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DialState {
@@ -91,7 +89,7 @@ async fn dial(links: &Links, address: &Address) -> Result<(Hello, Connection), S
         let mut stream: Stream = match tls {
             Some(config) => {
                 let secure = async { TlsConnector::from(config).connect(tls::name(&address.host)?, tcp).await };
-                Box::new(TlsStream::from(secure.await.map_err(|error| format!("TLS failed: {error}"))?))
+                Box::new(TlsStream::from(secure.await.map_err(|error| format!("TLS failed: {}", tls::explain(error)))?))
             }
             None => Box::new(tcp),
         };
@@ -139,19 +137,19 @@ async fn greet(stream: &mut Stream, mine: &Hello, secret: Option<&Secret>) -> Re
 async fn ask(stream: &mut Stream, words: Vec<String>) -> Result<(Vec<Vec<u8>>, BytesMut), String> {
     let words = std::iter::once("CRDT.LINK".into()).chain(words);
     let request = OwnedFrame::Array(words.map(|word: String| OwnedFrame::BulkString(word.into())).collect());
-    let mut bytes = vec![0; MAX_REPLY];
+    let (mut bytes, explained) = (vec![0; MAX_REPLY], |error| tls::explain(error).to_string());
     let length = encode::encode(&mut bytes, &request, false).map_err(|error| error.to_string())?;
-    stream.write_all(&bytes[..length]).await.and(stream.flush().await).map_err(|error| error.to_string())?;
+    stream.write_all(&bytes[..length]).await.and(stream.flush().await).map_err(explained)?;
 
     let mut input = BytesMut::new();
     let (reply, length) = loop {
-        if stream.read_buf(&mut input).await.map_err(|error| error.to_string())? == 0 {
+        if stream.read_buf(&mut input).await.map_err(explained)? == 0 {
             return Err("it closed the connection".into());
         }
         match decode::decode(&input[..input.len().min(MAX_REPLY)]) {
             Ok(Some(decoded)) => break decoded,
             Ok(None) if input.len() < MAX_REPLY => {}
-            _ if input.starts_with(&[TLS_ALERT]) => return Err("that is a TLS port; set tls-replication yes".into()),
+            _ if input.starts_with(&[tls::ALERT]) => return Err("that is a TLS port; set tls-replication yes".into()),
             _ => return Err(NOT_ZMESH.into()),
         }
     };

@@ -152,7 +152,10 @@ impl Driver {
                     Poll::Ready(result) => {
                         lost.push((
                             id,
-                            result.map_or_else(|error| error.to_string(), |()| "it closed the link".into()),
+                            result.map_or_else(
+                                |error| net::tls::explain(error).to_string(),
+                                |()| "it closed the connection".into(),
+                            ),
                         ));
                         break;
                     }

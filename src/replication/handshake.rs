@@ -51,11 +51,13 @@ pub enum Refusal {
     Paused,
     #[error("ERR too many links or origins")]
     Full,
-    #[error("ERR the dialled node has no peer-secret, and the dialling one has; give both the same")]
+    #[error("ERR the dialled node has no peer-secret or requirepass, and the dialling one has; give both the same")]
     NoSecret,
-    #[error("NOAUTH the dialled node needs proof of its peer-secret; give both nodes the same")]
+    #[error(
+        "NOAUTH the dialled node needs proof of its peer-secret, or else of its requirepass; give both nodes the same"
+    )]
     Unproved,
-    #[error("WRONGPASS the two nodes have different values of peer-secret")]
+    #[error("WRONGPASS the two nodes have different values of peer-secret, or of requirepass where that is unset")]
     WrongSecret,
     #[error("ERR the dialled node links only over TLS, with a certificate; set tls-replication, and dial its tls-port")]
     NoCertificate,

@@ -19,6 +19,7 @@ const MAX_REPLY_BYTES: u64 = 64 << 20;
 /// A decoded frame is many times larger than the shortest encoded one, so their number has a limit of its own.
 const MAX_FRAMES: usize = 4 << 20;
 const MAX_DEPTH: usize = 32;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One connection to a server.
 pub struct Client {
@@ -46,8 +47,11 @@ impl Client {
     pub fn secure(mut self, config: Arc<ClientConfig>, host: &str) -> io::Result<Self> {
         let socket = self.socket.get_mut();
         let mut tls = ClientConnection::new(config, tls::name(host)?).map_err(io::Error::other)?;
-        socket.stream.set_read_timeout(Some(self.timeout))?;
-        tls.complete_io(&mut socket.stream).map_err(name_timeout)?;
+        socket.stream.set_read_timeout(Some(self.timeout.min(HANDSHAKE_TIMEOUT)))?;
+        tls.complete_io(&mut socket.stream).map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => io::Error::other("it does not answer TLS; for a plain port, use redis://"),
+            _ => explain(error),
+        })?;
         socket.tls = Some(tls);
         Ok(self)
     }
@@ -76,7 +80,7 @@ impl Client {
             }
             None => socket.stream.write_all(&self.queued),
         }
-        .map_err(name_timeout)?;
+        .map_err(explain)?;
         self.queued.clear();
         socket.deadline = Instant::now() + self.timeout;
         read_frame(&mut self.socket, self.reply_limit)
@@ -91,6 +95,9 @@ impl Client {
     /// Runs a command whose reply is a string or a number. Any other reply is an error.
     pub fn text(&mut self, command: &[impl AsRef<[u8]>]) -> io::Result<String> {
         match self.call(command)? {
+            Frame::Error(error) if error.starts_with("NOAUTH") => {
+                Err(io::Error::other("the server replied NOAUTH; give its password, as in redis://:password@host"))
+            }
             Frame::Error(error) => Err(io::Error::other(format!("the server replied {error:?}"))),
             Frame::Integer(number) => Ok(number.to_string()),
             frame => frame.as_bytes().map(|text| String::from_utf8_lossy(text).into()).ok_or(invalid("is not text")),
@@ -116,13 +123,13 @@ impl Read for Socket {
             Some(tls) => rustls::Stream::new(tls, &mut self.stream).read(buffer),
             None => self.stream.read(buffer),
         }
-        .map_err(name_timeout)
+        .map_err(explain)
     }
 }
 
 /// Unix reports a socket's timeout as "resource temporarily unavailable".
-fn name_timeout(error: io::Error) -> io::Error {
-    if error.kind() == ErrorKind::WouldBlock { ErrorKind::TimedOut.into() } else { error }
+fn explain(error: io::Error) -> io::Error {
+    if error.kind() == ErrorKind::WouldBlock { ErrorKind::TimedOut.into() } else { tls::explain(error) }
 }
 
 fn invalid(fault: &str) -> io::Error {
@@ -172,6 +179,7 @@ impl<R: BufRead> Scanner<R> {
     fn cut_short(&self) -> io::Error {
         match self.input.limit() {
             0 => invalid("is too large"),
+            _ if self.bytes.starts_with(&[tls::ALERT]) => io::Error::other("that is a TLS port; use rediss://"),
             _ => io::Error::new(ErrorKind::UnexpectedEof, "the server closed the connection"),
         }
     }

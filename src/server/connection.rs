@@ -88,7 +88,7 @@ async fn secure(stream: TcpStream, Session { node, state, .. }: &mut Session) ->
     state.client.set_deadline(Some(state.config.handshake_timeout));
     let killed = poll_fn(|_| if state.client.is_killed() { Poll::Ready(()) } else { Poll::Pending });
     let accepted = tokio::select! {
-        accepted = TlsAcceptor::from(config).accept(stream) => accepted,
+        accepted = TlsAcceptor::from(config).accept(stream) => accepted.map_err(net::tls::explain),
         () = killed => Err(io::ErrorKind::TimedOut.into()),
     };
     // A check that only connects and hangs up is no news.

@@ -14,6 +14,19 @@ const BACKLOG: i32 = 4096;
 /// Beyond those for clients: the log, links and the runtime's own.
 const OWN_FILES: u64 = 1024;
 
+pub fn check_ports(config: &Config) -> Result<(), String> {
+    let ports = [("port", config.port), ("tls-port", config.tls_port), ("metrics-port", config.metrics_port)];
+    for [(first, port), (second, other)] in [[0, 1], [0, 2], [1, 2]].map(|pair| pair.map(|index| ports[index])) {
+        if port == other && port != 0 {
+            return Err(format!("{first} and {second} are both {port}; move one, or close it with 0"));
+        }
+    }
+    if config.port == 0 && config.tls_port == 0 {
+        return Err("port is 0 and there is no tls-port, so no client could connect; set one of them".into());
+    }
+    Ok(())
+}
+
 /// Listens on the port that the directive `name` gives, unless that is 0.
 pub fn bind(config: &Config, name: &str, port: u16) -> Result<Vec<TcpListener>, String> {
     let mut listeners = Vec::new();

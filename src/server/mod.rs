@@ -63,9 +63,7 @@ async fn serve(
     let _ignored = [hear(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?, hear(SignalKind::hangup())?];
 
     listen::raise_file_limit(config.maxclients);
-    if config.port == 0 && config.tls_port == 0 {
-        return Err("port is 0 and there is no tls-port, so no client could connect; set one of them".into());
-    }
+    listen::check_ports(&config)?;
     let tls = Tls::load(&config)?;
     let plain = listen::bind(&config, "port", config.port)?.into_iter().map(|listener| (listener, false));
     let secure = listen::bind(&config, "tls-port", config.tls_port)?.into_iter().map(|listener| (listener, true));

@@ -29,6 +29,9 @@ pub enum StorageError {
     )]
     RedisFiles { path: String },
 
+    #[error("{path} looks like a backup. Rename it to snapshot.zmesh to restore it, or move it away to start empty")]
+    Misnamed { path: String },
+
     #[error("{path} is in use by another zmesh process. Stop that one, or choose another directory with --dir")]
     Locked { path: String },
 

@@ -124,18 +124,20 @@ impl Folder {
         StorageError::BadText { path: self.path(name), what: what.into() }
     }
 
-    /// Refuses a directory in which Redis keeps its data and zmesh keeps none: starting empty would look like loss.
-    pub fn refuse_redis_files(&self) -> Result<()> {
+    /// Refuses a directory with no data that zmesh reads, but with Redis's or a backup under another name: starting
+    /// empty would look like loss.
+    pub fn refuse_unread_data(&self) -> Result<()> {
         let names = self.list()?;
         if names.iter().any(|name| name == SNAPSHOT || name == HEAD) || !SEGMENTS.among(&names).is_empty() {
             return Ok(());
         }
         let of_redis = |name: &&String| name.ends_with(".rdb") || name.ends_with(".aof") || *name == "appendonlydir";
-        names
-            .iter()
-            .filter(of_redis)
-            .min()
-            .map_or(Ok(()), |name| Err(StorageError::RedisFiles { path: self.path(name) }))
+        if let Some(name) = names.iter().filter(of_redis).min() {
+            return Err(StorageError::RedisFiles { path: self.path(name) });
+        }
+        let is_own = |name: &str| name.ends_with(TEMPORARY) || name.starts_with(MERGES.0);
+        let backup = names.iter().filter(|name| name.contains(".zmesh") && !is_own(name)).min();
+        backup.map_or(Ok(()), |name| Err(StorageError::Misnamed { path: self.path(name) }))
     }
 }
 

@@ -21,7 +21,7 @@ impl Identity {
     /// A node id other than the stored one makes a new member: that is how a copied directory seeds a second node.
     pub fn open(disk: Arc<dyn Disk>, configured_node_id: Option<&str>, random: u128) -> Result<Self> {
         let folder = Folder::new(disk);
-        folder.refuse_redis_files()?;
+        folder.refuse_unread_data()?;
         match (Self::read(&folder)?, configured_node_id) {
             (Some(stored), None) => return Ok(stored),
             (Some(stored), Some(node_id)) if stored.node_id.as_str() == node_id => return Ok(stored),

@@ -58,7 +58,7 @@ impl Progress<'_> {
 
 /// Fills an empty store from the directory.
 pub fn recover(folder: &Folder, store: &Store, report: &mut dyn FnMut(u64, u64)) -> Result<Recovered> {
-    folder.refuse_redis_files()?;
+    folder.refuse_unread_data()?;
     let snapshot = folder.open_if_present(SNAPSHOT)?;
     let open = |number| Ok((number, folder.open(&SEGMENTS.name(number))?));
     let files = SEGMENTS.among(&folder.list()?).into_iter().map(open).collect::<Result<Vec<_>>>()?;

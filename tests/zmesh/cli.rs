@@ -44,6 +44,11 @@ fn a_mistake_on_the_command_line_names_the_fix() {
     assert_fails(&["--port", "-1"], 1, &["--port \"-1\"", "between 0 and 65535"]);
     assert_fails(&["--peer", "somewhere"], 1, &["--peer", "needs a port"]);
     assert_fails(&["absent.conf"], 1, &["cannot read the configuration file absent.conf"]);
+    assert_fails(&["stauts"], 1, &["did you mean \"status\""]);
+    assert_fails(&["--maxmemory", "1.5gb"], 1, &["such as 1500mb"]);
+    assert_fails(&["--port", "1", "--metrics-port", "1"], 1, &["port and metrics-port are both 1"]);
+    assert_fails(&["check", env!("CARGO_BIN_EXE_zmesh")], 1, &["name the directory"]);
+    assert_fails(&["copy", "old/dump.rdb", "1"], 1, &["FROM is a file"]);
     assert_fails(&["--logfile", "absent/node.log"], 1, &["absent/node.log", "--logfile"]);
 }
 

@@ -167,3 +167,18 @@ fn what_zmesh_cannot_hold_is_listed_and_the_rest_is_copied() {
     assert!(on_a_terminal.contains('█'), "{on_a_terminal}");
     assert_eq!(outcome(zmesh().args(["copy", "http://a", "b"])).0, 1);
 }
+
+#[test]
+fn each_password_can_come_from_a_file() {
+    let [from, to] = ["first", "second"].map(|password| {
+        let (node, file) = (Node::started(&["--requirepass", password]), tempfile::NamedTempFile::new().unwrap());
+        std::fs::write(&file, format!("{password}\n")).unwrap();
+        (node, file)
+    });
+    from.0.run("SET k v");
+    let [from_file, to_file] = [&from.1, &to.1].map(|file| file.path().to_str().unwrap());
+    let (source, target) = (url(&from.0.port), format!("redis://default:@{}", to.0.port.address));
+    assert!(copy(&source, &target, &["--from-password-file", from_file]).1.contains("NOAUTH"));
+    assert_copies(&source, &target, &["--from-password-file", from_file, "--to-password-file", to_file]);
+    assert_eq!(to.0.run("GET k"), "v");
+}

@@ -60,6 +60,8 @@ fn status_shows_every_member_and_fails_while_one_is_missing() {
     assert!(bare("p@ss").0 == 0 && bare("").1.contains("NOAUTH") && bare("x").1.contains("refused the password"));
     mesh["c"].kill();
     eventually("c is missed", || matches!(status(&[]), (1, said) if said.contains("c is unreachable")));
+    assert_eq!(mesh["a"].run("CRDT.PEER FORGET c"), "OK");
+    assert_eq!(status(&[]).0, 0, "it need not be asked again");
     mesh["a"].kill();
     assert!(
         matches!(status(&["--json"]), (1, said) if said.contains("\"healthy\": false") && !said.contains("p%40ss"))

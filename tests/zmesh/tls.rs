@@ -1,5 +1,6 @@
 //! TLS for clients and for peers.
 
+use std::net::TcpListener;
 use std::process::Command;
 
 use crate::cli::assert_fails;
@@ -45,25 +46,30 @@ fn certificates_change_at_run_time_or_not_at_all() {
 #[test]
 fn peers_replicate_over_tls_by_ops_and_by_snapshot() {
     let (pki, flags) = (Pki::new(HOST), ["--tls-replication", "yes", "--peer-secret", "s", "--repl-backlog-size", "0"]);
-    let ((a, _), (b, port)) = (secured("a", &pki, &pki, &flags), secured("b", &pki, &pki, &flags));
+    let ((mut a, _), (mut b, port)) = (secured("a", &pki, &pki, &flags), secured("b", &pki, &pki, &flags));
     a.fill("before", 3 << 20).unwrap();
     a.run(&format!("CRDT.PEER ADD {}", port.address));
     sync(&[&a, &b]);
     [&a, &b].iter().for_each(|node| node.fill(&node.name, 6 << 20).unwrap());
     sync(&[&a, &b]);
     assert_eq!(b.run("DBSIZE"), "3");
+    b.stop();
+    a.process().wait_for_output("lost the link");
+    assert!(!a.process().output().contains("close_notify"));
 }
 
 #[test]
 fn a_peer_whose_certificate_does_not_verify_gets_no_link() {
     let (ours, other, misnamed) = (Pki::new(HOST), Pki::new(HOST), Pki::new("elsewhere.example"));
     let flags = ["--tls-replication", "yes", "--tls-auth-clients", "no"];
-    for (dialler, listener, trusted) in
-        [(&ours, &other, &ours), (&other, &ours, &ours), (&misnamed, &misnamed, &misnamed)]
-    {
+    for (dialler, listener, trusted, reason) in [
+        (&ours, &other, &ours, "is from another authority"),
+        (&other, &ours, &ours, "state=failing"),
+        (&misnamed, &misnamed, &misnamed, "as IP:address"),
+    ] {
         let ((a, _), (b, port)) = (secured("a", dialler, trusted, &flags), secured("b", listener, trusted, &flags));
         a.run(&format!("CRDT.PEER ADD {}", port.address));
-        eventually("the dial fails", || a.run("CRDT.PEER LIST").contains("state=failing"));
+        eventually(reason, || a.run("CRDT.PEER LIST").contains(reason));
         assert_eq!([a.info("crdt", "members"), b.info("crdt", "members")], ["1", "1"]);
     }
     let ((b, port), plain) = (secured("b", &ours, &ours, &flags), Node::started(&[]));
@@ -72,6 +78,27 @@ fn a_peer_whose_certificate_does_not_verify_gets_no_link() {
     for reason in ["links only over TLS", "that is a TLS port"] {
         eventually(reason, || plain.run("CRDT.PEER LIST").contains(reason));
     }
+}
+
+#[test]
+fn a_tool_that_cannot_connect_says_what_to_change() {
+    let (pki, other) = (Pki::new(HOST), Pki::new(HOST));
+    let (node, port) = secured("a", &pki, &pki, &["--requirepass", "sesame"]);
+    let (secure, mute) = (format!("rediss://{}", port.address), Port::claim());
+    let fails = |address: &str, flags: &[String], advice: &str| {
+        // A refusal can be overtaken by the reset that follows it.
+        eventually(
+            advice,
+            || matches!(outcome(zmesh().args(["status", address]).args(flags)), (1, said) if said.contains(advice)),
+        );
+    };
+    fails(&port.to_string(), &[], "use rediss://");
+    fails(&secure, &pki.client_flags(&other), "--cacert");
+    fails(&secure, &other.client_flags(&pki), "does not trust the authority");
+    fails(&secure, &["--cacert".into(), pki.path("ca")], "give --cert and --key");
+    fails(&node.port.to_string(), &[], "give its password");
+    let _listener = TcpListener::bind(mute.address).unwrap();
+    assert_fails(&["copy", &format!("rediss://{}", mute.address), &secure], 1, &["use redis://"]);
 }
 
 #[test]

@@ -8,18 +8,23 @@ mod server;
 mod source;
 mod target;
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use self::progress::Progress;
 use self::server::Server;
 use self::target::{Pass, Target};
 use super::endpoint::{self, Endpoint};
 use super::say;
+use crate::config::Secret;
 
 pub(super) const NAME: &str = "copy";
 
 pub(super) fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
+    let password_file =
+        |name: &'static str| Arg::new(name).long(name).value_name("PATH").value_parser(value_parser!(PathBuf));
     Command::new(NAME)
         .about("Copy sorted sets, sets, strings, hashes and expiries from Redis or Valkey into zmesh, or back")
         .after_help(
@@ -30,16 +35,28 @@ pub(super) fn command() -> Command {
         .arg(Arg::new("TO").required(true).help("The target's URL"))
         .arg(flag("verify").help("Afterwards, compare every key of the source with the target's"))
         .arg(flag("verify-only").conflicts_with("verify").help("Compare, and write nothing"))
+        .arg(password_file("from-password-file").help("A file that holds the source's password, in place of the URL's"))
+        .arg(password_file("to-password-file").help("The same, for the target"))
         .args(endpoint::file_flags(""))
         .args(endpoint::file_flags("to-").map(|flag| flag.help("The same, for the target alone")))
 }
 
+/// The server that an argument names.
+fn named(matches: &ArgMatches, name: &str, password_file: &str) -> Result<Endpoint, String> {
+    let url = matches.get_one::<String>(name).expect("it is required");
+    if !url.contains(':') && (url.ends_with(".rdb") || url.ends_with(".aof")) {
+        return Err(format!("{name} is a file; start a Redis on it, and give that server's URL"));
+    }
+    let mut endpoint = Endpoint::of_url(url).map_err(|why| format!("{name}: {why}"))?;
+    if let Some(path) = matches.get_one::<PathBuf>(password_file) {
+        endpoint.password = Secret::read(path)?.expose().into();
+    }
+    Ok(endpoint.with_files(matches, ""))
+}
+
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
-    let endpoint = |name| {
-        let endpoint = Endpoint::of_url(matches.get_one::<String>(name).expect("it is required"));
-        endpoint.map(|endpoint| endpoint.with_files(matches, "")).map_err(|why| format!("{name}: {why}"))
-    };
-    let (from, to) = (endpoint("FROM")?, endpoint("TO")?.with_files(matches, "to-"));
+    let from = named(matches, "FROM", "from-password-file")?;
+    let to = named(matches, "TO", "to-password-file")?.with_files(matches, "to-");
     endpoint::check_file_flags(matches, "", &[&from, &to])?;
     endpoint::check_file_flags(matches, "to-", &[&to])?;
     let (mut source, mut target) = (Server::connect(&from)?, Server::connect(&to)?);

@@ -21,6 +21,7 @@ pub struct Progress {
     pass: Pass,
     /// Whether an earlier pass has listed what is skipped.
     has_listed: bool,
+    has_skipped: bool,
     bar: ProgressBar,
     keys: u64,
     elements: u64,
@@ -35,7 +36,19 @@ impl Progress {
         let style =
             ProgressStyle::with_template("{wide_bar} {percent:>3}%  {msg}  {elapsed}").expect("the template is sound");
         let (bar, shown) = (ProgressBar::new(keys.saturating_mul(STEPS)).with_style(style), Instant::now());
-        Self { db: 0, faults: 0, pass, has_listed, bar, keys: 0, elements: 0, partial: 0, shown, last_differing: None }
+        Self {
+            db: 0,
+            faults: 0,
+            pass,
+            has_listed,
+            has_skipped: false,
+            bar,
+            keys: 0,
+            elements: 0,
+            partial: 0,
+            shown,
+            last_differing: None,
+        }
     }
 
     pub fn advance(&mut self, piece: &Piece) {
@@ -64,6 +77,7 @@ impl Progress {
 
     pub fn skip(&mut self, what: impl Display) {
         if !self.has_listed {
+            self.has_skipped = true;
             self.report(format_args!("skipped {what}"));
         }
     }
@@ -84,7 +98,11 @@ impl Progress {
     /// The closing line.
     pub fn finish(self) -> String {
         self.bar.finish_and_clear();
-        let faults = if self.pass == Pass::Write { "skipped" } else { "missing or different" };
+        let faults = match self.pass {
+            Pass::Write => "skipped",
+            _ if self.has_skipped => "missing, different or skipped",
+            _ => "missing or different",
+        };
         format!("{} in {:.1} s; {} {faults}", self.counts(), self.bar.elapsed().as_secs_f64(), self.faults)
     }
 }

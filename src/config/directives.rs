@@ -246,8 +246,8 @@ directives! {
     /// The most memory that Lua may hold. It also bounds a script's reply and its writes.
     lua_memory_limit: usize { name: "lua-memory-limit", default: "512mb", syntax: Size(1 << 20), mutable: true }
 
-    /// The number of databases. It is always 16, so that every node has the same ones.
-    databases: usize { name: "databases", default: "16", syntax: Integer(16, 16), mutable: false }
+    /// The number of databases. It is always 16, so that every node has the same ones; a lower number counts as 16.
+    databases: usize { name: "databases", default: "16", syntax: Databases, mutable: false }
 
     /// The most members in a sorted set that is stored packed.
     zset_max_listpack_entries: usize {

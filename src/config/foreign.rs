@@ -11,34 +11,38 @@ const IGNORED: &str = "\
     aof-use-rdb-preamble aof_rewrite_cpulist appenddirname appendfilename auto-aof-rewrite-min-size \
     auto-aof-rewrite-percentage availability-zone bgsave-cpulist bgsave_cpulist bind-source-addr bio-cpulist \
     bio_cpulist cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down cluster-allow-replica-migration \
-    cluster-announce-bus-port cluster-announce-hostname cluster-announce-human-nodename cluster-announce-ip \
-    cluster-announce-port cluster-announce-tls-port cluster-config-file cluster-link-sendbuf-limit \
+    cluster-announce-bus-port cluster-announce-client-ipv4 cluster-announce-client-ipv6 cluster-announce-client-port \
+    cluster-announce-client-tls-port cluster-announce-hostname cluster-announce-human-nodename cluster-announce-ip \
+    cluster-announce-port cluster-announce-tls-port cluster-blacklist-ttl cluster-config-file \
+    cluster-config-save-behavior cluster-databases cluster-link-sendbuf-limit cluster-manual-failover-timeout \
     cluster-migration-barrier cluster-node-timeout cluster-port cluster-preferred-endpoint-type \
     cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage \
-    cluster-slave-no-failover cluster-slave-validity-factor commandlog-execution-slower-than \
-    commandlog-large-reply-max-len commandlog-large-request-max-len commandlog-reply-larger-than \
-    commandlog-request-larger-than commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled \
-    dbfilename disable-thp dual-channel-replication-enabled dynamic-hz enable-debug-command enable-module-command \
-    enable-protected-configs extended-redis-compatibility gopher-enabled hide-user-data-from-log hll-sparse-max-bytes \
-    hz ignore-warnings io-threads-do-reads jemalloc-bg-thread latency-monitor-threshold latency-tracking \
+    cluster-slave-no-failover cluster-slave-validity-factor cluster-slot-migration-log-max-len \
+    cluster-slot-stats-enabled commandlog-execution-slower-than commandlog-large-reply-max-len \
+    commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than \
+    commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled dbfilename disable-thp \
+    dual-channel-replication-enabled dynamic-hz enable-debug-command enable-module-command enable-protected-configs \
+    extended-redis-compatibility gopher-enabled hash-seed hide-user-data-from-log hll-sparse-max-bytes hz \
+    ignore-warnings import-mode io-threads-do-reads jemalloc-bg-thread latency-monitor-threshold latency-tracking \
     latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del \
     lazyfree-lazy-user-del lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth \
     list-max-ziplist-entries list-max-ziplist-value loadmodule locale-collate log-timestamp-format \
     lua-replicate-commands masterauth masteruser max-new-connections-per-cycle max-new-tls-connections-per-cycle \
-    maxmemory-clients maxmemory-eviction-tenacity maxmemory-samples min-replicas-max-lag min-slaves-max-lag \
+    maxmemory-clients maxmemory-eviction-tenacity maxmemory-samples min-replicas-max-lag min-slaves-max-lag mptcp \
     no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values prefetch-batch-max-size primaryauth primaryuser \
     proc-title-template propagation-error-behavior rdb-del-sync-files rdb-save-incremental-fsync rdb-version-check \
-    rdbchecksum rdbcompression repl-backlog-ttl repl-disable-tcp-nodelay repl-diskless-load repl-diskless-sync \
-    repl-diskless-sync-delay repl-diskless-sync-max-replicas repl-ping-replica-period repl-ping-slave-period \
-    repl-timeout replica-announce-ip replica-announce-port replica-announced replica-full-sync-buffer-limit \
+    rdbchecksum rdbcompression rdma-bind rdma-completion-vector rdma-port rdma-rx-size repl-backlog-ttl \
+    repl-disable-tcp-nodelay repl-diskless-load repl-diskless-sync repl-diskless-sync-delay \
+    repl-diskless-sync-max-replicas repl-mptcp repl-ping-replica-period repl-ping-slave-period repl-timeout \
+    replica-announce-ip replica-announce-port replica-announced replica-full-sync-buffer-limit \
     replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush replica-priority replica-read-only \
     replica-serve-stale-data sanitize-dump-payload server-cpulist server_cpulist set-proc-title shutdown-on-sigint \
     shutdown-on-sigterm shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory \
-    slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data socket-mark-id \
-    stop-writes-on-bgsave-error stream-node-max-bytes stream-node-max-entries supervised syslog-enabled \
-    syslog-facility syslog-ident tcp-backlog tls-ciphers tls-ciphersuites tls-cluster tls-dh-params-file \
-    tls-prefer-server-ciphers tls-session-cache-size tls-session-cache-timeout tls-session-caching \
-    tracking-table-max-keys unixsocket unixsocketgroup unixsocketperm";
+    slave-lazy-flush slave-priority slave-read-only slave-serve-stale-data slot-migration-max-failover-repl-bytes \
+    socket-mark-id stop-writes-on-bgsave-error stream-node-max-bytes stream-node-max-entries supervised \
+    syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
+    tls-ciphers tls-ciphersuites tls-cluster tls-dh-params-file tls-prefer-server-ciphers tls-session-cache-size \
+    tls-session-cache-timeout tls-session-caching tracking-table-max-keys unixsocket unixsocketgroup unixsocketperm";
 
 /// Names, the value that is harmless if there is one, and why any other stops the start.
 const REFUSED: [(&str, Option<&str>, &str); 6] = [

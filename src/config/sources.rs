@@ -149,7 +149,9 @@ impl Layer {
         }
         let text = words.join(" ");
         let repeated = !self.seen.insert(directive.name);
-        let shown = if directive.is_secret() { label.into() } else { format!("{label} {text:?}") };
+        // A URL that is given in place of an address may hold a password.
+        let shown =
+            if directive.is_secret() || text.contains('@') { label.into() } else { format!("{label} {text:?}") };
         (directive.set)(&mut self.config, &text, repeated).map_err(|why| format!("{shown}: {why}; {}", expected()))
     }
 }

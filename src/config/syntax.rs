@@ -75,6 +75,26 @@ impl<T: TryFrom<i128> + ToString> Syntax<T> for Integer {
     }
 }
 
+/// A number of databases that a node has at least.
+pub(super) struct Databases;
+
+impl Syntax<usize> for Databases {
+    fn form(&self) -> String {
+        "NUMBER".into()
+    }
+
+    fn parse(&self, text: &str) -> Result<usize, String> {
+        match Integer(1, INT_MAX).parse(text)? {
+            ..=16usize => Ok(16),
+            _ => Err("every node has 16 databases, so clients of the higher ones would fail".into()),
+        }
+    }
+
+    fn print(&self, count: &usize) -> String {
+        count.to_string()
+    }
+}
+
 /// A number of bytes, no smaller than the given one. As in Redis, `1k` is 1000 and `1kb` is 1024.
 pub(super) struct Size(pub u64);
 

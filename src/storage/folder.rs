@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::disk::{Disk, File};
 use super::error::{Result, StorageError};
+use super::snapshot;
 
 pub const SNAPSHOT: &str = "snapshot.zmesh";
 pub const HEAD: &str = "log.head";
@@ -136,7 +137,11 @@ impl Folder {
             return Err(StorageError::RedisFiles { path: self.path(name) });
         }
         let is_own = |name: &str| name.ends_with(TEMPORARY) || name.starts_with(MERGES.0);
-        let backup = names.iter().filter(|name| name.contains(".zmesh") && !is_own(name)).min();
+        let is_snapshot = |name: &str| {
+            let mut magic = [0; 8];
+            self.open(name).and_then(|file| file.read_at(0, &mut magic)).is_ok() && magic == *snapshot::MAGIC
+        };
+        let backup = names.iter().filter(|name| name.contains(".zmesh") && !is_own(name) && is_snapshot(name)).min();
         backup.map_or(Ok(()), |name| Err(StorageError::Misnamed { path: self.path(name) }))
     }
 }

@@ -10,7 +10,7 @@ use super::segment::Position;
 use crate::crdt::Clock;
 use crate::store::{Capture, Checkpoint, Image, ImageBuilder, Store};
 
-const MAGIC: &Magic = b"zmeshsnp";
+pub const MAGIC: &Magic = b"zmeshsnp";
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
 /// Larger chunks are stored plain, which bounds what a claimed length can make a reader allocate.

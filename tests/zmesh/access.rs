@@ -152,7 +152,14 @@ fn secrets_come_from_files_and_show_nowhere() {
     assert_fails(&["--requirepass-file", &password, "--requirepass", "x"], 1, &["keep one"]);
     fs::write(&secret, b"hunter\xff").unwrap();
     assert_fails(&["--peer-secret-file", &secret], 1, &["is not text"]);
-    for mistake in ["requirepass=hunter1", "requirepas=hunter1", "requirepass hunter 1", "user default on >hunter1"] {
+    for mistake in [
+        "requirepass=hunter1",
+        "requirepas=hunter1",
+        "requirepass hunter 1",
+        "user default on >hunter1",
+        "peer redis://:hunter1@a:1",
+        "peer hunter1@a:1",
+    ] {
         fs::write(&secret, mistake).unwrap();
         let (status, said) = finish(&[&secret]);
         assert!(status == 1 && !said.contains("hunter"), "{said}");

@@ -123,11 +123,11 @@ fn deleted_data_comes_back_by_writing_it_again_from_a_backup_kept_apart() {
 
 #[test]
 fn a_backup_under_another_name_stops_the_start_until_it_is_renamed() {
-    let (source, mut node) = (Node::started(&[]), Node::new("restored", &[]));
+    let (source, mut node) = (Node::started(&["--dir", ".", "--logfile", "a.zmesh.log"]), Node::new("restored", &[]));
     source.wire().run_all("SET k v; SAVE");
     fs::create_dir(node.dir()).unwrap();
     let mut path = node.dir().join("snapshot-monday.zmesh");
-    fs::copy(source.dir().join("snapshot.zmesh"), &path).unwrap();
+    fs::copy(source.dir().with_file_name("snapshot.zmesh"), &path).unwrap();
     for next in ["snapshot.zmesh.1", "snapshot.zmesh"].map(|name| node.dir().join(name)) {
         assert!(!node.spawn().wait().success());
         assert!(node.process().output().contains(&format!("{} looks like a backup", path.display())));

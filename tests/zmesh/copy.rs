@@ -1,9 +1,9 @@
 //! `zmesh copy`, between nodes and with real servers.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
 
-use crate::harness::{Mesh, Node, Pki, Port, Redis, Wire, connect, outcome, output, zmesh};
+use crate::harness::{Mesh, Node, Pki, Port, Redis, Wire, connect, eventually, outcome, output, zmesh};
 use crate::tls::secured;
 
 const WRITES: &str = "ZADD z 0.1 a inf b -1e300 c; SADD s a b; SET k v; SET empty \"\"; HSET h f v g \"\"; INCR n; \
@@ -90,6 +90,51 @@ fn verifying_names_each_key_that_differs() {
         let (status, said) = copy(&from_url, &to_url, &["--verify-only"]);
         assert!(status == 1 && said.starts_with(line) && said.contains("; 1 missing or different"), "{damage}: {said}");
     }
+}
+
+#[test]
+fn a_target_that_is_full_keeps_the_keys_that_it_has() {
+    let (from, to) = (Node::started(&[]), Node::started(&[]));
+    from.wire().run_all(WRITES);
+    assert_copies(&url(&from.port), &url(&to.port), &[]);
+    to.run("CONFIG SET maxmemory 1");
+    assert!(matches!(copy(&url(&from.port), &url(&to.port), &[]), (1, said) if said.contains("OOM")));
+    assert_eq!(values(to.port.address), values(from.port.address));
+}
+
+#[test]
+fn an_empty_set_with_a_kind_is_copied_as_no_key() {
+    let (from, to) = (Node::started(&[]), Node::started(&[]));
+    from.wire().run_all("CRDT.CREATE s or-set; EXPIRE s 1000");
+    to.run("SADD s stale");
+    assert_eq!(copy(&url(&from.port), &url(&to.port), &["--verify-only"]).0, 1);
+    assert_copies(&url(&from.port), &url(&to.port), &["--verify"]);
+    assert_eq!(to.run("EXISTS s"), "0");
+}
+
+#[test]
+fn a_source_that_cannot_have_the_data_is_refused() {
+    let (to, mute) = (Node::started(&[]), Port::claim());
+    assert!(
+        matches!(copy(&(url(&to.port) + "/99"), &(url(&to.port) + "/1"), &[]), (1, said) if said.contains("no database 99"))
+    );
+    let _listener = TcpListener::bind(mute.address).unwrap();
+    let mut filling = Node::new("filling", &["--peer", &mute.address.to_string()]);
+    // It waits only a few seconds for that peer.
+    eventually("the copy is refused", || {
+        filling.start();
+        let (_, said) = copy(&url(&filling.port), &url(&to.port), &[]);
+        filling.kill();
+        said.contains("not in step")
+    });
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_replica_that_has_lost_its_primary_is_no_source() {
+    let (to, absent) = (Node::started(&[]), Port::claim());
+    let replica = Redis::start("redis-server", &["--replicaof".into(), "127.0.0.1".into(), absent.to_string()]);
+    assert!(matches!(copy(&url(&replica.port), &url(&to.port), &[]), (1, said) if said.contains("not in step")));
 }
 
 #[test]

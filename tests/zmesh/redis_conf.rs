@@ -38,7 +38,7 @@ fn ignored_in(file: &Path) -> String {
 fn directives_that_do_not_apply_are_listed_once() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let text = "HZ 10\nhz 20\ndaemonize yes\ncluster-enabled no\nreplicaof no one\nmaxmemory-policy noeviction\n\
-                masterauth hunter2\nclient-output-buffer-limit replica 256mb 64mb 60\nmaxmemory 1GB\nbind 127.0.0.1 -::1";
+                masterauth hunter2\ndatabases 1\nclient-output-buffer-limit replica 256mb 64mb 60\nmaxmemory 1GB\nbind 127.0.0.1 -::1";
     fs::write(&file, text).unwrap();
     assert!(ignored_in(file.path()).ends_with("ignored: cluster-enabled, hz, masterauth, replicaof"));
 }

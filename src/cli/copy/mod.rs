@@ -60,6 +60,12 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     endpoint::check_file_flags(matches, "", &[&from, &to])?;
     endpoint::check_file_flags(matches, "to-", &[&to])?;
     let (mut source, mut target) = (Server::connect(&from)?, Server::connect(&to)?);
+    source.check_in_step()?;
+    if let Some(db) = from.db
+        && !source.select(db)?
+    {
+        return Err(source.fault(format_args!("it has no database {db}")));
+    }
     let only = from.db.or(to.db.map(|_| 0));
     let passes: &[Pass] = match (matches.get_flag("verify"), matches.get_flag("verify-only")) {
         (_, true) => &[Pass::Verify],

@@ -35,6 +35,18 @@ impl Server {
         Ok(server)
     }
 
+    /// Fails if it lacks the data of its primary or its peers for more than a moment.
+    pub fn check_in_step(&mut self) -> Result<(), String> {
+        for _ in 0..20 {
+            let info = self.text(&["INFO"])?;
+            if info_field(&info, "master_link_status") != Some("down") && info_field(&info, "filling") != Some("1") {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        Err(self.fault("it is not in step with its primary or peers; wait, or copy from one of those"))
+    }
+
     pub fn fault(&self, what: impl Display) -> String {
         format!("{}: {what}", self.name)
     }

@@ -1,5 +1,8 @@
 //! What is done with each piece: it is written to the target, or looked up there. Either way commands are pipelined,
 //! and each reply is checked against what it should be.
+//!
+//! A pipeline of writes is one transaction. Otherwise a target that is full would delete the keys and refuse what
+//! replaces them.
 
 use super::progress::Progress;
 use super::server::Server;
@@ -75,6 +78,9 @@ impl<'a> Target<'a> {
         words: impl IntoIterator<Item = &'w [u8]>,
         expected: Expected,
     ) {
+        if self.pass == Pass::Write && self.waiting.is_empty() {
+            self.server.queue(&["MULTI"]);
+        }
         self.server.queue(&Vec::from_iter([command.as_bytes(), key].into_iter().chain(words)));
         self.waiting.push((key.into(), self.deadline, expected));
     }
@@ -96,6 +102,10 @@ impl<'a> Target<'a> {
     }
 
     fn verify(&mut self, Piece { key, kind, mut words, is_first, size, deadline, .. }: Piece) {
+        if is_first && size == 0 && *kind != STRING {
+            // Only a set with a kind can be empty, and its copy is then no key.
+            return self.send(kind.size, key, [], Expected::Reply(Frame::Integer(0), "size"));
+        }
         if is_first {
             self.send("TYPE", key, [], Expected::Reply(Frame::SimpleString(kind.name.into()), "presence or type"));
             self.send(kind.size, key, [], Expected::Reply(Frame::Integer(size), "size"));
@@ -116,10 +126,26 @@ impl<'a> Target<'a> {
         self.send(kind.look_up, key, elements.map(|element| &element[0][..]), expected);
     }
 
+    /// The replies to so many commands. If a transaction is refused, those that say why.
+    fn replies(&mut self, count: usize) -> Result<Vec<Frame>, String> {
+        let read = |server: &mut Server| (0..count).map(|_| server.reply()).collect::<Result<Vec<_>, _>>();
+        if self.pass == Pass::Verify || count == 0 {
+            return read(self.server);
+        }
+        self.server.queue(&["EXEC"]);
+        let (begun, queued, done) = (self.server.reply()?, read(self.server)?, self.server.reply()?);
+        match (begun, done) {
+            (refusal @ Frame::Error(_), _) => Err(self.server.unexpected(&refusal)),
+            (_, Frame::Array(replies)) if replies.len() == count => Ok(replies),
+            _ if queued.iter().any(|reply| matches!(reply, Frame::Error(_))) => Ok(queued),
+            (_, other) => Err(self.server.unexpected(&other)),
+        }
+    }
+
     /// Reads and checks the replies that are due.
     pub fn flush(&mut self) -> Result<(), String> {
         let waiting = std::mem::take(&mut self.waiting);
-        let replies = waiting.iter().map(|_| self.server.reply()).collect::<Result<Vec<_>, _>>()?;
+        let replies = self.replies(waiting.len())?;
         let (now_ms, is_exact) = (self.server.now_ms()?, self.server.has_expire_time);
         for ((key, deadline, expected), reply) in waiting.into_iter().zip(replies) {
             let differing = match (expected, reply) {

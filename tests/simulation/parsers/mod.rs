@@ -2,7 +2,7 @@
 
 mod targets;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use fastrand::Rng;
@@ -39,11 +39,16 @@ const TEXTS: &[(&str, &str)] = &[
     ("documents", r#"[{"value":{"a":[1]},"timestamp":{"physical_time":1700000000000,"logical":0},"device_id":"tv"}]"#),
 ];
 
+/// The project's files that match a pattern.
+fn files_in(pattern: &str) -> Vec<PathBuf> {
+    let root = glob::Pattern::escape(env!("CARGO_MANIFEST_DIR"));
+    glob::glob(&format!("{root}/{pattern}")).unwrap().map(Result::unwrap).collect()
+}
+
 /// The commands of each case in the golden scripts, some of them on another node or later.
 fn scripts(rng: &mut Rng) -> Vec<Vec<u8>> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/command/tests/*.txt");
     let text: String =
-        glob::glob(folder.to_str().unwrap()).unwrap().map(|path| fs::read_to_string(path.unwrap()).unwrap()).collect();
+        files_in("src/command/tests/*.txt").iter().map(|path| fs::read_to_string(path).unwrap()).collect();
     let mut script = |case: &str| {
         let commands = case.lines().filter_map(|line| line.split_once(" -> ").or(line.split_once(" ~> ")));
         let turn = |rng: &mut Rng| ["SWAP\n", "PULL\n", "LATER\n"].get(rng.usize(..12)).copied().unwrap_or_default();
@@ -88,4 +93,15 @@ fn no_damage_to_an_input_breaks_its_parser() {
             (0..5).for_each(|_| target(&mutated(rng, &sample)));
         }
     });
+}
+
+#[test]
+fn what_the_fuzzers_found_breaks_nothing() {
+    let found = files_in("tests/simulation/parsers/findings/*/*");
+    assert!(!found.is_empty());
+    for path in found {
+        println!("{}", path.display());
+        let (_, target) = TARGETS.iter().find(|(name, _)| path.parent().unwrap().ends_with(name)).unwrap();
+        target(&fs::read(path).unwrap());
+    }
 }

@@ -44,14 +44,14 @@ pub fn commands(input: &[u8]) {
         let [(node, _), (other, _)] = &nodes;
         match request.get(0) {
             Some(b"SWAP") => nodes.swap(0, 1),
-            Some(b"PULL") => merge(node, other),
+            Some(b"PULL") => merge(node, other).unwrap(),
             Some(b"LATER") => now = Time::from_millis(now.millis() + 60_000),
             _ => run(&node.0, request, now),
         }
     }
     let [(first, _), (second, _)] = &nodes;
-    merge(first, second);
-    merge(second, first);
+    merge(first, second).unwrap();
+    merge(second, first).unwrap();
     let digest = first.0.digest().0;
     for (node, disk) in nodes {
         assert_eq!(node.0.digest().0, digest, "the nodes differ");
@@ -98,10 +98,15 @@ pub fn files(input: &[u8]) {
     disk.put(FILES[number], file);
     if let Ok(node) = open("z", &disk) {
         let peer = open("y", &MemoryDisk::new()).unwrap();
-        merge(&peer, &node);
+        let before = peer.0.digest();
+        if let Err(refusal) = merge(&peer, &node) {
+            // The file may name the peer itself as a writer.
+            assert!(refusal.to_string().contains("this node never made"), "{refusal}");
+            return assert_eq!(peer.0.digest(), before);
+        }
         assert_sound(&node.0);
         assert_sound(&peer.0);
-        merge(&node, &peer);
+        merge(&node, &peer).unwrap();
     }
 }
 

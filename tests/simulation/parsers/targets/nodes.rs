@@ -43,13 +43,12 @@ pub fn linked(store: &Arc<Store>, storage: &Arc<Storage>, peer: &str) -> (Mesh, 
     (mesh, link)
 }
 
-pub fn merge(into: &Node, from: &Node) {
+pub fn merge(into: &Node, from: &Node) -> Result<(), StorageError> {
     let (export, mut staged) = (from.1.export().unwrap(), into.1.stage().unwrap());
     let mut bytes = vec![0; export.len() as usize];
     export.read_at(0, &mut bytes).unwrap();
     staged.append(&bytes).unwrap();
-    into.1.merge(staged).unwrap();
-    into.0.finish_merges();
+    into.1.merge(staged).map(|()| into.0.finish_merges())
 }
 
 /// Runs a request if it needs only the store.

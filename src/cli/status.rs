@@ -13,6 +13,8 @@ use crate::resp::client::{Client, Frame};
 pub(super) const NAME: &str = "status";
 const TIMEOUT: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(1);
+/// A leap second is no problem.
+const MAX_LEAD_MS: u64 = 2000;
 
 pub(super) fn command() -> Command {
     let max_lag = Arg::new("max-lag").long("max-lag").value_name("SECONDS").value_parser(value_parser!(u32));
@@ -26,6 +28,8 @@ pub(super) fn command() -> Command {
 #[derive(Default, Serialize)]
 struct Status {
     healthy: bool,
+    /// The version that the mesh writes.
+    version: Option<u32>,
     /// The node that was asked comes first.
     nodes: Vec<Member>,
     problems: Vec<String>,
@@ -35,6 +39,8 @@ struct Status {
 struct Member {
     node: String,
     state: String,
+    /// The newest version that it knows.
+    version: Option<u32>,
     lag_ms: Option<u64>,
     skew_ms: Option<i64>,
     /// Whether its digest was equal at the last comparison.
@@ -93,9 +99,21 @@ impl Status {
     fn read(info: &str, dials: &[String], max_lag_ms: u64) -> Self {
         let field = |name: &str| info_field(info, name).unwrap_or_default();
         let number = |name| field(name).parse::<u64>().unwrap_or(0);
+        let lead_ms = field("wall_clock_lead_ms").parse::<i64>().unwrap_or(0);
+        // A node of the first release does not say.
+        let version = |text: &str| text.parse().ok().or((field("loading") != "1").then_some(1));
         let own = [
             (field("loading") == "1", "is recovering"),
             (field("filling") == "1", "started empty, and is filling from its peers"),
+            (
+                field("catching_up") == "1" && field("filling") != "1",
+                "has just started, and is catching up with its peers",
+            ),
+            (field("forgotten") == "1", "was forgotten by its mesh, and refuses data commands; wipe its dir"),
+            (
+                lead_ms.unsigned_abs() > MAX_LEAD_MS,
+                "does not follow its wall clock, which is off or has stepped; check NTP",
+            ),
             (field("paused") == "1", "has its links paused; CRDT.RESUME undoes that"),
             (field("aof_last_write_status") == "err", "cannot write its log, and refuses writes"),
             (field("rdb_last_bgsave_status") == "err", "could not write its last snapshot"),
@@ -103,7 +121,14 @@ impl Status {
         ];
         let about = |node: &str, (applies, what): (bool, &str)| applies.then(|| format!("{node} {what}"));
         let mut problems: Vec<_> = own.into_iter().filter_map(|check| about(field("node_id"), check)).collect();
-        let mut nodes = vec![Member { node: field("node_id").into(), state: "self".into(), ..Member::default() }];
+        let shared = field("shared_names").split(',').filter(|name| !name.is_empty());
+        problems.extend(
+            shared.map(|name| {
+                format!("two members are named {name}; give one another node-id, or forget one that is gone")
+            }),
+        );
+        let (node, state) = (field("node_id").into(), "self".into());
+        let mut nodes = vec![Member { node, state, version: version(field("version")), ..Member::default() }];
         for line in (0..).map_while(|index| info_field(info, &format!("peer{index}"))) {
             let part =
                 |name| line.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('=')).unwrap_or_default();
@@ -121,6 +146,7 @@ impl Status {
             nodes.push(Member {
                 node: node.into(),
                 state: state.into(),
+                version: part("version").parse().ok(),
                 lag_ms,
                 skew_ms: part("skew_ms").parse().ok(),
                 digest_equal,
@@ -130,25 +156,26 @@ impl Status {
             let (address, reason) = line.strip_prefix("address=")?.split_once(" node=? state=failing reason=")?;
             Some(format!("no link can be made with {address}: {reason}"))
         }));
-        Self { healthy: problems.is_empty(), nodes, problems }
+        Self { healthy: problems.is_empty(), version: version(field("mesh_version")), nodes, problems }
     }
 
     fn table(&self) -> String {
         let width = self.nodes.iter().map(|member| member.node.len()).fold("NODE".len(), usize::max);
-        let row = |node: &str, state: &str, lag: &str, skew: &str, digest: &str| {
-            format!("{node:width$}  {state:11}  {lag:>10}  {skew:>10}  {digest}")
+        let row = |[node, state, lag, skew, digest, version]: [&str; 6]| {
+            format!("{node:width$}  {state:11}  {lag:>10}  {skew:>10}  {digest:9}  {version}")
         };
-        let mut lines = vec![row("NODE", "STATE", "LAG", "SKEW", "DIGEST")];
-        for Member { node, state, lag_ms, skew_ms, digest_equal } in &self.nodes {
+        let mut lines = vec![row(["NODE", "STATE", "LAG", "SKEW", "DIGEST", "VERSION"])];
+        for Member { node, state, version, lag_ms, skew_ms, digest_equal } in &self.nodes {
             let lag = lag_ms.map_or("-".into(), |lag| format!("{lag} ms"));
             let skew = skew_ms.map_or("-".into(), |skew| format!("{skew:+} ms"));
-            lines.push(row(
-                node,
-                state,
-                &lag,
-                &skew,
-                digest_equal.map_or("-", |is| if is { "equal" } else { "different" }),
-            ));
+            let digest = digest_equal.map_or("-", |is| if is { "equal" } else { "different" });
+            let version = version.map_or("-".into(), |version| version.to_string());
+            lines.push(row([node, state, &lag, &skew, digest, &version]));
+        }
+        if let Some(version) =
+            self.version.filter(|&version| self.nodes.iter().any(|node| node.version > Some(version)))
+        {
+            lines.push(format!("\nthe mesh writes version {version} until every member knows a newer one"));
         }
         lines.extend((!self.healthy).then(String::new).into_iter().chain(self.problems.iter().cloned()));
         lines.join("\n")
@@ -162,14 +189,20 @@ mod tests {
     #[test]
     fn each_fault_is_one_problem() {
         let sound = "node_id:a\nloading:0\nfilling:0\npaused:0\naof_last_write_status:ok\nrdb_last_bgsave_status:ok\n\
-                     used_memory:9\nmaxmemory:0\nskewed_peers:\npeer0:node=b,state=relayed,lag_ms=5,skew_ms=-2,digest=equal";
-        let table = "NODE  STATE               LAG        SKEW  DIGEST\n\
-                     a     self                  -           -  -\n\
-                     b     relayed            5 ms       -2 ms  equal";
+                     version:2\nmesh_version:2\ncatching_up:0\nforgotten:0\nwall_clock_lead_ms:0\nshared_names:\n\
+                     used_memory:9\nmaxmemory:0\nskewed_peers:\n\
+                     peer0:node=b,state=relayed,lag_ms=5,skew_ms=-2,digest=equal,version=2";
+        let table = "NODE  STATE               LAG        SKEW  DIGEST     VERSION\n\
+                     a     self                  -           -  -          2\n\
+                     b     relayed            5 ms       -2 ms  equal      2";
         assert_eq!(Status::read(sound, &[], 10).table(), table);
         for (good, bad, problem) in [
             ("loading:0", "loading:1", "a is recovering"),
             ("filling:0", "filling:1", "a started empty"),
+            ("catching_up:0", "catching_up:1", "a has just started"),
+            ("forgotten:0", "forgotten:1", "a was forgotten"),
+            ("lead_ms:0", "lead_ms:-9000", "a does not follow its wall clock"),
+            ("names:", "names:b", "two members are named b"),
             ("paused:0", "paused:1", "a has its links paused"),
             ("write_status:ok", "write_status:err", "a cannot write its log"),
             ("bgsave_status:ok", "bgsave_status:err", "a could not write"),

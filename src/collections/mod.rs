@@ -14,6 +14,7 @@ mod node;
 mod pack;
 mod prefetch;
 mod record;
+mod sorted;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub use arena::Frozen;
 pub use pack::Pack;
 pub use prefetch::{prefetch_address, prefetch_for_write};
 pub use record::{Outcome, Record};
+pub use sorted::SortedList;
 pub use table::{Table, TableBuilder};
 pub use thin::PackOr;
 pub use view::View;

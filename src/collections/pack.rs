@@ -1,6 +1,7 @@
 //! A small collection in one allocation of exactly its size. Operations walk it from the start.
 //!
-//! The layout is: a tag byte, the varint counts of listed and of hidden records, the listed records, the hidden ones.
+//! The layout is: a tag byte, the owner's note and its length if there is one, the varint counts of listed and of hidden
+//! records, the listed records, the hidden ones.
 //! Listed records are in score order if the collection is sorted, and else in the order in which they became listed.
 
 use std::ops::Range;
@@ -8,7 +9,10 @@ use std::ops::Range;
 use super::record::{Outcome, Record, ScoreFn, read_varint, varint_len, write_varint};
 use super::thin::ThinBytes;
 
-/// A small collection, with a tag byte for its owner's use.
+/// In the tag's byte, it says that a note follows.
+const HAS_NOTE: u8 = 0x80;
+
+/// A small collection, with a tag below 128 and a note of up to 255 bytes for its owner's use.
 #[repr(transparent)]
 pub struct Pack(ThinBytes);
 
@@ -36,13 +40,41 @@ pub struct Records<'a> {
 impl Pack {
     pub fn new(tag: u8) -> Self {
         let mut bytes = ThinBytes::zeroed(3);
-        bytes[0] = tag;
+        bytes[0] = tag & !HAS_NOTE;
         Self(bytes)
     }
 
     #[inline]
     pub fn tag(&self) -> u8 {
-        self.0[0]
+        self.0[0] & !HAS_NOTE
+    }
+
+    #[inline]
+    pub fn note(&self) -> &[u8] {
+        self.0.get(2..self.head_len()).unwrap_or_default()
+    }
+
+    pub fn set_note(&mut self, note: &[u8]) {
+        let old = self.head_len();
+        if note.len() == self.note().len() {
+            return self.0[old - note.len()..old].copy_from_slice(note);
+        }
+        let new = if note.is_empty() { 1 } else { 2 + note.len() };
+        let mut bytes = ThinBytes::zeroed(new + self.0.len() - old);
+        bytes[0] = self.tag();
+        if !note.is_empty() {
+            bytes[0] |= HAS_NOTE;
+            bytes[1] = u8::try_from(note.len()).expect("a note is short");
+            bytes[2..new].copy_from_slice(note);
+        }
+        bytes[new..].copy_from_slice(&self.0[old..]);
+        self.0 = bytes;
+    }
+
+    /// The length of the tag and the note.
+    #[inline(always)]
+    fn head_len(&self) -> usize {
+        if self.0[0] & HAS_NOTE == 0 { 1 } else { 2 + usize::from(self.0[1]) }
     }
 
     /// Starts loading the first of its bytes.
@@ -115,10 +147,11 @@ impl Pack {
     fn rebuild(&mut self, listed: usize, hidden: usize, cut: Range<usize>, new: Option<(usize, Record)>) {
         let old = self.body().bytes;
         let (at, added) = new.map_or((cut.start, 0), |(at, record)| (at, record.encoded_len()));
-        let header = 1 + varint_len(listed) + varint_len(hidden);
+        let head = self.head_len();
+        let header = head + varint_len(listed) + varint_len(hidden);
         let mut bytes = ThinBytes::zeroed(header + old.len() - cut.len() + added);
-        bytes[0] = self.tag();
-        write_varint(hidden, write_varint(listed, &mut bytes[1..]));
+        bytes[..head].copy_from_slice(&self.0[..head]);
+        write_varint(hidden, write_varint(listed, &mut bytes[head..]));
         let (before, after) = if at <= cut.start {
             ([0..at, 0..0], [at..cut.start, cut.end..old.len()])
         } else {
@@ -141,7 +174,7 @@ impl Pack {
 
     #[inline(always)]
     fn body(&self) -> Body<'_> {
-        let (listed, rest) = read_varint(&self.0[1..]);
+        let (listed, rest) = read_varint(&self.0[self.head_len()..]);
         let (hidden, bytes) = read_varint(rest);
         Body { listed, hidden, bytes }
     }

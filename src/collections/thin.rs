@@ -190,7 +190,7 @@ mod tests {
         let (mut rng, shared) = (fastrand::Rng::with_seed(1), Rc::new(()));
         let (mut word, mut plain) = (PackOr::pack(Pack::new(0)), Left(0));
         for _ in 0..10_000 {
-            let number = rng.u8(..);
+            let number = rng.u8(..128);
             match (rng.u8(..4), word.get_mut()) {
                 (0, _) => (word, plain) = (PackOr::pack(Pack::new(number)), Left(number)),
                 (1, _) => (word, plain) = (PackOr::boxed((number, shared.clone())), Right(number)),

@@ -90,6 +90,8 @@ fn set(args: &mut Args, txn: &mut Txn, out: &mut Reply, timing: Timing) -> Resul
     };
     if allowed {
         expire_at(txn, key, new);
+    } else if nx {
+        txn.confirm_expiry(key);
     }
     out.count(allowed.into());
     Ok(())

@@ -175,6 +175,9 @@ directives! {
     /// How long an expired key is kept, hidden, in case a node that is out of reach extended it.
     expire_grace: Duration { name: "expire-grace", default: "1h", syntax: Time, mutable: true }
 
+    /// How long a member may stay away before this node forgets it, as `CRDT.PEER FORGET` does. With 0, for ever.
+    forget_after: Duration { name: "forget-after", default: "0", syntax: Time, mutable: true }
+
     /// The number of threads that serve clients. With 0, one for each core, at most 8.
     threads: usize { name: "io-threads", default: "0", syntax: Integer(0, 128), mutable: false }
 

@@ -138,6 +138,15 @@ impl<'a> Cell<'a> {
         erase
     }
 
+    /// The chosen assigns, and the live runs whose last increment is chosen.
+    pub fn erase_where(&self, is_chosen: impl Fn(Stamp) -> bool) -> Erase {
+        let runs = self.live_runs().filter(|run| is_chosen(run.last_stamp()));
+        Erase {
+            assigns: self.assigns.iter().map(|assign| assign.stamp).filter(|&stamp| is_chosen(stamp)).collect(),
+            runs: runs.map(|run| (run.origin, run.progress())).collect(),
+        }
+    }
+
     /// An increment by `origin`: it goes on with its run if that is live, and otherwise starts one.
     #[inline]
     pub fn increment_as(&self, origin: OriginId, delta: Sum, exact: Option<&'a [u8]>) -> Change<'a> {
@@ -154,6 +163,10 @@ impl<'a> Cell<'a> {
                 self.insert_assign(Assign { stamp, payload }, origins);
             }
             Change::Remove { ref erase } => self.erase(stamp.origin, erase),
+            Change::Erase { ref erase } => {
+                self.assigns.retain(|assign| !erase.assigns.contains(&assign.stamp));
+                erase.runs.iter().for_each(|&(origin, seen)| _ = self.cut(origin, seen));
+            }
             Change::Increment { before, delta, exact } => {
                 let Progress { start, last: cut, total: cut_total } =
                     before.unwrap_or(Progress { start: stamp.time, last: Time::ZERO, total: Sum::ZERO });
@@ -195,10 +208,11 @@ impl<'a> Cell<'a> {
         self.runs.retain(|run| run.origin != eraser);
     }
 
-    /// Drops an origin's marker, unless its run has moved past `marker`. Every member must have seen the cut, and this
-    /// node must have all that they wrote before they saw it.
-    pub fn collect(&mut self, marker: Stamp) {
-        self.runs.retain(|run| run.is_live() || run.origin != marker.origin || run.last > marker.time);
+    /// Drops the markers to whose last increment nothing can have been added unheard. Returns whether there were any.
+    pub fn collect(&mut self, is_final: impl Fn(Stamp) -> bool) -> bool {
+        let count = self.runs.len();
+        self.runs.retain(|run| run.is_live() || !is_final(run.last_stamp()));
+        self.runs.len() < count
     }
 
     /// Merges another node's cell. What only one side holds stays exactly if the other side has not seen it.

@@ -24,6 +24,10 @@ pub enum Change<'a> {
     Remove {
         erase: Erase,
     },
+    /// A remove of just the writes that it lists, of its own origin too. Version 1 does not have it.
+    Erase {
+        erase: Erase,
+    },
 }
 
 /// The live writes of other origins that an assign or a remove saw. It has seen all of its own origin's, so those
@@ -58,7 +62,7 @@ impl Change<'_> {
         let mirror = |time: &mut Time| time.0 = now.0.wrapping_sub(time.0);
         let mirror_run = |run: &mut Progress| [&mut run.start, &mut run.last].into_iter().for_each(mirror);
         match self {
-            Self::Assign { erase, .. } | Self::Remove { erase } => {
+            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } => {
                 erase.assigns.iter_mut().for_each(|stamp| mirror(&mut stamp.time));
                 erase.runs.iter_mut().for_each(|(_, run)| mirror_run(run));
             }
@@ -72,7 +76,7 @@ impl Change<'_> {
     /// Passes each origin's number to `translate`.
     pub fn translate(&mut self, translate: impl Fn(&mut OriginId) -> Result<(), Malformed>) -> Result<(), Malformed> {
         match self {
-            Self::Assign { erase, .. } | Self::Remove { erase } => {
+            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } => {
                 erase.assigns.iter_mut().try_for_each(|stamp| translate(&mut stamp.origin))?;
                 erase.runs.iter_mut().try_for_each(|(origin, _)| translate(origin))
             }

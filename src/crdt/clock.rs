@@ -1,7 +1,7 @@
 //! Times, stamps and vector clocks.
 //!
-//! A write's time is that of a hybrid logical clock: the wall clock, or just past the newest time that its node has
-//! seen if that is later. Delivery is causal, so one time for each origin says exactly which writes a node has seen.
+//! A write's time is that of a hybrid logical clock: its node's time, or just past the newest time that its node has
+//! seen if that is a little later. Delivery is causal, so one time for each origin says exactly which writes a node has seen.
 
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,10 @@ impl Time {
 
     pub const fn millis(self) -> u64 {
         self.0 >> Self::STEP_BITS
+    }
+
+    pub fn micros(self) -> u64 {
+        self.millis() * 1000 + (self.step() * 1000).div_ceil(1 << Self::STEP_BITS).min(999)
     }
 
     /// The step within the millisecond.

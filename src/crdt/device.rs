@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::json::{Json, Node, Text};
 
 /// A device's time may be this far ahead: a wrong time zone passes, and a wrong year cannot freeze a value.
-const MAX_LEAD_MS: u64 = 24 * 3_600_000;
+pub const MAX_LEAD_MS: u64 = 24 * 3_600_000;
 
 /// Ordered by time, and then by device.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

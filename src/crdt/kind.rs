@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, sets, zset};
+use super::{Cell, life, sets, zset};
 
 /// If concurrent writes give a key several types, every node shows the first in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub enum Kind {
     Set,
     /// One element, whose member is empty.
     String,
-    /// One element beside the key's data, whose member is empty. It is no key by itself.
+    /// The records of the key's [`life`], beside its data. They are no key by themselves.
     Expiry,
     /// Says that the key is a set of the kind whose number is the member, even an empty one. Every write to such a set
     /// assigns it again, so it outlives a concurrent DEL whenever that write does.
@@ -104,7 +104,7 @@ impl Kind {
         match self {
             Self::Zset | Self::Hash => true,
             Self::String => member.is_empty(),
-            Self::Expiry => member.is_empty() && !counted,
+            Self::Expiry => life::MEMBERS.contains(&member) && !counted,
             Self::Declaration => Self::declared(member).is_some() && !counted,
             _ => !counted,
         }

@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O, takes the time or knows of keys. [`cell`] states the one rule that every type follows.
 
+pub mod brief;
 mod bundle;
 pub mod cell;
 pub mod change;
@@ -9,8 +10,8 @@ pub mod clock;
 pub mod counter;
 pub mod device;
 pub mod document;
-pub mod expiry;
 pub mod kind;
+pub mod life;
 pub mod members;
 pub mod origin;
 pub mod packed;

@@ -32,6 +32,12 @@ pub fn sole_assign(bytes: &[u8]) -> Option<Assign<'_>> {
     if tag & (RUN | LAST) == LAST { input.assign(tag) } else { None }
 }
 
+/// Appends a cell of one assign, up to its payload.
+#[inline]
+pub(super) fn begin_sole_assign(stamp: Stamp, out: &mut Vec<u8>) {
+    put_stamp(LAST, ASSIGN_ORIGIN, stamp, out);
+}
+
 /// The cell with its assigns alone. Passing over the runs costs far less than decoding them.
 #[inline]
 pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
@@ -261,11 +267,16 @@ impl<'a> Input<'a> {
     fn stamp(&mut self, tag: u8, origin_bits: u8) -> Option<Stamp> {
         let inline = tag & origin_bits;
         let origin = OriginId(if inline < origin_bits { inline.into() } else { self.number()?.try_into().ok()? });
+        Some(Stamp { origin, time: self.time()? })
+    }
+
+    #[inline(always)]
+    pub fn time(&mut self) -> Option<Time> {
         // Two overlapping loads. Copying seven bytes and reading eight would stall the processor.
         let (time, rest) = self.0.split_first_chunk::<7>()?;
         let word = |at: usize| u64::from(u32::from_le_bytes(std::array::from_fn(|index| time[at + index])));
         self.0 = rest;
-        Some(Stamp { origin, time: Time(word(0) | word(3) << 24) })
+        Some(Time(word(0) | word(3) << 24))
     }
 
     #[inline]

@@ -3,24 +3,58 @@
 //! The expiry travels in the assign so that it wins or loses with its value. A string is also a *register* that devices
 //! update: an assign may carry the device's own time, and then competes by that in place of its stamp.
 //!
-//! A payload is a byte of flags, the deadline and the device's time if there are any, and the value.
+//! A payload is a byte of flags; the deadline, a birth's time and the device's time if there are any; and the value.
 
 use std::borrow::Cow;
 
 use super::cell::Assign;
-use super::device::DeviceTime;
+use super::device::{DeviceTime, MAX_LEAD_MS};
 use super::packed::{self, Input, put_number};
-use super::{Cell, Origins, counter};
+use super::{Cell, Origins, Stamp, Time, counter};
 
 const HAS_DEADLINE: u8 = 1;
 const HAS_TIME: u8 = 2;
 const IS_JSON: u8 = 4;
+const IS_BORN: u8 = 8;
+const IS_KEPT: u8 = 16;
+
+/// What an assign says of its key's [life](super::life).
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Lifetime {
+    /// It sets the expiry, as every assign of version 1 does.
+    #[default]
+    Undated,
+    /// It is a birth, and sets the expiry.
+    Born,
+    /// It leaves the expiry alone, and carries on the birth of the SET that it erased. Zero stands for none.
+    Kept { born: Time },
+}
+
+impl Lifetime {
+    /// The time of the birth that an assign with this stamp stands for.
+    #[inline]
+    pub fn birth(self, stamp: Stamp) -> Option<Time> {
+        match self {
+            Self::Undated => None,
+            Self::Born => Some(stamp.time),
+            Self::Kept { born } => (born > Time::ZERO).then_some(born),
+        }
+    }
+
+    /// For an assign that takes the place of those in `cell`, and does not make the key anew.
+    pub fn keeping(cell: &Cell) -> Self {
+        let births =
+            cell.assigns.iter().filter_map(|assign| Payload::read(assign.payload).lifetime.birth(assign.stamp));
+        Self::Kept { born: births.max().unwrap_or_default() }
+    }
+}
 
 /// What one SET or register update assigned.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Payload<'a> {
     /// In milliseconds since 1970.
     pub deadline: Option<u64>,
+    pub lifetime: Lifetime,
     /// The physical time, logical time and device.
     pub time: Option<(u64, u64, &'a str)>,
     /// Whether the value is the text of some JSON other than a string.
@@ -39,9 +73,14 @@ impl<'a> Payload<'a> {
         out.push(
             flag(self.deadline.is_some(), HAS_DEADLINE)
                 | flag(self.time.is_some(), HAS_TIME)
-                | flag(self.is_json, IS_JSON),
+                | flag(self.is_json, IS_JSON)
+                | flag(self.lifetime == Lifetime::Born, IS_BORN)
+                | flag(matches!(self.lifetime, Lifetime::Kept { .. }), IS_KEPT),
         );
         self.deadline.inspect(|&deadline| put_number(deadline, out));
+        if let Lifetime::Kept { born } = self.lifetime {
+            put_number(born.0, out);
+        }
         if let Some((physical, logical, device)) = self.time {
             [physical, logical, device.len() as u64].into_iter().for_each(|number| put_number(number, out));
             out.extend_from_slice(device.as_bytes());
@@ -55,9 +94,16 @@ impl<'a> Payload<'a> {
         let mut input = Input(payload);
         let [flags] = input.array().unwrap_or_default();
         let deadline = if flags & HAS_DEADLINE == 0 { None } else { input.number() };
+        let (lifetime, deadline) = match flags {
+            _ if flags & IS_KEPT != 0 => {
+                (Lifetime::Kept { born: Time(input.number().unwrap_or(0) % Time::END.0) }, None)
+            }
+            _ if flags & IS_BORN != 0 => (Lifetime::Born, deadline),
+            _ => (Lifetime::Undated, deadline),
+        };
         let mut read_time = || Some((input.number()?, input.number()?, str::from_utf8(input.bytes()?).ok()?));
         let time = if flags & HAS_TIME == 0 { None } else { read_time() };
-        Self { deadline, time, is_json: flags & IS_JSON != 0, value: input.0 }
+        Self { deadline, lifetime, time, is_json: flags & IS_JSON != 0, value: input.0 }
     }
 }
 
@@ -84,13 +130,6 @@ pub fn winner<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<Assign<'a>> {
     cell.assigns.last().copied()
 }
 
-/// [`winner`] of a packed cell.
-#[inline]
-pub fn packed_winner<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Assign<'a>> {
-    let assigns = packed::without_runs(bytes);
-    packed::sole_assign(assigns).or_else(|| winner(&Cell::decode(assigns), origins))
-}
-
 /// The time of the string's value: that of its winning assign or its last increment.
 pub fn time(cell: &Cell, origins: &Origins) -> Option<DeviceTime> {
     let mut cell = cell.clone();
@@ -99,11 +138,22 @@ pub fn time(cell: &Cell, origins: &Origins) -> Option<DeviceTime> {
     winner(&cell, origins).map(|assign| time_of(&assign, origins)).into_iter().chain(counted).max()
 }
 
-/// The time that a SET by `node` must carry to rank above all that it erases, if its stamp may not.
+/// The time that a SET must carry to rank above all that it erases, if its stamp, which is no earlier than `earliest`,
+/// may not. A device that holds what it erases would otherwise bring that back. None can bring a time from the far future.
 #[inline]
-pub fn time_for_set(cell: &Cell, now_ms: u64, node: &str, origins: &Origins) -> Option<DeviceTime> {
-    let is_ahead = |assign: &Assign| Payload::read(assign.payload).time.is_some_and(|time| time.0 >= now_ms);
-    if cell.assigns.iter().any(is_ahead) { Some(time(cell, origins)?.next(node)) } else { None }
+pub fn time_for_set(cell: &Cell, earliest: Stamp, origins: &Origins) -> Option<DeviceTime> {
+    let now_ms = earliest.time.millis();
+    let is_near = |time_ms: u64| time_ms <= now_ms + MAX_LEAD_MS;
+    let is_stamp_ahead =
+        |Stamp { origin, time }| origin != earliest.origin && time >= earliest.time && is_near(time.millis());
+    let is_ahead = |assign: &Assign| match Payload::read(assign.payload).time {
+        Some((physical, ..)) => physical >= now_ms,
+        None => is_stamp_ahead(assign.stamp),
+    };
+    if cell.assigns.iter().any(is_ahead) || cell.live_runs().any(|run| is_stamp_ahead(run.last_stamp())) {
+        return Some(time(cell, origins)?.next(origins.get(earliest.origin).node.as_str()));
+    }
+    None
 }
 
 /// The text of the winning assign, without the increments.

@@ -1,9 +1,10 @@
-//! Whether clients should be sent to this node.
+//! Whether clients should be sent to this node, and what they are told when it cannot serve them.
 
 use std::sync::atomic::Ordering;
 
 use super::Node;
-use crate::replication::{DialState, PeerState, PeerView};
+use crate::error::Error;
+use crate::replication::{DialState, PeerState, PeerView, Stage};
 
 /// What has become of the peers' data, for a node that started with none.
 #[derive(PartialEq)]
@@ -19,9 +20,39 @@ impl Node {
         match () {
             () if self.is_loading() => Err("recovering"),
             () if self.is_halted() => Err("stopping"),
+            () if self.is_forgotten() => Err("forgotten by its mesh"),
             () if self.is_filling() => Err("filling from a peer"),
+            () if self.stage() < Stage::Serving => Err("catching up with its peers"),
             () => Ok(()),
         }
+    }
+
+    #[inline]
+    pub fn is_forgotten(&self) -> bool {
+        self.running.get().is_some_and(|running| running.links.is_forgotten())
+    }
+
+    /// The error for a data command on a node that was forgotten. What it holds is out of date, and no write would spread.
+    #[cold]
+    pub fn forgotten(&self) -> Error {
+        let name = &self.identity.node_id;
+        Error::coded(format!("FORGOTTEN node {name} was forgotten by its mesh; wipe its dir to let it join again"))
+    }
+
+    /// The error for a write past `maxmemory`. It names the absent members that markers are kept for.
+    #[cold]
+    pub fn out_of_memory(&self) -> Error {
+        const MOST_NAMES: usize = 5;
+        let view = self.running.get().map(|running| running.links.view()).unwrap_or_default();
+        let absent = view.peers.iter().filter(|peer| peer.holds_markers && !peer.state.is_in_reach());
+        let names: Vec<_> = absent.take(MOST_NAMES).map(|peer| peer.node.as_str()).collect();
+        let Some(first) = names.first() else { return Error::OutOfMemory };
+        Error::coded(format!(
+            "{} Markers of deleted counters are kept for members that are away ({}); bring them back, or run CRDT.PEER \
+             FORGET {first}",
+            Error::OutOfMemory,
+            names.join(", ")
+        ))
     }
 
     /// Whether it started with no keys, and is taking a peer's or has yet to find out whether it can.

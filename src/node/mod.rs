@@ -24,11 +24,11 @@ use parking_lot::{Mutex, RwLock};
 pub use stop::StopOptions;
 
 use crate::config::Config;
-use crate::crdt::{Clock, Origin, Time};
+use crate::crdt::{Origin, Time};
 use crate::error::{Error, Result};
 use crate::net::tls::Tls;
 use crate::replication::proof::Credentials;
-use crate::replication::{Links, Settings, Setup};
+use crate::replication::{Links, Settings, Setup, Stage};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
 use crate::store::{Layout, Packing, Store, Threshold, Txn};
 use crate::{logging, script, time};
@@ -71,8 +71,6 @@ pub struct Node {
 pub struct Running {
     pub storage: Arc<Storage>,
     pub links: Arc<Links>,
-    /// What it held before its first write. Whoever has that write has all of this.
-    pub recovered: Clock,
 }
 
 impl Node {
@@ -123,7 +121,7 @@ impl Node {
         };
         let (disk, store) = (self.disk.clone(), self.store.clone());
         let storage = Storage::open(disk, store, self.storage_options(), time::wall().millis(), &mut progress);
-        let (storage, recovered) = (Arc::new(storage.map_err(|error| error.to_string())?), self.store.clock());
+        let storage = Arc::new(storage.map_err(|error| error.to_string())?);
         let origin = Origin { node: self.identity.node_id.clone(), incarnation: self.incarnation };
         self.store.begin(origin, self.identity.member_id, time::wall()).map_err(|error| error.to_string())?;
 
@@ -136,7 +134,7 @@ impl Node {
         tracing::info!("keys read from disk: {keys}");
         self.is_unfilled.store(keys == 0, Ordering::Relaxed);
         let links = Links::start(self.store.clone(), storage.clone(), self.link_setup(), deliver).map_err(no_thread)?;
-        self.running.get_or_init(|| Running { storage, links, recovered });
+        self.running.get_or_init(|| Running { storage, links });
         // CONFIG SET is served during a recovery.
         self.apply_config();
         self.start_upkeep().map_err(no_thread)
@@ -154,7 +152,17 @@ impl Node {
     /// The time by which writes are stamped and keys expire.
     #[inline]
     pub fn now(&self) -> Time {
-        self.running.get().map_or_else(time::wall, |running| running.links.now())
+        Time::from_micros(self.now_micros())
+    }
+
+    #[inline]
+    pub fn now_micros(&self) -> u64 {
+        self.running.get().map_or_else(|| time::wall().micros(), |running| running.links.now_micros())
+    }
+
+    #[inline]
+    pub fn stage(&self) -> Stage {
+        self.running.get().map_or(Stage::Greeting, |running| running.links.stage())
     }
 
     /// A transaction for a client, unless the store is held for long or the node is stopping. Then try again later.
@@ -247,7 +255,7 @@ impl Node {
             fsync: config.appendfsync,
             save: config.save.clone(),
             backlog: config.repl_backlog_size,
-            has_peers: !self.peer_addresses().is_empty() || self.store.members().origins().nth(1).is_some(),
+            has_peers: !self.peer_addresses().is_empty() || self.store.members().present().len() > 1,
         }
     }
 
@@ -257,6 +265,7 @@ impl Node {
             backlog: config.repl_backlog_size,
             max_clock_skew_ms: config.max_clock_skew.as_millis() as u64,
             expire_grace_ms: config.expire_grace.as_millis() as u64,
+            forget_after_ms: Some(config.forget_after.as_millis() as u64).filter(|&millis| millis > 0),
             expects_peers: self.expects_peers(),
         };
         let credentials = Credentials { secret: config.link_secret().cloned(), tls: self.tls().client };

@@ -2,7 +2,8 @@
 
 use super::Node;
 use crate::config::Address;
-use crate::crdt::NodeName;
+use crate::crdt::members::Join;
+use crate::crdt::{MemberId, NodeName};
 use crate::error::{Error, Result};
 use crate::replication::DialState;
 use crate::storage::{self, PeerChanges};
@@ -54,14 +55,27 @@ impl Node {
         Ok(())
     }
 
-    /// The id to ban in order to forget the member with this name.
-    pub fn member_to_forget(&self, name: &[u8]) -> Result<crate::crdt::MemberId> {
-        let name = str::from_utf8(name).ok().and_then(NodeName::new);
-        if name.as_ref() == Some(&self.identity.node_id) {
-            return Err(Error::err("a node cannot forget itself; run this on one that stays"));
+    /// The id to ban in order to forget the member with this name, or with this id where several have one name.
+    pub fn member_to_forget(&self, word: &[u8]) -> Result<MemberId> {
+        let (members, word) = (self.store.members(), str::from_utf8(word).unwrap_or_default());
+        let is_meant = |join: &&Join| join.origin.node.as_str() == word || join.id.to_string() == word;
+        let mut ids: Vec<MemberId> = members.present().iter().filter(is_meant).map(|join| join.id).collect();
+        let is_own = word == self.identity.node_id.as_str() || ids.contains(&self.identity.member_id);
+        let peers = self.running()?.links.view().peers.clone();
+        ids.retain(|&id| id != self.identity.member_id);
+        ids.sort();
+        ids.dedup();
+        let is_away = |id: &&MemberId| peers.iter().all(|peer| peer.id != **id || !peer.state.is_in_reach());
+        let away: Vec<MemberId> = ids.iter().filter(is_away).copied().collect();
+        match (&ids[..], &away[..]) {
+            ([], _) if is_own => Err(Error::err("a node cannot forget itself; run this on one that stays")),
+            ([], _) => {
+                let former = NodeName::new(word).and_then(|name| members.under(&name).max().map(|join| join.id));
+                former.ok_or_else(|| Error::err("no member has that node id; INFO crdt lists them"))
+            }
+            (&[id], _) | (_, &[id]) => Ok(id),
+            _ => Err(Error::err("several members have that node id; give the id of one, which INFO crdt lists")),
         }
-        let join = name.and_then(|name| self.store.members().get(&name));
-        Ok(join.ok_or_else(|| Error::err("no member has that node id; INFO crdt lists them"))?.id)
     }
 
     /// Logs that a connection was refused. Whoever is refused tries again and again, so not every time.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::{Node, Running, memory};
 use crate::error::{Error, Result};
+use crate::replication::Stage;
 use crate::time;
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -22,19 +23,13 @@ impl Node {
                 node.save_in_background();
             }
         })?;
+        self.repeat("markers", |node, running| {
+            running.links.frontier().collect(&node.store, &running.storage);
+            memory::release();
+        })?;
         let mut peers = None;
         self.repeat("tidy", move |node, running| {
-            let config = node.config();
-            let mut frontier = running.links.frontier();
-            if memory::is_over(config.maxmemory) {
-                // An absent node's chance to have extended a key is worth less than room for new writes.
-                frontier.horizon_ms = u64::MAX;
-            }
-            while frontier.enforce(&node.store, &running.storage, time::wall()) && !node.is_halted() {
-                // A failure shows in the storage's status, and stops the erasing.
-                let _ = node.flush();
-            }
-            let _ = node.flush();
+            node.erase_expired(running);
             // Both follow from what the links have learnt.
             let now = (node.storage_options().has_peers, node.expects_peers());
             if peers.replace(now) != Some(now) {
@@ -46,6 +41,22 @@ impl Node {
         })?;
         let node = self.clone();
         std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)
+    }
+
+    fn erase_expired(&self, running: &Running) {
+        let maxmemory = self.config().maxmemory;
+        loop {
+            let mut frontier = running.links.frontier();
+            if memory::is_over(maxmemory) && self.stage() == Stage::Serving {
+                frontier.wait_for_nobody();
+            }
+            let has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
+            // A failure shows in the storage's status, and stops the erasing.
+            let _ = self.flush();
+            if !has_more || self.is_halted() {
+                return;
+            }
+        }
     }
 
     fn repeat(self: &Arc<Self>, name: &str, mut work: impl FnMut(&Self, &Running) + Send + 'static) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! Keeping a link to one configured address.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,15 +13,22 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use tokio_rustls::{TlsConnector, TlsStream};
 
-use super::links::{Connection, Links};
+use super::frame::Outbox;
+use super::links::{Command, Connection, Links};
+use super::message::Message;
 use super::proof::{self, Credentials, Exchange, Role};
-use super::{Hello, Refusal};
+use super::{Hello, LinkId, Refusal};
 use crate::config::{Address, Secret};
 use crate::crdt::NodeName;
 use crate::net::{Stream, tls};
 
 const RETRY: Duration = Duration::from_millis(200);
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// A balancer may lead to this node one time and to a peer the next. So an address counts as the node's own only after
+/// this many dials in a row, and is tried less often after so many more.
+const OWN_DIALS: std::ops::Range<usize> = 4..20;
+const OWN_RETRY: Duration = Duration::from_secs(2);
+/// A resolver gives each of up to three servers 5 s.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(16);
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(800);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
 /// A reply to the handshake is far shorter. This also bounds how deep the decoder can be made to go.
@@ -34,8 +42,19 @@ pub enum DialState {
     Linked(NodeName),
     /// Why the last try failed. The text is safe in a log line or a reply.
     Failing(String),
-    /// The address is this node's own, so it is not dialled again.
+    /// The address leads to this node itself. It is tried again now and then.
     Myself,
+}
+
+enum Failure {
+    Myself,
+    Other(String),
+}
+
+impl<T: ToString> From<T> for Failure {
+    fn from(reason: T) -> Self {
+        Self::Other(reason.to_string())
+    }
 }
 
 pub(super) async fn keep_dialling(links: Arc<Links>, address: Address) {
@@ -46,30 +65,25 @@ pub(super) async fn keep_dialling(links: Arc<Links>, address: Address) {
     };
     // The reasons logged since the last link. A proxy in front of a dead node fails in two ways by turns.
     let mut logged: Vec<String> = Vec::new();
-    let mut paused = links.paused.subscribe();
+    let (mut paused, mut own_dials) = (links.paused.subscribe(), 0);
     while paused.wait_for(|paused| !paused).await.is_ok() {
-        let own_dials = links.own_dials.load(Ordering::SeqCst);
-        let attempt = async {
-            let (hello, connection) = dial(&links, &address).await?;
-            let node = hello.origin.node.clone();
-            let id = links.admit(hello).await.map_err(|refusal| refusal.to_string())?;
-            set_state(DialState::Linked(node));
-            let _ = links.attach(id, connection).await;
-            Ok::<_, String>(())
-        };
-        match attempt.await {
-            Ok(()) => {
+        let outcome = link_with_any(&links, &address).await;
+        own_dials = if matches!(outcome, Err(Failure::Myself)) { own_dials + 1 } else { 0 };
+        match outcome {
+            Ok((node, id, connection)) => {
+                set_state(DialState::Linked(node));
+                let _ = links.attach(id, connection).await;
                 logged.clear();
                 set_state(DialState::Dialling);
             }
-            // Anyone can say so, but only this node can have counted the call.
-            Err(reason)
-                if reason == Refusal::Myself.to_string() && links.own_dials.load(Ordering::SeqCst) > own_dials =>
-            {
+            Err(Failure::Myself) if own_dials < OWN_DIALS.start => continue,
+            Err(Failure::Myself) => {
+                if own_dials == OWN_DIALS.start {
+                    tracing::info!("peer {address} is this node itself; it is tried again now and then");
+                }
                 set_state(DialState::Myself);
-                return tracing::info!("peer {address} is this node itself, and is not dialled again");
             }
-            Err(reason) => {
+            Err(Failure::Other(reason)) => {
                 let reason = reason.strip_prefix("ERR ").unwrap_or(&reason);
                 set_state(DialState::Failing(reason.into()));
                 if logged.len() < MAX_LOGGED_REASONS && logged.iter().all(|known| known != reason) {
@@ -79,12 +93,81 @@ pub(super) async fn keep_dialling(links: Arc<Links>, address: Address) {
             }
         }
         // CRDT.RESUME cuts the wait short.
-        let _ = timeout(RETRY, paused.changed()).await;
+        let _ = timeout(if own_dials < OWN_DIALS.end { RETRY } else { OWN_RETRY }, paused.changed()).await;
     }
 }
 
-async fn dial(links: &Links, address: &Address) -> Result<(Hello, Connection), String> {
-    let (tcp, Credentials { secret, tls }) = (connect(address).await?, links.credentials.lock().clone());
+/// Tries each of a name's addresses until one gives a link. The name is resolved at every dial, since a container or a
+/// pod may have moved.
+async fn link_with_any(links: &Links, address: &Address) -> Result<(NodeName, LinkId, Connection), Failure> {
+    let found = timeout(LOOKUP_TIMEOUT, lookup_host((address.host.as_str(), address.port))).await;
+    let (mut failure, mut was_answered) = (Failure::from("the name has no address"), false);
+    for socket in found.map_err(|_| "the name's lookup timed out")?? {
+        // What a node said tells more than that nothing listens at another of the addresses.
+        match connect(socket).await {
+            Err(reason) if !was_answered => failure = reason,
+            Err(_) => {}
+            Ok(tcp) => match link(links, address, tcp).await {
+                Ok(linked) => return Ok(linked),
+                Err(Failure::Myself) if was_answered => {}
+                Err(reason) => (failure, was_answered) = (reason, true),
+            },
+        }
+    }
+    Err(failure)
+}
+
+async fn connect(socket: SocketAddr) -> Result<TcpStream, Failure> {
+    let stream =
+        timeout(CONNECT_TIMEOUT, TcpStream::connect(socket)).await.map_err(|_| "the connection timed out")??;
+    // The system can give a dialler the very port that it dials, if nothing listens there.
+    if stream.local_addr().is_ok_and(|local| local == socket) {
+        return Err("nothing listens there".into());
+    }
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+async fn link(links: &Links, address: &Address, tcp: TcpStream) -> Result<(NodeName, LinkId, Connection), Failure> {
+    let (mine, own_dials) = (links.hello(), links.own_dials.load(Ordering::SeqCst));
+    let (hello, mut connection) = match shake_hands(links, address, tcp).await {
+        Ok(greeted) => greeted,
+        // Anyone can say so, but only this node can have counted the call.
+        Err(reason) if reason == Refusal::Myself.to_string() && links.own_dials.load(Ordering::SeqCst) > own_dials => {
+            return Err(Failure::Myself);
+        }
+        Err(reason) => {
+            // Version 1 has no other way to say so.
+            if mine.writes < 2 && reason == Refusal::Forgotten(mine.origin.node).to_string() {
+                links.send(Command::Dismiss(address.clone()));
+            }
+            return Err(reason.into());
+        }
+    };
+    let (node, version) = (hello.origin.node.clone(), hello.version);
+    match links.admit(hello).await {
+        Ok(id) => Ok((node, id, connection)),
+        Err(refusal) => {
+            if version >= 2 && refusal == Refusal::Forgotten(node) {
+                let _ = timeout(HANDSHAKE_TIMEOUT, dismiss(&mut connection.stream)).await;
+            }
+            Err(refusal.into())
+        }
+    }
+}
+
+/// Tells a node that dials nobody that it was forgotten, and waits for it to hang up.
+async fn dismiss(stream: &mut Stream) -> std::io::Result<u64> {
+    let mut outbox = Outbox::default();
+    outbox.push(&Message::Dismissed);
+    outbox.seal();
+    stream.write_all(outbox.bytes()).await?;
+    stream.flush().await?;
+    tokio::io::copy(stream, &mut tokio::io::sink()).await
+}
+
+async fn shake_hands(links: &Links, address: &Address, tcp: TcpStream) -> Result<(Hello, Connection), String> {
+    let Credentials { secret, tls } = links.credentials.lock().clone();
     let handshake = async {
         let mut stream: Stream = match tls {
             Some(config) => {
@@ -93,29 +176,11 @@ async fn dial(links: &Links, address: &Address) -> Result<(Hello, Connection), S
             }
             None => Box::new(tcp),
         };
-        let (hello, early) = greet(&mut stream, links.hello(), secret.as_ref()).await?;
+        let (hello, early) = greet(&mut stream, &links.hello(), secret.as_ref()).await?;
         let label = format!("{} at {address}", hello.origin.node);
         Ok((hello, Connection { stream, early, label, is_proved: secret.is_some() }))
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| "it did not answer the handshake")?
-}
-
-/// The name is resolved at every dial, since a container or a pod may have moved.
-async fn connect(address: &Address) -> Result<TcpStream, String> {
-    let found = timeout(LOOKUP_TIMEOUT, lookup_host((address.host.as_str(), address.port))).await;
-    let mut reason = "the name has no address".to_string();
-    for socket in found.map_err(|_| "the name's lookup timed out")?.map_err(|error| error.to_string())? {
-        match timeout(CONNECT_TIMEOUT, TcpStream::connect(socket)).await {
-            // The system can give a dialler the very port that it dials, if nothing listens there.
-            Ok(Ok(stream)) if stream.local_addr().is_ok_and(|local| local == socket) => {
-                reason = "nothing listens there".into()
-            }
-            Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream).map_err(|error| error.to_string()),
-            Ok(Err(error)) => reason = error.to_string(),
-            Err(_) => reason = "the connection timed out".into(),
-        }
-    }
-    Err(reason)
 }
 
 /// Also returns what arrived behind the reply.
@@ -124,10 +189,11 @@ async fn greet(stream: &mut Stream, mine: &Hello, secret: Option<&Secret>) -> Re
     let challenge = if secret.is_some() { ask(stream, vec!["CHALLENGE".into()]).await?.0.concat() } else { Vec::new() };
     let exchange = secret.map(|secret| Exchange { secret, challenge: &challenge, nonce: nonce.as_bytes() });
     words.extend(exchange.iter().flat_map(|exchange| [nonce.clone(), exchange.prove(Role::Dialler, mine)]));
+    words.extend(mine.remarks());
     let (reply, early) = ask(stream, words).await?;
-    let mut words = reply.iter().map(Vec::as_slice);
-    let hello = Hello::parse(&mut words).map_err(|_| NOT_ZMESH)?;
-    if exchange.is_some_and(|exchange| !exchange.is_proved(Role::Listener, &hello, words.next().unwrap_or_default())) {
+    let hello = Hello::parse(reply.iter().map(Vec::as_slice)).map_err(|_| NOT_ZMESH)?;
+    let proof = reply.get(hello.words().len()).map_or(&[][..], Vec::as_slice);
+    if exchange.is_some_and(|exchange| !exchange.is_proved(Role::Listener, &hello, proof)) {
         return Err("it did not prove the peer-secret".into());
     }
     Ok((hello, early))

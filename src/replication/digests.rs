@@ -55,7 +55,7 @@ impl Mesh {
         }
         digests.peers.retain(|origin, _| leading.iter().any(|(peer, _)| peer == origin));
         let is_level = |(peer, _): &(OriginId, _)| {
-            self.reports.others.get(peer).is_some_and(|known| known.latest.applied == clock)
+            self.reports.others.get(peer).is_some_and(|known| *known.latest.applied == clock)
         };
         if digests.started_ms.is_none()
             && now.steady_ms >= digests.next_ms.max(digests.quiet.1 + QUIET_MS)

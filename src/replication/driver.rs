@@ -15,7 +15,8 @@ use tokio::time::MissedTickBehavior;
 
 use super::links::{Attachment, Command, Connection, Links, Setup, queued_size};
 use super::mesh::TICK_MS;
-use super::{LinkId, Mesh, Now, Output, Publication, Refusal, dial};
+use super::roster::Dismissal;
+use super::{DialState, LinkId, Mesh, Now, Output, Publication, Refusal, dial};
 use crate::config::Address;
 use crate::storage::Storage;
 use crate::store::Store;
@@ -39,16 +40,25 @@ struct Driver {
 }
 
 fn now() -> Now {
-    Now { steady_ms: time::steady_ms(), wall: time::wall() }
+    let (steady_micros, wall) = time::both();
+    Now { steady_ms: steady_micros / 1000, wall }
+}
+
+/// How far the node's time is ahead of the steady clock.
+fn offset_micros(mesh: &Mesh) -> i64 {
+    let (steady_micros, wall) = time::both();
+    mesh.time(Now { steady_ms: steady_micros / 1000, wall }).micros() as i64 - steady_micros as i64
 }
 
 impl Links {
     /// Starts the thread. `deliver` gets the messages that are published on other nodes.
     pub fn start(store: Arc<Store>, storage: Arc<Storage>, setup: Setup, deliver: Deliver) -> io::Result<Arc<Self>> {
-        let mesh = Mesh::new(store, storage, setup.settings.clone(), now());
+        let mesh = Mesh::new(store.clone(), storage, setup.settings.clone(), now());
         let (sender, commands) = mpsc::unbounded_channel();
         let links = Arc::new(Self {
-            hello: mesh.hello(),
+            store,
+            stage: mesh.stage().into(),
+            is_forgotten: mesh.is_forgotten().into(),
             credentials: Default::default(),
             own_dials: Default::default(),
             commands: sender,
@@ -58,7 +68,7 @@ impl Links {
             paused: Default::default(),
             view: Arc::new(mesh.view(now())).into(),
             frontier: Default::default(),
-            lead_ms: Default::default(),
+            offset_micros: offset_micros(&mesh).into(),
             progress: Default::default(),
             dials: Default::default(),
             queued_bytes: Default::default(),
@@ -108,7 +118,10 @@ impl Driver {
     fn turn(&mut self, cx: &mut Context, is_tick: bool) -> bool {
         let mut has_more = self.read(cx);
         if is_tick {
+            self.mesh.set_paused(self.links.is_paused());
+            self.mesh.set_tried(self.links.dials.lock().values().all(|state| *state != DialState::Dialling));
             self.mesh.tick(now());
+            self.links.offset_micros.store(offset_micros(&self.mesh), Ordering::Relaxed);
         }
         let mut commands = Vec::new();
         while self.commands.poll_recv_many(cx, &mut commands, COMMANDS_PER_TURN).is_ready() {
@@ -192,6 +205,7 @@ impl Driver {
             Command::Admit(hello, answer) => {
                 let admitted =
                     if self.links.is_paused() { Err(Refusal::Paused) } else { self.mesh.link_up(hello, now()) };
+                self.has_view_changed = true;
                 if let Err(Ok(id)) = answer.send(admitted) {
                     self.mesh.link_down(id, now());
                 }
@@ -230,6 +244,7 @@ impl Driver {
                     self.diallers.entry(address).or_insert_with(|| tokio::spawn(dial));
                 }
             }
+            Command::Dismiss(address) => self.mesh.dismiss(&address.to_string(), Dismissal::Hearsay),
             Command::Ask(time) => self.mesh.ask(time),
             Command::Publish(publication) => {
                 self.links.queued_bytes.fetch_sub(queued_size(&publication), Ordering::Relaxed);
@@ -267,10 +282,11 @@ impl Driver {
         }
         if is_tick || std::mem::take(&mut self.has_view_changed) {
             links.is_linked.store(!self.connections.is_empty(), Ordering::Relaxed);
-            links.lead_ms.store(self.mesh.frontier().lead_ms, Ordering::Relaxed);
+            links.is_forgotten.store(self.mesh.is_forgotten(), Ordering::Relaxed);
             self.mesh.counters.messages_dropped += links.unqueued.swap(0, Ordering::Relaxed);
             *links.view.lock() = Arc::new(self.mesh.view(now()));
             links.frontier.lock().clone_from(self.mesh.frontier());
+            links.stage.store(self.mesh.stage());
         }
     }
 }

@@ -1,47 +1,42 @@
-//! What the members' reports allow this node to let go, and what they say of its wall clock.
+//! What the members' reports allow this node to let go, and what they say of its time.
 
-use super::{Mesh, Now};
-use crate::crdt::{Clock, OriginId, Time};
+use std::sync::Arc;
+
+use super::reports::Known;
+use super::timekeeper::Vote;
+use super::{Mesh, Now, Stage};
+use crate::crdt::{OriginId, Time};
 use crate::storage::Storage;
-use crate::store::Store;
+use crate::store::{Acknowledged, Store, Witness, Witnesses};
 
-/// The most expired keys that one [`Frontier::enforce`] erases.
+/// The most keys that one [`Frontier::erase_expired`] deals with.
 const EXPIRY_BUDGET: usize = 20_000;
 /// A command that read the clock before a report may end after it.
 const IN_FLIGHT_MS: u64 = 250;
 
 #[derive(Clone, Debug, Default)]
 pub struct Frontier {
-    /// Every member holds this durably, and this node has all that each had written by then.
-    pub acknowledged: Clock,
-    /// A key that expired before this, in milliseconds since 1970, may be erased.
-    pub horizon_ms: u64,
-    /// How far this node's wall clock is ahead of the mesh's, if that is more than the allowed skew. It is taken off,
-    /// or this node would expire everyone's keys early.
-    pub lead_ms: u64,
+    pub acknowledged: Acknowledged,
+    pub witnesses: Arc<Witnesses>,
 }
 
 impl Frontier {
-    /// The time by which to stamp writes and expire keys, given the wall clock.
-    pub fn correct(lead_ms: u64, wall: Time) -> Time {
-        Time(wall.0.saturating_sub(Time::from_millis(lead_ms).0))
+    /// Frees markers and backlog.
+    pub fn collect(&self, store: &Store, storage: &Storage) -> usize {
+        storage.acknowledged(&self.acknowledged.by_all);
+        store.collect_markers(&self.acknowledged)
     }
 
-    /// Frees markers, expired keys and backlog. Returns whether more expired keys wait.
-    pub fn enforce(&self, store: &Store, storage: &Storage, wall: Time) -> bool {
-        store.seal_markers();
-        store.collect_markers(&self.acknowledged);
-        storage.acknowledged(&self.acknowledged);
-        let now = Self::correct(self.lead_ms, wall);
-        storage.writable().is_ok() && store.erase_expired(now, self.horizon_ms, EXPIRY_BUDGET) >= EXPIRY_BUDGET
+    /// Frees some expired keys. Returns whether more of them wait.
+    pub fn erase_expired(&self, store: &Store, storage: &Storage, now: Time) -> bool {
+        storage.writable().is_ok() && store.erase_expired(now, &self.witnesses, EXPIRY_BUDGET) >= EXPIRY_BUDGET
     }
-}
 
-/// Since when the wall clock has run without a jump.
-#[derive(Default)]
-pub struct Steadiness {
-    last: Option<Now>,
-    since_ms: u64,
+    /// For a node whose data is past its limit. An absent member's chance to have extended a key is worth less than room
+    /// for new writes.
+    pub fn wait_for_nobody(&mut self) {
+        self.witnesses = Arc::new(Witnesses::none());
+    }
 }
 
 impl Mesh {
@@ -49,41 +44,60 @@ impl Mesh {
         &self.frontier
     }
 
-    pub(super) fn review_frontier(&mut self, members: &[OriginId], now: Now) {
-        self.review_skew(members, now);
-        let own_ms = now.wall.millis().saturating_sub(self.frontier.lead_ms);
-        let (mut acknowledged, mut horizon_ms) = (self.storage.durable(), own_ms);
-        let settled = members.iter().map(|origin| self.reports.others.get(origin)?.settled.as_ref());
-        // A node that was wiped or restored may not know the members until it has met one.
-        let unmet = (self.settings.expects_peers && !self.has_caught_up).then_some(None);
-        for report in settled.chain(unmet) {
-            acknowledged = report.map(|report| acknowledged.meet(&report.durable)).unwrap_or_default();
-            horizon_ms = horizon_ms.min(report.map_or(0, |report| report.until_ms.saturating_sub(IN_FLIGHT_MS)));
-        }
-        // The grace must really have passed: a wall clock that jumps ahead does not use it up.
-        if now.steady_ms - self.steadiness.since_ms >= self.settings.expire_grace_ms {
-            horizon_ms = horizon_ms.max(own_ms.saturating_sub(self.settings.expire_grace_ms));
-        }
-        (self.frontier.acknowledged, self.frontier.horizon_ms) = (acknowledged, horizon_ms);
+    /// The time by which this node stamps writes and expires keys.
+    pub fn time(&self, now: Now) -> Time {
+        self.timekeeper.time(now)
     }
 
-    fn review_skew(&mut self, members: &[OriginId], now: Now) {
-        let limit = self.settings.max_clock_skew_ms;
-        let offset = |now: Now| now.wall.millis() as i64 - now.steady_ms as i64;
-        let jump = self.steadiness.last.replace(now).map(|last| offset(now) - offset(last));
-        let jump = jump.map_or(Some(0), |jump| (jump.unsigned_abs() > limit).then_some(jump));
-        if jump.is_some() {
-            self.steadiness.since_ms = now.steady_ms;
+    pub(super) fn review_frontier(&mut self, members: &[OriginId], now: Now) {
+        let own_ms = self.time(now).millis();
+        let known = |origin: &OriginId| self.reports.others.get(origin);
+        // A member's link outlives its last word, and a birth is stamped by a clock that may be ahead of this one.
+        let leads = members.iter().filter_map(known).filter_map(|known| known.vote(now));
+        let lead_ms = leads.map(|vote| vote.time_ms + self.timekeeper.lead_ms()).max().unwrap_or(0);
+        let margin_ms = super::mesh::SILENCE_MS + (lead_ms.max(0) as u64).min(self.settings.max_clock_skew_ms);
+        let blind_ms = |known: Option<&Known>| (own_ms + margin_ms).saturating_sub(self.silence_ms(known, now));
+
+        let mut acknowledged = Acknowledged { by_all: self.storage.durable(), ..Acknowledged::default() };
+        let mut witnesses = Witnesses::none();
+        for origin in members {
+            let settled = known(origin).and_then(|known| known.settled.clone()).unwrap_or_default();
+            acknowledged.by_all = acknowledged.by_all.meet(&settled.durable);
+            acknowledged.by_origin.insert(*origin, settled.applied);
+            witnesses.members.push(Witness {
+                node: Some(self.store.origins().get(*origin).node),
+                holds: settled.durable,
+                until_ms: settled.until_ms.saturating_sub(IN_FLIGHT_MS),
+                blind_ms: blind_ms(known(origin)),
+            });
         }
-        let mut skews = vec![0];
+        // A node that was wiped or restored may not know the members until it has met one.
+        if self.stage() < Stage::Serving || (self.settings.expects_peers && !self.has_caught_up) {
+            acknowledged.by_all = Default::default();
+            let blind_ms = if self.links.is_empty() { blind_ms(None) } else { u64::MAX };
+            witnesses.members.push(Witness { node: None, holds: Arc::default(), until_ms: 0, blind_ms });
+        }
+        // The grace must really have passed: a time that jumps ahead does not use it up.
+        if now.steady_ms - self.timekeeper.steady_since_ms >= self.settings.expire_grace_ms {
+            witnesses.graced_ms = own_ms.saturating_sub(self.settings.expire_grace_ms);
+        }
+        self.frontier = Frontier { acknowledged, witnesses: Arc::new(witnesses) };
+        self.store.set_witnesses(self.frontier.witnesses.clone());
+    }
+
+    /// How long a member has not been heard. What came before this node's start is not known.
+    pub(super) fn silence_ms(&self, known: Option<&Known>, now: Now) -> u64 {
+        known.map_or(u64::MAX, |known| known.age_ms(now)).min(now.steady_ms - self.started_ms)
+    }
+
+    pub(super) fn review_time(&mut self, members: &[OriginId], now: Now) {
+        let (limit, mut votes) = (self.settings.max_clock_skew_ms, Vec::<Vote>::new());
         for (&origin, known) in self.reports.others.iter_mut().filter(|(origin, _)| members.contains(origin)) {
-            if known.heard_ms + super::mesh::TICK_MS < now.steady_ms {
-                // Measured against this node's clock as it was before the jump.
-                known.skew_ms = known.skew_ms.saturating_sub(jump.unwrap_or(0));
-            }
-            let is_skewed = known.skew_ms.unsigned_abs() > limit;
+            let Some(vote) = known.vote(now).filter(|_| known.is_fresh(now)) else { continue };
+            votes.push(vote);
+            let is_skewed = vote.wall_ms.unsigned_abs() > limit;
             if is_skewed != std::mem::replace(&mut known.is_skewed, is_skewed) {
-                let (node, seconds) = (self.store.origins().get(origin).node, known.skew_ms / 1000);
+                let (node, seconds) = (self.store.origins().get(origin).node, vote.wall_ms / 1000);
                 match is_skewed {
                     true => tracing::warn!(
                         "clock skew: {node}'s clock is {seconds:+} s from this node's; check NTP on both"
@@ -91,11 +105,18 @@ impl Mesh {
                     false => tracing::info!("{node}'s clock agrees with this node's again"),
                 }
             }
-            skews.push(known.skew_ms);
         }
-        skews.sort_unstable();
-        // Of two middle clocks the earlier counts, since expiring late loses nothing.
-        let lead_ms = skews[(skews.len() - 1) / 2].min(0).unsigned_abs();
-        self.frontier.lead_ms = if lead_ms > limit { lead_ms } else { 0 };
+        let (is_alone, was_off) = (members.is_empty() && !self.settings.expects_peers, self.timekeeper.lead_ms() != 0);
+        self.timekeeper.review(now, &votes, is_alone, limit.min(i64::MAX as u64) as i64);
+        match self.timekeeper.lead_ms() {
+            0 if was_off => tracing::info!("this node follows its wall clock again"),
+            lead_ms if lead_ms != 0 && !was_off => tracing::warn!(
+                "the wall clock is {:+.1} s from the mesh's time, and is not followed until other members bear it out; \
+                 check NTP",
+                lead_ms as f64 / 1000.0
+            ),
+            _ => {}
+        }
+        self.store.set_time(self.time(now));
     }
 }

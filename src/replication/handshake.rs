@@ -1,38 +1,60 @@
 //! Who is at the other end of a link, and whether to link with it.
 //!
 //! The dialler sends `CRDT.LINK version node-id incarnation member-id`. The reply is the other end's four words, or an
-//! error. This node speaks version 1 to any peer, and a later one must do so in return. With a secret, the dialler
+//! error. Both speak the lower of their versions. With a secret, the dialler
 //! first gets a nonce with `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](super::proof); the reply
-//! adds the other end's.
+//! adds the other end's. Last come *remarks*, which version 1 passes over.
 
 use crate::crdt::{MemberId, NodeName, Origin};
+use crate::store::Store;
 
-/// The newest version of the peer protocol that this node speaks.
-pub const VERSION: u32 = 1;
+const WRITES: &str = "writes=";
+const DISMISSES: &str = "forgotten";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {
+    /// The newest version that the node knows.
     pub version: u32,
     pub origin: Origin,
     pub member: MemberId,
+    /// The version that its mesh writes.
+    pub writes: u32,
+    /// In a reply, that its mesh has forgotten the dialler. Unlike an error, this shows who says so, with a proof.
+    pub dismisses: bool,
 }
 
 impl Hello {
+    /// What the node with this store says of itself.
+    pub fn of(store: &Store) -> Self {
+        let (origin, member) = (store.writer().origin.clone(), store.writer().member);
+        Self { version: store.version_known(), origin, member, writes: store.version(), dismisses: false }
+    }
+
     pub fn words(&self) -> [String; 4] {
-        let Self { version, origin: Origin { node, incarnation }, member } = self;
+        let Self { version, origin: Origin { node, incarnation }, member, .. } = self;
         [version.to_string(), node.to_string(), format!("{incarnation:016x}"), format!("{:032x}", member.0)]
     }
 
-    /// Further words, which a later version may add, are passed over.
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        [format!("{WRITES}{}", self.writes)].into_iter().chain(self.dismisses.then(|| DISMISSES.into()))
+    }
+
+    /// Words that are no known remark, such as a proof, are passed over.
     pub fn parse<'a>(words: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, Refusal> {
         let mut words = words.into_iter();
         let mut word = || str::from_utf8(words.next()?).ok();
         let mut parse = || {
             let version = word()?.parse().ok().filter(|&version| version >= 1)?;
             let origin = Origin { node: NodeName::new(word()?)?, incarnation: u64::from_str_radix(word()?, 16).ok()? };
-            Some(Self { version, origin, member: MemberId(u128::from_str_radix(word()?, 16).ok()?) })
+            let member = MemberId(u128::from_str_radix(word()?, 16).ok()?);
+            Some(Self { version, origin, member, writes: 1, dismisses: false })
         };
-        parse().ok_or(Refusal::Malformed)
+        let mut hello = parse().ok_or(Refusal::Malformed)?;
+        for remark in words.filter_map(|word| str::from_utf8(word).ok()) {
+            hello.writes = remark.strip_prefix(WRITES).and_then(|writes| writes.parse().ok()).unwrap_or(hello.writes);
+            hello.dismisses |= remark == DISMISSES;
+        }
+        if hello.writes <= hello.version { Ok(hello) } else { Err(Refusal::Malformed) }
     }
 }
 
@@ -47,6 +69,13 @@ pub enum Refusal {
     NameTaken(NodeName),
     #[error("ERR node {0} was forgotten; wipe its dir to let it join again")]
     Forgotten(NodeName),
+    #[error("ERR node {0} knows only protocol version 1, and this mesh has moved on to version 2; upgrade {0}")]
+    Outdated(NodeName),
+    #[error(
+        "ERR node {node} has moved on to protocol version 2, and this mesh has members of version 1; upgrade those \
+         ({outdated}), or wipe {node} and start it while they are in reach"
+    )]
+    MovedOn { node: NodeName, outdated: String },
     #[error("ERR links are paused; CRDT.RESUME undoes that")]
     Paused,
     #[error("ERR too many links or origins")]
@@ -70,9 +99,10 @@ mod tests {
     #[test]
     fn a_hello_survives_as_words_and_a_bad_one_is_refused() {
         let origin = Origin { node: NodeName::new("eu-1").unwrap(), incarnation: u64::MAX };
-        let hello = Hello { version: VERSION, origin, member: MemberId(7) };
+        let hello = Hello { version: 2, origin, member: MemberId(7), writes: 2, dismisses: true };
         let words = hello.words();
-        assert_eq!(Hello::parse(words.iter().map(String::as_bytes).chain([&b"later"[..]])), Ok(hello));
+        let all: Vec<_> = words.iter().cloned().chain(["a proof".into()]).chain(hello.remarks()).collect();
+        assert_eq!(Hello::parse(all.iter().map(String::as_bytes).chain([&b"later"[..]])), Ok(hello));
         for index in 0..words.len() {
             let mut bad = words.clone();
             bad[index] = "x\r\ny".into();

@@ -28,6 +28,8 @@ pub enum Fault {
     Restarted,
     #[error("one of the two was forgotten")]
     Forgotten,
+    #[error("it knows only protocol version 1, and the mesh has moved on")]
+    Outdated,
     #[error("the snapshot that was asked for did not come")]
     NoSnapshot,
     #[error("a state merge failed: {0}")]
@@ -77,6 +79,8 @@ impl Wire {
 
 pub struct Link {
     pub hello: Hello,
+    /// The version that both ends speak.
+    pub version: u32,
     /// This node's number for the peer's origin.
     pub peer: OriginId,
     pub inbox: Inbox,
@@ -94,14 +98,15 @@ pub struct Link {
 
 impl Link {
     /// The log before `floor` is not served on this link.
-    pub fn new(hello: Hello, peer: OriginId, floor: Position, now_ms: u64) -> Self {
+    pub fn new(hello: Hello, version: u32, peer: OriginId, floor: Position, now_ms: u64) -> Self {
         Self {
             hello,
+            version,
             peer,
             inbox: Inbox::default(),
             wire: Wire::default(),
             numbering: Numbering::default(),
-            sender: Sender::new(floor),
+            sender: Sender::new(floor, version),
             receiver: Receiver::default(),
             reported: BTreeMap::new(),
             asked: None,

@@ -2,20 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering};
 
 use bytes::BytesMut;
+use crossbeam_utils::atomic::AtomicCell;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::broadcast::MAX_BACKLOG;
 use super::dial::DialState;
 use super::proof::Credentials;
-use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, View};
+use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, Stage, View};
 use crate::config::Address;
 use crate::crdt::Time;
 use crate::net::Stream;
 use crate::storage::Position;
+use crate::store::Store;
 
 pub(super) enum Command {
     Admit(Hello, oneshot::Sender<Result<LinkId, Refusal>>),
@@ -23,6 +25,8 @@ pub(super) enum Command {
     /// The links were paused or resumed. The sender is dropped once that has taken effect.
     Switched(oneshot::Sender<()>),
     Configure(Settings, Vec<Address>),
+    /// A node of version 1 at this address says that this one was forgotten.
+    Dismiss(Address),
     Ask(Time),
     Publish(Publication<'static>),
     Finish(Done),
@@ -55,7 +59,9 @@ pub(super) struct Attachment {
 }
 
 pub struct Links {
-    pub(super) hello: Hello,
+    pub(super) store: Arc<Store>,
+    pub(super) stage: AtomicCell<Stage>,
+    pub(super) is_forgotten: AtomicBool,
     pub(super) credentials: Mutex<Credentials>,
     /// How often this node has been dialled by itself.
     pub(super) own_dials: AtomicU64,
@@ -66,7 +72,8 @@ pub struct Links {
     pub(super) paused: watch::Sender<bool>,
     pub(super) view: Mutex<Arc<View>>,
     pub(super) frontier: Mutex<Frontier>,
-    pub(super) lead_ms: AtomicU64,
+    /// How far the node's time is ahead of the steady clock.
+    pub(super) offset_micros: AtomicI64,
     /// How far each reachable member has this node's writes. It is also sent whenever ops may have been applied.
     pub(super) progress: watch::Sender<Vec<Time>>,
     pub(super) dials: Mutex<BTreeMap<Address, DialState>>,
@@ -82,8 +89,19 @@ impl Links {
         let _ = self.commands.send(command);
     }
 
-    pub fn hello(&self) -> &Hello {
-        &self.hello
+    pub fn hello(&self) -> Hello {
+        Hello::of(&self.store)
+    }
+
+    #[inline]
+    pub fn stage(&self) -> Stage {
+        self.stage.load()
+    }
+
+    /// Whether this node knows that its mesh has forgotten it.
+    #[inline]
+    pub fn is_forgotten(&self) -> bool {
+        self.is_forgotten.load(Ordering::Relaxed)
     }
 
     /// Asks for a link with the node that said `hello`. Its connection must then be attached.
@@ -134,11 +152,16 @@ impl Links {
     /// Sends a message to the other nodes' subscribers, unless this thread is far behind.
     pub fn publish(&self, publication: Publication) {
         if self.queued_bytes.load(Ordering::Relaxed) >= MAX_BACKLOG {
-            self.unqueued.fetch_add(1, Ordering::Relaxed);
+            self.note_dropped();
         } else if self.is_linked.load(Ordering::Relaxed) {
             self.queued_bytes.fetch_add(queued_size(&publication), Ordering::Relaxed);
             self.send(Command::Publish(publication.into_owned()));
         }
+    }
+
+    /// Counts a message that the other nodes do not get.
+    pub fn note_dropped(&self) {
+        self.unqueued.fetch_add(1, Ordering::Relaxed);
     }
 
     /// The mesh as of the last tick or change of links.
@@ -150,10 +173,10 @@ impl Links {
         self.frontier.lock().clone()
     }
 
-    /// The wall clock, less any lead that it has over the mesh's.
+    /// The node's time, in microseconds since 1970.
     #[inline]
-    pub fn now(&self) -> Time {
-        Frontier::correct(self.lead_ms.load(Ordering::Relaxed), crate::time::wall())
+    pub fn now_micros(&self) -> u64 {
+        crate::time::steady_micros().saturating_add_signed(self.offset_micros.load(Ordering::Relaxed))
     }
 
     /// Each address that is dialled, and how that goes.

@@ -3,19 +3,22 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::broadcast::{MAX_BACKLOG, Sequences};
+use super::arrival::Arrival;
+use super::broadcast::{Broadcast, MAX_BACKLOG, Post};
 use super::digests::Digests;
 use super::frame::MAX_ITEM;
-use super::frontier::{Frontier, Steadiness};
-use super::handshake::VERSION;
+use super::frontier::Frontier;
 use super::link::{Fault, Link, LinkId};
 use super::message::{Message, Mode};
 use super::receiver::Tally;
-use super::reports::Reports;
+use super::reports::{Arrived, Reports};
+use super::roster::{Dismissal, Roster};
 use super::sender::HIGH_WATER;
+use super::timekeeper::Timekeeper;
+use super::transfer::Shelf;
 use super::{Counters, Done, Hello, Job, Publication, Refusal};
 use crate::codec::{self, Malformed};
-use crate::crdt::{OriginId, Origins, Stamp, Time};
+use crate::crdt::{Origins, Stamp, Time};
 use crate::storage::Storage;
 use crate::store::Store;
 
@@ -23,10 +26,9 @@ use crate::store::Store;
 pub const TICK_MS: u64 = 50;
 const HEARTBEAT_MS: u64 = 500;
 /// A link on which nothing arrives for this long is dead.
-const SILENCE_MS: u64 = 4000;
+pub const SILENCE_MS: u64 = 4000;
 /// A link that has been silent for this long gives way to a new one from a node of the same name.
 const DOUBT_MS: u64 = 1500;
-const REJOIN_MS: u64 = 5000;
 const MAX_LINKS: usize = 256;
 /// More than the sender and the published messages together ever queue.
 const MAX_OUTPUT: usize = 2 * MAX_ITEM + 2 * MAX_BACKLOG;
@@ -44,6 +46,7 @@ pub struct Settings {
     pub backlog: u64,
     pub max_clock_skew_ms: u64,
     pub expire_grace_ms: u64,
+    pub forget_after_ms: Option<u64>,
     /// Whether the node has any address to dial.
     pub expects_peers: bool,
 }
@@ -66,19 +69,23 @@ pub struct Mesh {
     pub(super) merging: Option<LinkId>,
     pub(super) reports: Reports,
     pub(super) frontier: Frontier,
-    pub(super) steadiness: Steadiness,
+    pub(super) timekeeper: Timekeeper,
+    pub(super) arrival: Arrival,
+    pub(super) roster: Roster,
+    pub(super) shelf: Shelf,
     pub(super) digests: Digests,
-    pub(super) published: Sequences,
+    pub(super) broadcast: Broadcast,
     pub(super) outputs: VecDeque<Output>,
     pub(super) counters: Counters,
     pub(super) tally: Tally,
     pub(super) has_caught_up: bool,
+    pub(super) has_tried_addresses: bool,
+    pub(super) is_paused: bool,
     pub(super) started_ms: u64,
     /// When a link last went.
     pub(super) unlinked_ms: u64,
     has_export_failed: bool,
     ticked_ms: u64,
-    rejoined_ms: Option<u64>,
     packet: Vec<u8>,
 }
 
@@ -92,7 +99,7 @@ impl Link {
 impl Mesh {
     /// The store must have begun.
     pub fn new(store: Arc<Store>, storage: Arc<Storage>, settings: Settings, now: Now) -> Self {
-        Self {
+        let mut mesh = Self {
             store,
             storage,
             settings,
@@ -101,20 +108,39 @@ impl Mesh {
             merging: None,
             reports: Reports::default(),
             frontier: Frontier::default(),
-            steadiness: Steadiness::default(),
+            timekeeper: Timekeeper::default(),
+            arrival: Arrival::default(),
+            roster: Roster::default(),
+            shelf: Shelf::default(),
             digests: Digests::default(),
-            published: Sequences::new(),
+            broadcast: Broadcast::default(),
             outputs: VecDeque::new(),
             counters: Counters::default(),
             tally: Tally::default(),
             has_caught_up: false,
+            has_tried_addresses: false,
+            is_paused: false,
             started_ms: now.steady_ms,
             unlinked_ms: 0,
             has_export_failed: false,
             ticked_ms: now.steady_ms,
-            rejoined_ms: None,
             packet: Vec::new(),
-        }
+        };
+        (mesh.timekeeper.steady_since_ms, mesh.roster.listening_ms) = (now.steady_ms, now.steady_ms);
+        mesh.arrival.is_new = mesh.store.origins().count() == 1;
+        // A node that is alone has nothing to wait for.
+        mesh.review(now);
+        mesh
+    }
+
+    /// Says whether each address that the node dials has been tried since it was given.
+    pub fn set_tried(&mut self, has_tried_addresses: bool) {
+        self.has_tried_addresses = has_tried_addresses;
+    }
+
+    /// Says whether links are refused for now.
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
     }
 
     pub fn set_settings(&mut self, settings: Settings) {
@@ -123,8 +149,7 @@ impl Mesh {
 
     /// What this node says of itself.
     pub fn hello(&self) -> Hello {
-        let writer = self.store.writer();
-        Hello { version: VERSION, origin: writer.origin.clone(), member: writer.member }
+        Hello::of(&self.store)
     }
 
     /// Makes a link with the node that said `hello`, or says why not.
@@ -133,13 +158,24 @@ impl Mesh {
         if hello.origin == me.origin {
             return Err(Refusal::Myself);
         }
-        if let Some(banned) = [&hello, &me].into_iter().find(|hello| members.is_banned(hello.member)) {
-            return Err(Refusal::Forgotten(banned.origin.node.clone()));
+        if *name == me.origin.node {
+            return Err(Refusal::NameTaken(name.clone()));
         }
+        // Of two meshes that have forgotten each other, neither gives way.
+        if members.is_banned(hello.member) {
+            return Err(Refusal::Forgotten(name.clone()));
+        }
+        if hello.dismisses {
+            self.dismiss(name.as_str(), Dismissal::Proved);
+        }
+        if self.is_forgotten() {
+            return Err(Refusal::Forgotten(me.origin.node));
+        }
+        self.check_version(&hello, now)?;
         let namesakes =
             self.links.iter().filter(|(_, link)| link.hello.origin.node == *name && link.hello.origin != hello.origin);
         let namesakes: Vec<_> = namesakes.map(|(&id, link)| (id, link.heard_ms)).collect();
-        if *name == me.origin.node || namesakes.iter().any(|(_, heard_ms)| now.steady_ms - heard_ms < DOUBT_MS) {
+        if namesakes.iter().any(|(_, heard_ms)| now.steady_ms - heard_ms < DOUBT_MS) {
             return Err(Refusal::NameTaken(name.clone()));
         }
         if self.links.len() >= MAX_LINKS {
@@ -151,16 +187,22 @@ impl Mesh {
         let floor = sibling.unwrap_or_else(|| self.storage.end().saturating_sub(self.settings.backlog));
         let id = LinkId(self.next_link);
         self.next_link += 1;
-        self.links.insert(id, Link::new(hello, peer, floor, now.steady_ms));
+        let version = hello.version.min(me.version);
+        self.links.insert(id, Link::new(hello, version, peer, floor, now.steady_ms));
         self.review_subscriptions(now);
+        // Before the peer can have seen any key, deletes must know that it lacks their expiries.
+        let members = self.other_members();
+        self.review_arrival(&members, now);
+        self.review_frontier(&members, now);
         Ok(id)
     }
 
     pub fn link_down(&mut self, id: LinkId, now: Now) {
-        let Some(link) = self.links.remove(&id) else { return };
+        let Some(mut link) = self.links.remove(&id) else { return };
         self.unlinked_ms = now.steady_ms;
         // A snapshot that has arrived whole is merged all the same.
-        self.merging.take_if(|_| link.receiver.staged.is_some());
+        self.merging.take_if(|_| link.receiver.incoming.is_some());
+        self.shelf.put(&mut link, now);
     }
 
     pub(super) fn close(&mut self, id: LinkId, fault: Fault, now: Now) {
@@ -214,21 +256,30 @@ impl Mesh {
 
     fn handle(&mut self, id: LinkId, message: Message, now: Now) -> Result<(), Fault> {
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        let (numbering, receiver) = (&link.numbering, &mut link.receiver);
+        let (numbering, receiver, from) = (&link.numbering, &mut link.receiver, link.peer);
+        let arrived = || {
+            let time_ms = self.timekeeper.time(now).millis();
+            Arrived { numbering, from, me: self.store.writer().id, steady_ms: now.steady_ms, time_ms }
+        };
         match message {
-            Message::Batch(_) | Message::SnapshotPart(_) | Message::SnapshotEnd if !receiver.is_accepted => {}
+            Message::Batch(_) | Message::SnapshotPart(_) | Message::SnapshotEnd | Message::SnapshotFrom(_)
+                if !receiver.is_accepted => {}
             Message::Batch(batch) if receiver.is_streaming() => {
                 receiver.take(batch, (&self.store, numbering, now), &mut self.tally)?
             }
             Message::Batch(_) => return Err(Malformed("ops came unasked").into()),
             Message::SnapshotPart(part) => {
-                receiver.staged.as_mut().ok_or(Malformed("a snapshot came unasked"))?.append(part)?;
+                let incoming = receiver.incoming.as_mut().ok_or(Malformed("a snapshot came unasked"))?;
+                incoming.staged.append(part)?;
+                incoming.progress.offset += part.len() as u64;
                 receiver.since_ms = now.steady_ms;
             }
             Message::SnapshotEnd => {
-                let staged = receiver.staged.take().ok_or(Malformed("a snapshot came unasked"))?;
-                self.outputs.push_back(Output::Job(Job::Merge(id, staged)));
+                let incoming = receiver.incoming.take().ok_or(Malformed("a snapshot came unasked"))?;
+                self.outputs.push_back(Output::Job(Job::Merge(id, incoming.staged)));
             }
+            Message::SnapshotFrom(progress) => self.begin_receiving(id, progress)?,
+            Message::Resume(progress) => self.resume_sending(id, progress),
             Message::Origin(_) if numbering.0.len() >= Origins::LIMIT => {
                 return Err(Malformed("too many origins").into());
             }
@@ -245,12 +296,25 @@ impl Mesh {
                 link.wire.send(&Message::Subscribed(subscription.number), self.store.origins());
             }
             Message::Subscribed(number) => receiver.is_accepted |= number == receiver.number,
-            Message::Report(report) => self.reports.receive(&report, numbering, self.store.writer().id, now)?,
+            Message::Report(report) => self.reports.receive(&report, None, arrived())?,
+            Message::ReportWith(report, remarks) => self.reports.receive(&report, Some(remarks), arrived())?,
             Message::Ask(stamp) => link.asked = Some(numbering.stamp(stamp)?),
             Message::Digest { clock, digest } => self.digests.offered(link.peer, numbering.clock(&clock)?, digest),
             Message::Publish { origin, sequence, publication } => {
-                let (origin, from) = (numbering.origin(origin)?, link.peer);
-                self.take_publication(origin, sequence, publication, from);
+                // Version 1 does not say what a message comes after. It sends the writes first, which may be held here.
+                let after = receiver.wait.map(|wait| wait.needed).into_iter().collect();
+                let post = Post { origin: numbering.origin(origin)?, sequence, publication, after };
+                self.take_post(post, from, now);
+            }
+            Message::Post(post) => {
+                let after = post.after.iter().map(|&stamp| numbering.stamp(stamp)).collect::<Result<_, _>>()?;
+                let post = Post { origin: numbering.origin(post.origin)?, after, ..post };
+                self.take_post(post, from, now);
+            }
+            Message::Dismissed => {
+                let by = link.hello.origin.node.clone();
+                self.dismiss(by.as_str(), Dismissal::Proved);
+                return Err(Fault::Forgotten);
             }
             Message::Heartbeat => {}
         }
@@ -282,6 +346,7 @@ impl Mesh {
     /// Does all that is due and fills the links' outputs. Returns whether it should be called again at once.
     pub fn poll(&mut self, now: Now) -> bool {
         self.retry_held(now);
+        self.close_outdated_links(now);
         // Only what is in the log is streamed. A failure shows in `writable`, which holds the subscriptions.
         if self.storage.flush().is_ok() {
             self.answer_asks(now);
@@ -295,9 +360,11 @@ impl Mesh {
                 Ok(more) => has_more |= more,
                 Err(fault) => faults.push((id, fault)),
             }
-            link.wire.outbox.seal();
             self.has_caught_up |= link.receiver.is_caught_up;
         }
+        // After the log, so that a peer of version 1 gets the writes first.
+        self.release_posts();
+        self.links.values_mut().for_each(|link| link.wire.outbox.seal());
         faults.into_iter().for_each(|(id, fault)| self.close(id, fault, now));
         has_more
     }
@@ -305,11 +372,14 @@ impl Mesh {
     pub fn tick(&mut self, now: Now) {
         // While this node stood still, its peers could not be heard.
         let stood_ms = (now.steady_ms - std::mem::replace(&mut self.ticked_ms, now.steady_ms)).saturating_sub(DOUBT_MS);
-        let members = self.store.members();
+        if stood_ms > 0 || self.is_paused {
+            self.roster.listening_ms = now.steady_ms;
+        }
+        let (members, is_forgotten) = (self.store.members(), self.is_forgotten());
         let mut faults = Vec::new();
         for (&id, link) in &mut self.links {
             link.heard_ms = (link.heard_ms + stood_ms).min(now.steady_ms);
-            if members.is_banned(link.hello.member) || members.is_banned(self.store.writer().member) {
+            if members.is_banned(link.hello.member) || is_forgotten {
                 faults.push((id, Fault::Forgotten));
             } else if now.steady_ms - link.heard_ms >= SILENCE_MS {
                 faults.push((id, Fault::Silent));
@@ -323,44 +393,27 @@ impl Mesh {
             }
         }
         faults.into_iter().for_each(|(id, fault)| self.close(id, fault, now));
-        self.rejoin_if_displaced(now);
         self.retry_held(now);
         self.review_subscriptions(now);
         // A new subscription drops what was held, and so may let packets through that waited behind it.
         for id in self.links.keys().copied().collect::<Vec<_>>() {
             self.read_packets(id, now);
         }
-        let members = self.other_members();
-        self.review_reports(&members, now);
-        self.review_frontier(&members, now);
+        self.review(now);
+        self.drop_stranded_posts(now);
         self.review_digests(now);
     }
 
-    /// A node that was wiped or restored may find a join under its name that is later than its own.
-    fn rejoin_if_displaced(&mut self, now: Now) {
-        let me = &self.store.writer().origin;
-        let is_displaced = self.store.members().get(&me.node).is_some_and(|join| join.incarnation != me.incarnation);
-        if is_displaced
-            && self.rejoined_ms.is_none_or(|last| now.steady_ms - last >= REJOIN_MS)
-            && self.storage.writable().is_ok()
-        {
-            if self.rejoined_ms.replace(now.steady_ms).is_some() {
-                tracing::warn!("another node in this mesh seems to be named {} too; give one another node-id", me.node);
-            }
-            self.store.shared(now.wall).join();
-        }
-    }
-
-    /// The present origin of every other member, and of every linked node, whose join may be on its way.
-    pub(super) fn other_members(&self) -> Vec<OriginId> {
-        let me = &self.store.writer().origin.node;
-        let members = self.store.members();
-        let joined = members.origins().filter(|origin| origin.node != *me);
-        let joined = joined.filter_map(|origin| self.store.origins().find(&origin));
-        let mut origins: Vec<_> = joined.chain(self.links.values().map(|link| link.peer)).collect();
-        origins.sort_unstable();
-        origins.dedup();
-        origins
+    /// Draws the conclusions from what the members have reported.
+    fn review(&mut self, now: Now) {
+        let members = self.other_members();
+        self.review_reports(&members, now);
+        self.review_time(&members, now);
+        self.review_roster(&members, now);
+        self.review_arrival(&members, now);
+        self.review_frontier(&members, now);
+        self.send_reports(&members, now);
+        self.shelf.tidy(&members, now);
     }
 
     /// Asks the peers to report as soon as they have this node's write at `time`.
@@ -381,14 +434,17 @@ impl Mesh {
             Done::Exported(id, number, Ok(export)) => {
                 self.counters.snapshots_sent += 1;
                 if let Some(link) = self.links.get_mut(&id) {
-                    link.sender.exported(number, export);
+                    link.sender.exported(number, self.counters.snapshots_sent, export);
                 }
             }
             Done::Exported(id, _, Err(error)) => self.close(id, error.into(), now),
             Done::Merged(id, result) => {
                 self.merging = None;
                 match result {
-                    Ok(()) => self.counters.state_merges += 1,
+                    Ok(()) => {
+                        self.counters.state_merges += 1;
+                        self.shelf.clear_incoming();
+                    }
                     Err(error) => self.close(id, error.into(), now),
                 }
                 debug_assert!(self.links.get(&id).is_none_or(|link| link.receiver.mode == Mode::Snapshot));

@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Publication;
+use super::broadcast::Post;
 use crate::crdt::{Origin, OriginId, Stamp};
 use crate::store::Op;
 
@@ -35,6 +36,37 @@ pub enum Message<'a> {
     },
     /// Shows that a link with nothing else to carry is alive.
     Heartbeat,
+    /// Version 2's `Report`. Version 1 has nothing from here on.
+    ReportWith(Report, Remarks),
+    /// Version 2's `Publish`.
+    #[serde(borrow)]
+    Post(Post<'a>),
+    /// Follows a subscription to a snapshot: the subscriber has this much of an earlier one.
+    Resume(Progress),
+    /// The parts that follow are of this snapshot, from here on.
+    SnapshotFrom(Progress),
+    /// The sender's mesh has forgotten the other end.
+    Dismissed,
+}
+
+/// A place in one of the snapshots that an origin has made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub snapshot: u64,
+    pub offset: u64,
+}
+
+/// What version 2 adds to a report.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Remarks {
+    /// How long it has lain on the nodes that it came through.
+    pub age_ms: u64,
+    /// The member's time, which may differ from its wall clock.
+    pub time_ms: u64,
+    /// Whether two wall clocks have agreed with that.
+    pub is_confirmed: bool,
+    /// Whether it has caught up since its start, or has given up on that.
+    pub is_serving: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -78,7 +110,7 @@ pub struct Report {
     pub origin: OriginId,
     pub sequence: u64,
     pub wall_ms: u64,
-    /// It made no write before this time that `applied` lacks. This is its wall clock, lowered by each node on the way
+    /// It made no write before this time that `applied` lacks. This is its time, lowered by each node on the way
     /// to that node's own, so that a clock that is ahead cannot vouch for the future.
     pub until_ms: u64,
     /// Whether the clocks are whole. If not, they list what changed since its last report on this link.

@@ -15,12 +15,13 @@
 //! [`Mesh`] is all of that as a state machine, with no sockets and no clock of its own. Whoever drives it calls:
 //!
 //! - `link_up` and `link_down`, and `receive` with whatever bytes arrive, while `accepts_input`;
-//! - `tick` about every 50 ms, and then [`Frontier::enforce`] with its `frontier`, which frees markers and expired keys;
+//! - `tick` about every 50 ms, and then lets its [`Frontier`] free markers and expired keys;
 //! - `poll` after any of those and after local writes, and again at once if it returns true;
 //! - `output` and `sent` for each link, `next_output` for all else, and `finish` with the result of each [`Job`].
 //!
 //! `driver.rs` does so with tokio, and the simulation with a seed.
 
+mod arrival;
 mod broadcast;
 mod dial;
 mod digests;
@@ -36,11 +37,15 @@ mod message;
 pub mod proof;
 mod receiver;
 mod reports;
+mod roster;
 mod sender;
 mod subscriptions;
+mod timekeeper;
+mod transfer;
 mod view;
 
-pub use broadcast::Publication;
+pub use arrival::Stage;
+pub use broadcast::{MAX_BACKLOG, Publication};
 pub use dial::DialState;
 pub use frontier::Frontier;
 pub use handshake::{Hello, Refusal};

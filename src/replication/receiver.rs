@@ -6,9 +6,10 @@ use std::time::Duration;
 use super::Now;
 use super::link::Numbering;
 use super::message::{Item, Mode};
+use super::transfer::Incoming;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
-use crate::storage::Staged;
+
 use crate::store::Store;
 
 /// While this much is held back, the link is not read.
@@ -27,7 +28,7 @@ pub struct Receiver {
     pub is_accepted: bool,
     pub is_caught_up: bool,
     pub wait: Option<Wait>,
-    pub staged: Option<Staged>,
+    pub incoming: Option<Incoming>,
     /// How far the stream has come, in the peer's numbering.
     position: Clock,
     /// Batches that wait, each with how much of it is done.
@@ -67,7 +68,7 @@ impl Receiver {
             is_accepted: false,
             is_caught_up: false,
             wait: None,
-            staged: None,
+            incoming: None,
             position: Clock::default(),
             held: VecDeque::new(),
             held_bytes: 0,

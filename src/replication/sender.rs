@@ -5,7 +5,8 @@
 
 use super::frame::MAX_ITEM;
 use super::link::{Fault, Wire};
-use super::message::{Item, Message, Mode};
+use super::message::{Item, Message, Mode, Progress};
+use super::transfer::Outgoing;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Origins, Stamp};
 use crate::storage::{Cursor, Export, Position, Read, Storage};
@@ -25,8 +26,11 @@ pub struct Sender {
     pub direct: Vec<OriginId>,
     is_exporting: bool,
     pub waits_for_room: bool,
+    version: u32,
     number: u64,
     task: Task,
+    /// The snapshot of the present subscription. It is kept past its end, which may yet be lost on the way.
+    export: Option<(Export, Progress)>,
     /// Cursors that only keep the log from being trimmed.
     pins: Vec<Cursor>,
 }
@@ -35,7 +39,8 @@ enum Task {
     Idle,
     Stream(Cursor, Box<Stream>),
     AwaitExport,
-    Transfer(Export, u64),
+    BeginTransfer,
+    Transfer,
 }
 
 #[derive(Default)]
@@ -57,12 +62,14 @@ struct Stream {
 }
 
 impl Sender {
-    pub fn new(floor: Position) -> Self {
+    pub fn new(floor: Position, version: u32) -> Self {
         Self {
             floor,
             direct: Vec::new(),
             is_exporting: false,
             waits_for_room: false,
+            version,
+            export: None,
             number: 0,
             task: Task::Idle,
             pins: Vec::new(),
@@ -100,7 +107,7 @@ impl Sender {
                 Task::Stream(cursor, Box::new(Stream { skip, subscriber: Some(subscriber), has, ..Stream::default() }))
             }
         };
-        (self.number, self.pins) = (number, pins);
+        (self.number, self.pins, self.export) = (number, pins, None);
     }
 
     /// The number of the subscription for which an export should now begin.
@@ -110,10 +117,26 @@ impl Sender {
         is_wanted.then_some(self.number)
     }
 
-    pub fn exported(&mut self, number: u64, export: Export) {
+    /// `snapshot` tells the export from all others of this node.
+    pub fn exported(&mut self, number: u64, snapshot: u64, export: Export) {
         self.is_exporting = false;
         if number == self.number && matches!(self.task, Task::AwaitExport) {
-            self.task = Task::Transfer(export, 0);
+            (self.task, self.export) = (Task::BeginTransfer, Some((export, Progress { snapshot, offset: 0 })));
+        }
+    }
+
+    /// Gives up the snapshot that it sends or has sent, so that another link can go on with it.
+    pub fn take_outgoing(&mut self) -> Option<Outgoing> {
+        let (export, progress) = self.export.take()?;
+        Some(Outgoing { export, progress, floor: self.floor, pins: std::mem::take(&mut self.pins) })
+    }
+
+    /// Goes on with an earlier snapshot in place of the new one that was asked for.
+    pub fn resume(&mut self, Outgoing { export, progress, floor, pins }: Outgoing) {
+        if matches!(self.task, Task::AwaitExport) {
+            (self.task, self.export) = (Task::BeginTransfer, Some((export, progress)));
+            self.floor = self.floor.min(floor);
+            self.pins = pins;
         }
     }
 
@@ -139,17 +162,26 @@ impl Sender {
             match &mut self.task {
                 Task::Idle | Task::AwaitExport => break,
                 _ if budget == 0 => return Ok(true),
-                Task::Transfer(export, offset) if *offset == export.len() => {
-                    wire.send(&Message::SnapshotEnd, origins);
-                    self.task = Task::Idle;
+                Task::BeginTransfer => {
+                    if let Some((_, progress)) = self.export.as_ref().filter(|_| self.version >= 2) {
+                        wire.send(&Message::SnapshotFrom(*progress), origins);
+                    }
+                    self.task = Task::Transfer;
                 }
-                Task::Transfer(export, offset) => {
-                    let mut part = vec![0; (export.len() - *offset).min(HIGH_WATER as u64) as usize];
-                    export.read_at(*offset, &mut part)?;
-                    wire.send(&Message::SnapshotPart(&part), origins);
-                    *offset += part.len() as u64;
-                    budget = budget.saturating_sub(part.len());
-                }
+                Task::Transfer => match &mut self.export {
+                    None => self.task = Task::Idle,
+                    Some((export, progress)) if progress.offset == export.len() => {
+                        wire.send(&Message::SnapshotEnd, origins);
+                        self.task = Task::Idle;
+                    }
+                    Some((export, Progress { offset, .. })) => {
+                        let mut part = vec![0; (export.len() - *offset).min(HIGH_WATER as u64) as usize];
+                        export.read_at(*offset, &mut part)?;
+                        wire.send(&Message::SnapshotPart(&part), origins);
+                        *offset += part.len() as u64;
+                        budget = budget.saturating_sub(part.len());
+                    }
+                },
                 Task::Stream(cursor, stream) => {
                     let is_served = cursor.position() >= self.floor;
                     let is_end = match cursor.next() {

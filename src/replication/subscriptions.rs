@@ -5,8 +5,9 @@
 //! the first will most likely bring what the other streams wait for.
 
 use super::link::{Fault, Link, LinkId};
-use super::message::{Message, Mode, Subscription};
+use super::message::{Message, Mode, Progress, Subscription};
 use super::receiver::Receiver;
+use super::transfer::Incoming;
 use super::{Mesh, Now};
 use crate::crdt::OriginId;
 
@@ -35,7 +36,7 @@ impl Mesh {
             let direct: Vec<OriginId> = leading.iter().map(|link| link.0).filter(|&peer| peer != link.peer).collect();
             let receiver = &link.receiver;
             let mode = if self.merging == Some(id) {
-                if receiver.staged.is_some() && now.steady_ms - receiver.since_ms > SNAPSHOT_PATIENCE_MS {
+                if receiver.incoming.is_some() && now.steady_ms - receiver.since_ms > SNAPSHOT_PATIENCE_MS {
                     self.close(id, Fault::NoSnapshot, now);
                 }
                 continue;
@@ -77,12 +78,17 @@ impl Mesh {
                 "asking {} for a snapshot: its log lacks writes that this node needs",
                 link.hello.origin.node
             );
-            match self.storage.stage() {
-                Ok(staged) => (link.receiver.staged, self.merging) = (Some(staged), Some(id)),
+            let begin = || self.storage.stage().map(|staged| Incoming { staged, progress: Progress::default() });
+            match self.shelf.take_incoming(link.peer).map_or_else(begin, Ok) {
+                Ok(incoming) => (link.receiver.incoming, self.merging) = (Some(incoming), Some(id)),
                 Err(error) => return self.close(id, error.into(), now),
             }
         }
         let clock = self.store.clock().stamps().collect();
         link.wire.send(&Message::Subscribe(Subscription { number, mode, clock, direct }), self.store.origins());
+        if let Some(Incoming { progress, .. }) = link.receiver.incoming.as_ref().filter(|half| half.progress.offset > 0)
+        {
+            link.wire.send(&Message::Resume(*progress), self.store.origins());
+        }
     }
 }

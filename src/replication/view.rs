@@ -3,10 +3,8 @@
 use super::message::Mode;
 use super::reports::Known;
 use super::{Mesh, Now};
-use crate::crdt::{NodeName, OriginId, Time};
-
-/// A member counts as reachable through others while its reports keep coming.
-const RELAYED_MS: u64 = 3000;
+use crate::crdt::{Clock, MemberId, NodeName, OriginId, Time};
+use crate::store::Awaited;
 
 /// Totals since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,6 +17,8 @@ pub struct Counters {
     pub ops_repeated: u64,
     pub state_merges: u64,
     pub snapshots_sent: u64,
+    /// Snapshots whose transfer to this node went on after a dropped link.
+    pub transfers_resumed: u64,
     pub digest_checks: u64,
     pub digest_mismatches: u64,
     /// Published messages that a peer missed because it was far behind.
@@ -62,6 +62,9 @@ impl PeerState {
 #[derive(Clone, Debug)]
 pub struct PeerView {
     pub node: NodeName,
+    pub id: MemberId,
+    /// The newest version that it knows.
+    pub version: u32,
     pub state: PeerState,
     /// How long it has lacked a write that this node has.
     pub lag_ms: u64,
@@ -80,45 +83,77 @@ pub struct View {
     pub counters: Counters,
     /// Whether some node is being heard from, all of whose writes this one has not yet had at any time.
     pub is_behind: bool,
+    /// The names that several members have.
+    pub namesakes: Vec<NodeName>,
+    /// The members that keep the mesh at version 1.
+    pub to_upgrade: Vec<NodeName>,
+    /// How far the wall clock is ahead of the node's time.
+    pub lead_ms: i64,
 }
 
 impl Mesh {
     pub fn view(&self, now: Now) -> View {
-        let (leading, awaited) = (self.leading_links(), self.store.oldest_marker_clock());
+        let (leading, members) = (self.leading_links(), self.store.members());
+        let awaited = self.store.awaited_cuts().unwrap_or_default();
         let peer = |origin: OriginId| {
-            let known = self.reports.others.get(&origin);
-            let link = leading.iter().find(|(peer, _)| *peer == origin).map(|(_, id)| &self.links[id].receiver);
-            let state = match link {
+            let (known, name) = (self.reports.others.get(&origin), self.store.origins().get(origin));
+            let link = leading.iter().find(|(peer, _)| *peer == origin).map(|(_, id)| &self.links[id]);
+            let state = match link.map(|link| &link.receiver) {
                 Some(receiver) if receiver.mode == Mode::Snapshot => PeerState::Merging,
                 Some(receiver) if receiver.is_caught_up => PeerState::Connected,
                 Some(_) => PeerState::CatchingUp,
                 None if self.is_relayed(origin, now) => PeerState::Relayed,
                 None => PeerState::Unreachable,
             };
-            let settled = known.and_then(|known| known.settled.as_ref());
-            PeerView {
-                node: self.store.origins().get(origin).node,
+            let (id, version) = match link {
+                Some(link) => (link.hello.member, link.hello.version),
+                None => members.find(&name).map(|join| (join.id, join.version))?,
+            };
+            let settled = known.and_then(|known| known.settled.clone()).unwrap_or_default();
+            let lacks = |who, held: &Clock| awaited.get(&who).is_some_and(|cuts| !held.covers(cuts));
+            Some(PeerView {
+                node: name.node,
+                id,
+                version,
                 state,
                 lag_ms: known.map_or(now.steady_ms - self.started_ms, |known| known.lag_ms(now)),
-                skew_ms: known.map(|known| known.skew_ms),
+                skew_ms: known.and_then(|known| known.vote(now)).map(|vote| vote.wall_ms),
                 is_skewed: known.is_some_and(|known| known.is_skewed),
                 is_equal: self.digests.peers.get(&origin).and_then(|digest| digest.is_equal),
-                holds_markers: awaited
-                    .as_ref()
-                    .is_some_and(|clock| !settled.is_some_and(|held| held.durable.covers(clock))),
-            }
+                holds_markers: lacks(Awaited::Origin(origin), &settled.applied)
+                    || lacks(Awaited::EveryMember, &settled.durable),
+            })
         };
-        let mut peers: Vec<_> = self.other_members().into_iter().map(peer).collect();
-        // A node that has restarted has two origins here until its new join is applied.
-        peers.sort_by(|a, b| a.node.cmp(&b.node).then(b.state.is_linked().cmp(&a.state.is_linked())));
-        peers.dedup_by(|later, first| later.node == first.node);
+
+        // A node that has restarted, this one too, has two origins here until its new join is applied.
+        let me = &self.store.writer().origin;
+        let running = self.links.values().map(|link| &link.hello.origin).chain([me]);
+        let joining: Vec<_> =
+            running.filter(|origin| members.find(origin).is_none()).map(|origin| &origin.node).collect();
+        let mut peers: Vec<_> = self.other_members().into_iter().filter_map(peer).collect();
+        peers.retain(|peer| peer.state.is_linked() || !joining.contains(&&peer.node));
+        peers.sort_by(|a, b| (&a.node, a.id).cmp(&(&b.node, b.id)));
+
+        let pairs = members.present().windows(2).filter(|pair| pair[0].origin.node == pair[1].origin.node);
+        let mut namesakes: Vec<_> = pairs.map(|pair| pair[0].origin.node.clone()).collect();
+        namesakes.dedup();
         let is_unmet = |(&origin, known): (_, &Known)| known.settled.is_none() && self.is_relayed(origin, now);
-        View { peers, counters: self.counters(), is_behind: self.reports.others.iter().any(is_unmet) }
+        View {
+            peers,
+            counters: self.counters(),
+            is_behind: self.reports.others.iter().any(is_unmet),
+            namesakes,
+            to_upgrade: self.members_to_upgrade(),
+            lead_ms: self.timekeeper.lead_ms(),
+        }
     }
 
-    fn is_relayed(&self, origin: OriginId, now: Now) -> bool {
-        let is_fresh = |heard_ms: u64| heard_ms > self.unlinked_ms && now.steady_ms - heard_ms < RELAYED_MS;
-        self.reports.others.get(&origin).is_some_and(|known| is_fresh(known.heard_ms))
+    /// Whether its reports keep coming, over the links that there are now.
+    pub(super) fn is_relayed(&self, origin: OriginId, now: Now) -> bool {
+        self.reports
+            .others
+            .get(&origin)
+            .is_some_and(|known| known.received_ms > self.unlinked_ms && known.is_fresh(now))
     }
 
     pub fn counters(&self) -> Counters {
@@ -127,8 +162,7 @@ impl Mesh {
 
     /// For each member in reach, the newest of this node's writes that it is known to hold.
     pub fn holders(&self, now: Now) -> Vec<Time> {
-        let is_in_reach =
-            |origin: &OriginId| self.links.values().any(|link| link.peer == *origin) || self.is_relayed(*origin, now);
+        let is_in_reach = |origin: &OriginId| self.is_linked(*origin) || self.is_relayed(*origin, now);
         let held = |origin| Some(self.reports.others.get(&origin)?.latest.applied.get(self.store.writer().id));
         self.other_members().into_iter().filter(is_in_reach).map(|origin| held(origin).unwrap_or_default()).collect()
     }

@@ -136,7 +136,7 @@ pub struct Call<'a, 's> {
     pub is_nested: bool,
     /// There on the interpreter's thread, except inside a script.
     pub interpreter: Option<&'a mut Interpreter>,
-    /// Inside a script, the wall clock at its start.
+    /// Inside a script, the node's time at its start.
     pub script_began: Option<Duration>,
 }
 

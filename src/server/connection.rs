@@ -213,15 +213,19 @@ impl Connection {
         let (node, peer) = (self.session.node.clone(), hello.origin.node.clone());
         let Ok(running) = node.running() else { return Ok(()) };
         self.session.log_writes();
+        let version = hello.version;
         let (admitted, out) = (running.links.admit(hello).await, &mut self.session.out);
         let label = format!("{peer} from {}", self.session.state.client.address);
+        let dismisses = version >= 2 && admitted == Err(Refusal::Forgotten(peer));
         match &admitted {
-            Ok(_) => {
-                let words = running.links.hello().words();
-                out.array(words.len() + proof.iter().len());
-                words.iter().chain(&proof).for_each(|word| out.bulk(word));
+            Err(refusal) if !dismisses => out.error(&crate::error::Error::coded(refusal.to_string())),
+            _ => {
+                let mine = replication::Hello { dismisses, ..running.links.hello() };
+                let remarks = mine.remarks().filter(|_| version >= 2);
+                let words: Vec<String> = mine.words().into_iter().chain(proof.clone()).chain(remarks).collect();
+                out.array(words.len());
+                words.iter().for_each(|word| out.bulk(word));
             }
-            Err(refusal) => out.error(&crate::error::Error::coded(refusal.to_string())),
         }
         // A link that was admitted must be attached even if this fails, so that its end is noticed at once.
         let _ = self.stream.write_all(out.as_bytes()).await.and(self.stream.flush().await);

@@ -117,10 +117,18 @@ fn mesh(node: &Node, running: &Running, page: &Page) -> Result<()> {
     by_peer("peer_skewed", "1 if that is past max-clock-skew.", |peer| Some(peer.is_skewed.into()))?;
     by_peer("peer_digest_equal", "The last comparison of digests.", |peer| peer.is_equal.map(f64::from))?;
     by_peer("peer_holds_markers", "1 if markers wait for it.", |peer| Some(peer.holds_markers.into()))?;
+    by_peer("peer_version", "The newest version that it knows.", |peer| Some(peer.version.into()))?;
+    page.family(
+        ("wall_clock_lead_seconds", "How far the wall clock is ahead of the node's time."),
+        [],
+        [([], view.lead_ms as f64 / 1e3)],
+    )?;
     let failing = running.links.dials().into_iter().filter(|(_, state)| matches!(state, DialState::Failing(_)));
     let counters = view.counters;
     page.figures([
         ("paused", "1 after CRDT.PAUSE.", running.links.is_paused().into()),
+        ("mesh_version", "The version that the mesh writes.", node.store.version().into()),
+        ("shared_names", "Names that several members have.", view.namesakes.len() as u64),
         ("dials_failing", "Addresses with which no link can be made.", failing.count() as u64),
         ("markers", "Removed increments that are still remembered.", node.store.marker_count() as u64),
         ("link_sent_bytes_total", "Output on all links.", counters.bytes_sent),

@@ -8,6 +8,7 @@ mod affinity;
 mod call;
 mod commands;
 mod connection;
+mod hold;
 mod http;
 mod listen;
 mod metrics;

@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use super::access::{self, STRANGER_BUFFER, Standing};
 use super::affinity::Affinity;
 use super::call::{Call, Finish, Flow, Pending};
+use super::commands::pubsub::Outbox;
 use super::commands::script;
 use super::commands::transaction::{Queue, Watched};
+use super::hold;
 use crate::command::{self, Handler, ServerCommand as S, Spec, flag};
 use crate::config::Config;
 use crate::crdt::Time;
@@ -18,6 +20,7 @@ use crate::node::clients::Client;
 use crate::node::pubsub::Topic;
 use crate::node::stats::ThreadStats;
 use crate::node::{Node, memory};
+use crate::replication::Stage;
 use crate::resp::{Limits, Protocol, ProtocolError, Reply, Request, Requests};
 use crate::script::Interpreter;
 use crate::store::{PREFETCH_WINDOW, Txn};
@@ -27,6 +30,8 @@ use crate::time;
 const BATCH: usize = 128;
 /// How long a client waits before it tries the gate again.
 const GATE_RETRY: Duration = Duration::from_millis(1);
+/// How long a request that is held waits before it is looked at again.
+const HOLD_RETRY: Duration = Duration::from_millis(10);
 /// Requests wait while this much output is unsent. They are still read, since many clients write a whole pipeline
 /// before they read anything.
 const OUTPUT_PAUSE: usize = 4 << 20;
@@ -73,6 +78,7 @@ pub struct State {
     pub watched: Vec<Watched>,
     /// By [`Topic`].
     pub subscriptions: [BTreeSet<Vec<u8>>; 3],
+    pub outbox: Outbox,
     pub is_monitor: bool,
     pub replies: Replies,
     /// The time of this client's last write, for WAIT.
@@ -123,8 +129,12 @@ impl State {
 
     /// Fails if the command adds data, and there is no room for more.
     #[inline]
-    pub fn check_memory(&self, spec: &Spec) -> Result<()> {
-        if spec.has(flag::DENYOOM) && memory::is_over(self.config.maxmemory) { Err(Error::OutOfMemory) } else { Ok(()) }
+    pub fn check_memory(&self, node: &Node, spec: &Spec) -> Result<()> {
+        if spec.has(flag::DENYOOM) && memory::is_over(self.config.maxmemory) {
+            Err(node.out_of_memory())
+        } else {
+            Ok(())
+        }
     }
 
     /// Fails if the command may not run, or be queued, now.
@@ -132,8 +142,11 @@ impl State {
     fn admit(&self, node: &Node, spec: &Spec, request: Request, out: &Reply) -> Result<()> {
         spec.check_arity(request)?;
         self.check_access(spec)?;
+        if node.is_forgotten() && touches_data(spec) {
+            return Err(node.forgotten());
+        }
         if spec.has(flag::WRITE) {
-            self.check_memory(spec)?;
+            self.check_memory(node, spec)?;
             node.make_room(request.bytes())?;
         } else if !spec.has(flag::LOADING) {
             node.running()?;
@@ -156,6 +169,12 @@ impl State {
         }
         Ok(())
     }
+}
+
+fn touches_data(spec: &Spec) -> bool {
+    spec.has(flag::WRITE | flag::READONLY)
+        || script::is_eval(spec)
+        || matches!(spec.handler, Handler::Server(S::Exec | S::Wait | S::Publish | S::SPublish))
 }
 
 fn changes_subscriptions(spec: &Spec) -> bool {
@@ -221,6 +240,7 @@ impl Session {
             queue: None,
             watched: Vec::new(),
             subscriptions: Default::default(),
+            outbox: Outbox::default(),
             is_monitor: false,
             replies: Replies::On,
             last_write: Time::ZERO,
@@ -276,6 +296,7 @@ impl Session {
         let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, .. } = self;
         let (mut txn, mut clock) = (None::<Txn>, Instant::now());
         let (mut done, mut prefetched, mut flow, slice_end) = (0, 0, Flow::Done, clock + SLICE);
+        let stage = node.stage();
         state.input_bytes = requests.buffered();
         while done < requests.len() && matches!(flow, Flow::Done) && out.len() < state.output_pause() {
             let (request, mut start) = (requests.get(done), out.len());
@@ -310,6 +331,12 @@ impl Session {
                             }
                         }
                     }
+                    if let Some(txn) = txn.as_mut().filter(|_| stage < Stage::Serving)
+                        && hold::must_wait(stage, &node.store, txn, state, spec, request)
+                    {
+                        flow = Flow::Wait(Pending::pause(HOLD_RETRY));
+                        break;
+                    }
                     if let Some(txn) = txn.as_mut().filter(|_| gate == Some(false) && done >= prefetched) {
                         prefetched = prefetch(txn, state.db, requests, done);
                     }
@@ -334,6 +361,7 @@ impl Session {
                             state.last_write = time;
                             unlogged.push(start..out.len());
                         }
+                        state.outbox.send(node);
                         if node.events.blocking.has_ready() {
                             open.commit();
                             if node.check_writable().is_ok() {

@@ -5,8 +5,9 @@
 
 use super::error::{Result, StorageError};
 use super::folder::Handle;
+use crate::crdt::members::VERSION;
+use crate::store::Checkpoint;
 
-pub const VERSION: u32 = 1;
 /// The magic, then the version.
 pub const PREAMBLE: u64 = 12;
 /// The payload's length, the payload's checksum, and the header's checksum.
@@ -17,8 +18,9 @@ const READ_AHEAD: u64 = 256 << 10;
 
 pub type Magic = [u8; 8];
 
-pub fn preamble(magic: &Magic) -> Vec<u8> {
-    [&magic[..], &VERSION.to_le_bytes()].concat()
+/// A file has the version that the mesh writes at its `start`, so an earlier release can read it until the mesh moves on.
+pub fn preamble(magic: &Magic, start: &Checkpoint) -> Vec<u8> {
+    [&magic[..], &start.members.version().to_le_bytes()].concat()
 }
 
 /// Where a block lies: its file's number (0 for a snapshot) and its offset.
@@ -129,7 +131,7 @@ impl Reader {
     pub fn preamble(&mut self, file: &Handle, magic: &Magic, limit: u64) -> Result<(), Flaw> {
         let bytes = self.bytes(file, 0, PREAMBLE, limit)?;
         match bytes.strip_prefix(magic).and_then(|rest| rest.try_into().ok()).map(u32::from_le_bytes) {
-            Some(VERSION) => Ok(()),
+            Some(1..=VERSION) => Ok(()),
             Some(0) | None => Err(Flaw::Magic),
             Some(version) => {
                 Err(StorageError::NewerVersion { path: file.path.clone(), version, known: VERSION }.into())

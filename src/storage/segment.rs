@@ -27,7 +27,7 @@ pub struct Segment {
 impl Segment {
     /// Writes the header into an empty file.
     pub fn begin(file: Handle, number: u64, base: Position, checkpoint: Checkpoint) -> Result<Self> {
-        let mut header = block::preamble(MAGIC);
+        let mut header = block::preamble(MAGIC, &checkpoint);
         block::append(&mut header, Place { file: number, offset: PREAMBLE }, |payload| {
             payload.extend(base.to_le_bytes());
             checkpoint.encode(payload);

@@ -34,7 +34,7 @@ fn place(offset: u64) -> Place {
 
 pub fn write(file: &Handle, capture: Capture, log_end: Position) -> Result<SnapshotInfo> {
     let clock = capture.checkpoint().clock.clone();
-    let mut out = block::preamble(MAGIC);
+    let mut out = block::preamble(MAGIC, capture.checkpoint());
     block::append(&mut out, place(PREAMBLE), |payload| {
         payload.extend(log_end.to_le_bytes());
         capture.checkpoint().encode(payload);

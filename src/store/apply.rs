@@ -1,5 +1,7 @@
 //! Applying writes. This node's own, its peers' and those read back from its log all come through [`Applier`].
 
+use std::collections::BTreeMap;
+
 use smallvec::SmallVec;
 
 use super::entry::Entry;
@@ -14,6 +16,7 @@ use super::txn::Locked;
 use super::{Access, DATABASES, Event, Op, Store, Touch, Txn};
 use crate::codec::{self, Malformed};
 use crate::collections::Outcome;
+use crate::crdt::members::VERSION;
 use crate::crdt::{Cell, Change, Kind, OriginId, Stamp, Time};
 
 pub struct Applier<'s> {
@@ -42,13 +45,16 @@ pub fn change_cell<'a>(
     out: &mut Vec<u8>,
 ) -> Outcome {
     cell.apply(stamp, change, &store.origins);
-    if let Change::Assign { erase, .. } | Change::Remove { erase } = change
+    if let Change::Assign { erase, .. } | Change::Remove { erase } | Change::Erase { erase } = change
         && !erase.runs.is_empty()
     {
         let Element { place, kind, member } = element;
-        aftermath
-            .markers
-            .extend(cell.markers().map(|last| Marker::new(place.shard.db, place.key, kind, Some(member), last)));
+        let is_named = |last: &Stamp| erase.runs.iter().any(|(origin, _)| *origin == last.origin);
+        aftermath.markers.extend(
+            cell.markers()
+                .filter(is_named)
+                .map(|last| Marker::new(place.shard.db, place.key, kind, Some(member), last)),
+        );
     }
     store_cell(element.kind, cell, out)
 }
@@ -59,7 +65,7 @@ impl<'s> Applier<'s> {
     }
 
     #[inline]
-    fn element(&mut self, shard: &mut Shard, element: Element, stamp: Stamp, change: &Change) -> Presence {
+    pub fn element(&mut self, shard: &mut Shard, element: Element, stamp: Stamp, change: &Change) -> Presence {
         let Self { store, cell, aftermath } = self;
         let update = |entry: &mut Entry| {
             entry.update(element.kind, element.member, &store.thresholds, cell, |old, out| {
@@ -73,14 +79,14 @@ impl<'s> Applier<'s> {
     }
 
     pub fn sweep(&mut self, shard: &mut Shard, place: Place, kind: Kind, origin: OriginId, sweep: &Sweep) -> Presence {
-        let mut markers = SmallVec::<[Marker; 2]>::new();
-        let marked = |seen| match markers.iter_mut().find(|marker| marker.stamp() == seen) {
-            Some(marker) => marker.count_another(),
-            None => markers.push(Marker::new(place.shard.db, place.key, kind, None, seen)),
+        let mut markers = BTreeMap::<OriginId, Marker>::new();
+        let marked = |seen: Stamp| {
+            let first = || Marker::new(place.shard.db, place.key, kind, None, seen);
+            markers.entry(seen.origin).and_modify(Marker::count_another).or_insert_with(first);
         };
         let apply = |part: &mut Part| sweep.apply(part, origin, &self.store.thresholds, marked);
         let (_, presence) = shard.modify(place, kind, |entry| entry.with_part(kind, apply));
-        self.aftermath.markers.extend(markers);
+        self.aftermath.markers.extend(markers.into_values());
         presence
     }
 
@@ -133,8 +139,9 @@ impl<'s> Applier<'s> {
                     on_key(&mut |shard, place| self.sweep(shard, place, kind, stamp.origin, &sweep))
                 }
                 Write::Flush { db, seen } => self.flush(locked, db, stamp.origin, &seen),
-                Write::Join(id) => self.aftermath.joined = Some((stamp.time, id)),
-                Write::Forget(id) => self.aftermath.forgotten.push(id),
+                Write::Join(_) | Write::Forget(_) | Write::MoveOn(_) | Write::Enter { .. } => {
+                    self.aftermath.motions.extend(write.motion(stamp, &store.origins));
+                }
             }
             stamp.time = stamp.time.next();
         }
@@ -191,7 +198,8 @@ fn check(
                 }
                 translate_seen(seen)?;
             }
-            Write::Join(_) | Write::Forget(_) => {}
+            Write::MoveOn(version) => ensure(*version <= VERSION, "an op needs a newer zmesh")?,
+            Write::Join(_) | Write::Forget(_) | Write::Enter { .. } => {}
         }
         if !matches!(write, Write::Key { .. }) {
             time = time.next();

@@ -57,7 +57,7 @@ impl Captured {
         }
         let (mut pieces, mut items) = (Vec::new(), Vec::new());
         for (key, entry) in shard.entries() {
-            for (kind, view, large) in entry.parts() {
+            entry.for_each_part(|kind, view, large| {
                 let opening = Item::Part { db: shard.id.db, kind, key };
                 if let Some(large) = large {
                     let mut bytes = Vec::new();
@@ -67,7 +67,7 @@ impl Captured {
                     codec::encode(&opening, &mut items);
                     view.all().for_each(|record| put_element(record, &mut items));
                 }
-            }
+            });
             if items.len() >= CHUNK_BYTES {
                 pieces.push(Piece::Items(std::mem::take(&mut items)));
             }

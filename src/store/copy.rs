@@ -2,7 +2,9 @@
 
 use super::apply::Element;
 use super::edit::Intent;
+use super::entry::Status;
 use super::{Access, Condition, Event, Kind, Txn};
+use crate::crdt::life::Role;
 use crate::crdt::{Cell, Origins, counter, sets, string, zset};
 
 impl Txn<'_> {
@@ -22,16 +24,18 @@ impl Txn<'_> {
         }
         let Some((entry, kind)) = self.shown(from) else { return false };
         let deadline = self.deadline(source);
+        let life = string::Payload { deadline, lifetime: self.birth_of_set(), ..Default::default() };
         let records = entry.view(kind).into_iter().flat_map(|view| view.all());
         let copy = |record: crate::collections::Record| {
-            Some((record.member.to_vec(), copied(kind, &Cell::decode(record.value), deadline, &self.store.origins)?))
+            Some((record.member.to_vec(), copied(kind, &Cell::decode(record.value), life, &self.store.origins)?))
         };
         let elements: Vec<_> = records.filter_map(copy).collect();
         if let Some(leaving) = leaving {
             self.delete(source, leaving);
         }
         let selected = std::mem::replace(&mut self.db, db);
-        self.delete(target, Event::Silent);
+        let was_shown = self.shown(to).is_some();
+        self.erase(to, if was_shown { Event::Silent } else { Event::Expired }, |_| true);
         if kind.has_rule() {
             self.declare(to, kind, event, true);
         }
@@ -39,16 +43,20 @@ impl Txn<'_> {
             self.payload = payload;
             self.write(Element { place: to, kind, member: &member }, event, Intent::Assign);
         }
+        if kind != Kind::String && !kind.has_rule() {
+            self.record_write(to, event, Status::default());
+        }
         if deadline.is_some() && kind != Kind::String {
-            self.assign_expiry(target, deadline, event);
+            self.write_expiry(to, Role::Set, deadline, event);
         }
         self.db = selected;
         true
     }
 }
 
-/// The payload of an assign that gives an element the value of this cell, if it is live.
-fn copied(kind: Kind, cell: &Cell, deadline: Option<u64>, origins: &Origins) -> Option<Vec<u8>> {
+/// The payload of an assign that gives an element the value of this cell, if it is live. A string takes its
+/// deadline and lifetime from `life`.
+fn copied(kind: Kind, cell: &Cell, life: string::Payload, origins: &Origins) -> Option<Vec<u8>> {
     let mut payload = Vec::new();
     match kind {
         Kind::Zset => zset::write_payload(zset::score(cell)?, Condition::Always, &mut payload),
@@ -57,7 +65,7 @@ fn copied(kind: Kind, cell: &Cell, deadline: Option<u64>, origins: &Origins) -> 
             let held = string::winner(cell, origins).map(|assign| string::Payload::read(assign.payload));
             let value = &counter::text(cell, held.map(|held| held.value))?;
             let held = held.filter(|_| cell.increments().is_none()).unwrap_or_default();
-            string::Payload { deadline, value, ..held }.write(&mut payload);
+            string::Payload { value, time: held.time, is_json: held.is_json, ..life }.write(&mut payload);
         }
         _ => _ = sets::rule(kind).map(|rule| rule.absorb(cell, &[], &mut payload)),
     }

@@ -57,15 +57,19 @@ impl<'s> Draft<'s> {
         self.first.and(self.turn.as_ref()).map_or(self.now, |last| last.next())
     }
 
+    /// The next write's time is no earlier than this.
+    #[inline]
+    pub fn earliest_time(&self) -> Time {
+        self.now.max(Time(self.store.seen.load(Ordering::Relaxed)).next())
+    }
+
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
         debug_assert!(self.logged.is_none(), "a single write has no second");
+        let earliest = self.first.is_none().then(|| self.earliest_time());
         let last = &mut **self.turn.get_or_insert_with(|| self.store.turn.lock());
-        *last = match self.first {
-            Some(_) => last.next(),
-            None => self.now.max((*last).max(Time(self.store.seen.load(Ordering::Relaxed))).next()),
-        };
+        *last = last.next().max(earliest.unwrap_or_default());
         self.first.get_or_insert(*last);
         Stamp { origin: self.store.writer().id, time: *last }
     }

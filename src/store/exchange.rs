@@ -1,8 +1,7 @@
 //! Merging devices' documents into keys, and exporting keys as documents.
 
 use super::apply::Element;
-use super::edit::Intent;
-use super::{Event, Kind, Txn};
+use super::{Event, Expiry, Kind, Txn};
 use crate::crdt::document::{self, Document, Update};
 use crate::crdt::sets::{self, States, tagged};
 use crate::crdt::string;
@@ -55,11 +54,8 @@ impl Txn<'_> {
             }
         }
         let Some(Update { time, value, is_json }) = best else { return Ok(0) };
-        let deadline = self.deadline(key);
-        self.edit(element, Event::Set, true, |_, payload| {
-            string::Payload { deadline, time: None, is_json: *is_json, value }.timed(Some(time)).write(payload);
-            Ok(Some(Intent::Assign))
-        })?;
+        let value = string::Payload { is_json: *is_json, value, ..Default::default() };
+        self.assign_string(key, value, Some(time), Expiry::Keep, Event::Set);
         Ok(changed)
     }
 

@@ -1,29 +1,129 @@
-//! Erasing expired keys that nobody writes to. They are hidden already; this frees their memory, by ordinary removes.
+//! Erasing what has expired and nobody writes to. It is hidden already; this frees its memory, by ordinary removes.
 
-use super::key::Key;
-use super::{Access, Event, Store};
-use crate::crdt::Time;
+use super::agenda::{Agenda, Due, Round};
+use super::entry::Status;
+use super::keyspace::{Place, ShardId};
+use super::{Access, Event, Kind, Store, Txn, Witnesses};
+use crate::crdt::{Cell, Time};
 
-/// The most keys erased under one lock.
+/// The most keys looked at under one lock.
 const BATCH: usize = 64;
+/// How many keys that must stay are looked at again, in each shard and pass. There may be millions, for a long time.
+const REVISITS: usize = 4;
+
+/// One pass over the shards.
+struct Pass<'a> {
+    store: &'a Store,
+    witnesses: &'a Witnesses,
+    now: Time,
+    /// No deadline from this one on can be dealt with yet.
+    end_ms: u64,
+    /// How many more keys may be dealt with.
+    budget: usize,
+}
 
 impl Store {
-    /// Erases up to about `budget` keys whose deadline is before `horizon_ms`, and returns how many. The caller picks a
-    /// horizon before which no node can still have extended a key unheard.
-    pub fn erase_expired(&self, now: Time, horizon_ms: u64, budget: usize) -> usize {
-        let end = (horizon_ms.min(now.millis()), Key::from(&[][..]));
-        let mut erased = 0;
+    /// Deals with up to `budget` keys that are due, as far as the witnesses allow, and returns how many.
+    pub fn erase_expired(&self, now: Time, witnesses: &Witnesses, budget: usize) -> usize {
+        let end_ms = witnesses.horizon_ms().max(witnesses.graced_ms).min(now.millis());
+        let mut pass = Pass { store: self, witnesses, now, end_ms, budget };
         for id in self.keyspace.used_shards() {
-            let side = self.keyspace.side(id);
-            while erased < budget && side.deadlines.lock().range(..&end).next().is_some() {
-                let mut txn = self.shared(now);
-                txn.lock_shards([id], Access::Write);
-                let due: Vec<Key> =
-                    side.deadlines.lock().range(..&end).take(BATCH).map(|((_, key), _)| key.clone()).collect();
-                due.iter().for_each(|key| txn.erase(self.keyspace.place(id.db, key), Event::Expired, |_| true));
-                erased += due.len().max(1);
+            if pass.budget > 0 && !self.keyspace.side(id).agenda.lock().is_idle(end_ms) {
+                pass.erase_due(id);
+                pass.revisit(id, |agenda| &mut agenda.kept, Due::of_deadline, Txn::erase_if_allowed);
+                pass.revisit(id, |agenda| &mut agenda.void, Due::of_void, Txn::remove_void_if_allowed);
             }
         }
-        erased
+        budget - pass.budget
+    }
+}
+
+/// How a key is listed, given its status and hash.
+type Listing = fn(Status, u64) -> Option<Due>;
+
+impl<'a> Pass<'a> {
+    fn lock(&self, id: ShardId) -> Txn<'a> {
+        let mut txn = self.store.shared(self.now);
+        txn.lock_shards([id], Access::Write);
+        txn
+    }
+
+    fn erase_due(&mut self, id: ShardId) {
+        let agenda = &self.store.keyspace.side(id).agenda;
+        while self.budget > 0 && agenda.lock().first(self.end_ms).is_some() {
+            let mut txn = self.lock(id);
+            for _ in 0..BATCH.min(self.budget) {
+                let Some(due) = agenda.lock().first(self.end_ms) else { break };
+                let erase = |txn: &mut Txn, place: Place| txn.erase_if_allowed(place, self.witnesses);
+                if !txn.deal_with(id, due, Due::of_deadline, erase) {
+                    agenda.lock().keep(due);
+                }
+                self.budget -= 1;
+            }
+        }
+    }
+
+    /// Goes on with a round until a few keys have had to stay.
+    fn revisit(
+        &mut self,
+        id: ShardId,
+        round: fn(&mut Agenda) -> &mut Round,
+        listing: Listing,
+        act: fn(&mut Txn<'a>, Place, &Witnesses) -> bool,
+    ) {
+        let (agenda, mut stayed) = (&self.store.keyspace.side(id).agenda, 0);
+        while self.budget > 0 && stayed < REVISITS {
+            let Some(due) = round(&mut agenda.lock()).next(self.now.millis()) else { return };
+            match self.lock(id).deal_with(id, due, listing, |txn, place| act(txn, place, self.witnesses)) {
+                true => self.budget -= 1,
+                false => stayed += 1,
+            }
+        }
+    }
+}
+
+impl Txn<'_> {
+    /// Lets `act` at the keys that are listed so, until it does something to one. Returns whether it did.
+    fn deal_with(&mut self, id: ShardId, due: Due, listing: Listing, act: impl Fn(&mut Self, Place) -> bool) -> bool {
+        let keys = self.locked.get(id).keys_listed(due, listing);
+        keys.iter().any(|key| act(self, self.store.keyspace.place(id.db, key)))
+    }
+
+    fn erase_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
+        let status = self.status(place);
+        let Some(deadline) = status.deadline else { return false };
+        let is_heard = deadline < witnesses.horizon_ms();
+        if is_heard && status.kind.is_some() {
+            let parting = self.parting(place, witnesses);
+            self.erase(place, Event::Expired, |_| true);
+            if let Some(parting) = parting {
+                self.leave(place, Event::Expired, parting);
+            }
+            return true;
+        }
+        let born_ms = self.life(place).born_ms();
+        let is_allowed = (is_heard && self.are_records_held(place, witnesses, born_ms))
+            || witnesses.is_past_grace(deadline, born_ms);
+        if is_allowed {
+            self.erase(place, Event::Expired, |_| true);
+        }
+        is_allowed
+    }
+
+    fn are_records_held(&self, place: Place, witnesses: &Witnesses, born_ms: u64) -> bool {
+        let is_held = |cell| Cell::skim(cell).assigns.iter().all(|assign| witnesses.all_hold(assign.stamp, born_ms));
+        let Some(entry) = self.entry(place) else { return true };
+        let mut cells = Vec::new();
+        entry.inspect(Kind::Expiry, |view, _| cells.extend(view.all().map(|record| record.value.to_vec())));
+        cells.iter().all(|cell| is_held(cell))
+    }
+
+    /// Its writer may have extended it in time, and then that is among the writes up to its deadline.
+    fn remove_void_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
+        let store = self.store;
+        self.remove_void(place, |void| {
+            void.stamp.origin == store.writer().id
+                || witnesses.has_heard(&store.origins.get(void.stamp.origin).node, void.ends_ms())
+        })
     }
 }

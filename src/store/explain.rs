@@ -2,7 +2,7 @@
 
 use super::{Condition, Kind, Txn};
 use crate::crdt::cell::Assign;
-use crate::crdt::{Cell, NodeName, Sum, expiry, sets, string, zset};
+use crate::crdt::{Cell, NodeName, Sum, life, sets, string, zset};
 use crate::number::write_f64;
 
 /// What part a live write has in the value that users see.
@@ -18,6 +18,8 @@ pub enum Standing {
     Added,
     /// The key shows another type, or has expired.
     Hidden,
+    /// An expiry of a key that had ended before this one was born.
+    Void,
 }
 
 impl Standing {
@@ -28,6 +30,7 @@ impl Standing {
             Self::Merged => "merged",
             Self::Added => "added",
             Self::Hidden => "hidden",
+            Self::Void => "void",
         }
     }
 }
@@ -42,7 +45,7 @@ pub struct LiveWrite<'a> {
     pub time_ms: u64,
     /// Orders the writes of one millisecond.
     pub step: u64,
-    /// `assign`, `assign-gt`, `assign-lt` or `increment`.
+    /// `assign`, `assign-gt`, `assign-lt` or `increment`; among the records of a life also `birth`, `held` or `parting`.
     pub write: &'static str,
     /// The assigned value, or the sum of the increments, as text.
     pub value: Vec<u8>,
@@ -50,27 +53,45 @@ pub struct LiveWrite<'a> {
 }
 
 impl Txn<'_> {
-    /// Visits the live writes of a key, or of one member of it, until `visit` returns false.
+    /// Visits the live writes of a key, or of one member of it, until `visit` returns false. Of the records of
+    /// its life it visits only the set expiries and those that decide the deadline.
     pub fn explain(&self, key: &[u8], member: Option<&[u8]>, mut visit: impl FnMut(LiveWrite) -> bool) {
+        self.explain_all(key, member, |write| {
+            let is_routine = write.kind == Kind::Expiry && write.write != "assign" && write.standing != Standing::Won;
+            is_routine || visit(write)
+        });
+    }
+
+    /// As [`Self::explain`], with every record.
+    pub fn explain_all(&self, key: &[u8], member: Option<&[u8]>, mut visit: impl FnMut(LiveWrite) -> bool) {
         let (place, origins) = (self.place(key), &self.store.origins);
         let Some(entry) = self.locked.get(place.shard).get(place) else { return };
         let status = entry.status(origins);
         let shown = status.shown(self.now_ms());
-        for (kind, view, _) in entry.parts() {
+        let (life, mut goes_on) = (entry.life(origins), true);
+        entry.for_each_part(|kind, view, _| {
             let one = member.and_then(|member| Some((member, view.get_any(member)?)));
             let all = member.is_none().then(|| view.all().map(|record| (record.member, record.value)));
             for (member, cell) in one.into_iter().chain(all.into_iter().flatten()) {
+                if !goes_on {
+                    return;
+                }
                 let cell = Cell::decode(cell);
                 let has_won = |assign: &Assign| match kind {
                     Kind::Zset => zset::winner(&cell) == Some(assign),
                     Kind::String => string::winner(&cell, origins) == Some(*assign),
-                    Kind::Expiry => expiry::read_payload(assign.payload).0 == status.deadline,
+                    Kind::Expiry => {
+                        life.deciding().any(|won| won.stamp == assign.stamp && won.deadline == life.deadline())
+                    }
                     _ => cell.assigns.last() == Some(assign),
                 };
                 let assigns = cell.assigns.iter().map(|assign| {
                     let standing = match has_won(assign) {
                         _ if kind.has_rule() || kind == Kind::Declaration => Standing::Merged,
                         true => Standing::Won,
+                        false if kind == Kind::Expiry && life.void().any(|void| void.stamp == assign.stamp) => {
+                            Standing::Void
+                        }
                         false => Standing::Lost,
                     };
                     (assign.stamp, describe(kind, member, assign.payload), standing)
@@ -80,18 +101,17 @@ impl Txn<'_> {
                 for (stamp, (write, value), standing) in assigns.chain(runs) {
                     let (counted, member) = match Kind::declared(member).filter(|_| kind == Kind::Declaration) {
                         Some(declared) => (declared, &[][..]),
+                        None if kind == Kind::Expiry => (kind, &[][..]),
                         None => (kind, member),
                     };
                     let counts = shown == Some(counted) || (kind == Kind::Expiry && status.kind.is_some());
                     let (node, standing) =
                         (origins.get(stamp.origin).node, if counts { standing } else { Standing::Hidden });
                     let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
-                    if !visit(LiveWrite { kind, member, node, time_ms, step, write, value, standing }) {
-                        return;
-                    }
+                    goes_on = goes_on && visit(LiveWrite { kind, member, node, time_ms, step, write, value, standing });
                 }
             }
-        }
+        });
     }
 }
 
@@ -103,7 +123,15 @@ fn describe(kind: Kind, member: &[u8], payload: &[u8]) -> (&'static str, Vec<u8>
             (score, Condition::Less) => ("assign-lt", text(Sum::from_float(score))),
         },
         Kind::String => ("assign", string::Payload::read(payload).value.into()),
-        Kind::Expiry => ("assign", expiry::read_payload(payload).0.map_or("never".into(), |at| at.to_string()).into()),
+        Kind::Expiry => {
+            let deadline = life::Payload::read(payload).deadline.map_or("never".into(), |at| at.to_string());
+            match member {
+                life::BIRTH => ("birth", Vec::new()),
+                life::HELD => ("held", deadline.into()),
+                life::PARTING => ("parting", deadline.into()),
+                _ => ("assign", deadline.into()),
+            }
+        }
         Kind::Declaration => {
             let rule = Kind::declared(member).and_then(sets::rule);
             let bias = rule.and_then(|rule| rule.bias()).map_or(String::new(), |bias| format!(" bias {bias}"));

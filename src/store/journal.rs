@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::markers::Marker;
 use super::{Op, Store};
 use crate::codec::{self, Malformed};
-use crate::crdt::members::Join;
-use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Stamp, Time};
+use crate::crdt::members::{FirstRoll, Motion, Roll, VERSION};
+use crate::crdt::{Clock, Members, Origin, OriginId, Stamp, Time};
 
 /// One entry of the log.
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ pub enum Record<'a> {
 }
 
 /// What a node knows at one point of its log, apart from its keys. It heads each segment and snapshot.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Checkpoint {
     /// In the order of their numbers.
     pub origins: Vec<Origin>,
@@ -34,12 +34,22 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
+    /// Version 2 leaves version 1's members empty, and adds its own.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        codec::encode(self, out);
+        codec::encode(&(&self.origins, &self.clock), out);
+        match self.members.version() {
+            1 => codec::encode(&self.members.first_roll(), out),
+            _ => codec::encode(&(FirstRoll::default(), self.members.roll()), out),
+        }
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
-        let checkpoint: Self = codec::decode(bytes)?;
+    pub fn decode(mut bytes: &[u8]) -> Result<Self, Malformed> {
+        let (origins, clock, first): (_, _, FirstRoll) = codec::take(&mut bytes)?;
+        let members: Members = if bytes.is_empty() { first.into() } else { codec::decode::<Roll>(bytes)?.into() };
+        if members.version() > VERSION {
+            return Err(Malformed("the mesh has a version that this node does not know"));
+        }
+        let checkpoint = Self { origins, clock, members };
         let is_sound = |stamp: Stamp| stamp.origin.index() < checkpoint.origins.len() && stamp.time < Time::END;
         if checkpoint.clock.stamps().all(is_sound) { Ok(checkpoint) } else { Err(Malformed("a clock is impossible")) }
     }
@@ -49,8 +59,7 @@ impl Checkpoint {
 #[derive(Default)]
 pub(super) struct Aftermath {
     pub markers: Vec<Marker>,
-    pub joined: Option<(Time, MemberId)>,
-    pub forgotten: Vec<MemberId>,
+    pub motions: Vec<Motion>,
 }
 
 #[derive(Default)]
@@ -72,6 +81,23 @@ pub(super) struct State {
     /// Markers made since they were last handed on. The clock covers their cuts.
     pub markers: Vec<Marker>,
     pub changes: u64,
+    /// This node's last op, and each origin that has moved on since, with repeats. That op comes after all the others.
+    pub recent: Vec<OriginId>,
+}
+
+impl State {
+    /// Notes that the clock has moved on for another origin.
+    #[inline]
+    pub fn note_recent(&mut self, origin: OriginId) {
+        if !self.recent.iter().rev().take(8).any(|&known| known == origin) {
+            if self.recent.len() == self.recent.capacity() {
+                self.recent.sort_unstable();
+                self.recent.dedup();
+                self.recent.reserve(self.recent.len() + 8);
+            }
+            self.recent.push(origin);
+        }
+    }
 }
 
 impl Journal {
@@ -109,13 +135,35 @@ impl Store {
         if !aftermath.markers.is_empty() {
             state.markers.append(&mut aftermath.markers);
         }
-        if let Some((time, id)) = aftermath.joined.take() {
-            let Origin { node, incarnation } = self.origins.get(origin);
-            state.members.join(&node, Join { time, incarnation, id });
+        if self.writer.get().is_some_and(|me| me.id == origin) {
+            state.recent.clear();
         }
-        while let Some(id) = aftermath.forgotten.pop() {
-            state.members.forget(id);
+        state.note_recent(origin);
+        if !aftermath.motions.is_empty() {
+            state.members.apply(aftermath.motions.drain(..));
+            self.version.store(state.members.version(), Ordering::Release);
         }
+    }
+
+    /// Moves the clock and the members on by those of a snapshot that is being merged.
+    pub(super) fn record_merge(&self, state: &mut State, clock: &Clock, members: &Members) {
+        for stamp in clock.stamps() {
+            self.observe(stamp.time);
+            if !state.clock.has(stamp) {
+                state.clock.advance(stamp);
+                state.note_recent(stamp.origin);
+            }
+        }
+        state.members.merge(members);
+        self.version.store(state.members.version(), Ordering::Release);
+    }
+
+    /// A few writes that come after all others that this node has applied. Whoever has these has all of that.
+    pub fn latest_writes(&self) -> Vec<Stamp> {
+        let state = &mut *self.journal.state.lock();
+        state.recent.sort_unstable();
+        state.recent.dedup();
+        state.recent.iter().map(|&origin| Stamp { origin, time: state.clock.get(origin) }).collect()
     }
 
     /// The origin's number here. A new one is logged.

@@ -2,7 +2,7 @@
 //!
 //! An op locks several shards at once, which DashMap's own methods cannot do, so the store takes the shard locks itself.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -11,6 +11,7 @@ use dashmap::{DashMap, SharedValue};
 use hashbrown::raw::RawTable;
 use parking_lot::Mutex;
 
+use super::agenda::Agenda;
 use super::duty::Duty;
 use super::entry::Entry;
 use super::key::Key;
@@ -44,8 +45,7 @@ pub struct Side {
     pub keys: AtomicUsize,
     /// Those of them that have an expiry.
     pub expiring: AtomicUsize,
-    /// Each key that has an expiry, and whether it also has data.
-    pub deadlines: Mutex<BTreeMap<(u64, Key), bool>>,
+    pub agenda: Mutex<Agenda>,
     pub duties: Mutex<VecDeque<Duty>>,
 }
 

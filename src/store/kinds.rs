@@ -66,9 +66,9 @@ impl Txn<'_> {
 
     /// Makes the key a set of this kind, or says so again. Every write to such a set starts with this.
     pub(super) fn declare(&mut self, place: Place, kind: Kind, event: Event, is_news: bool) {
-        self.clear_the_way(place, kind, event, false);
+        let before = self.clear_the_way(place, kind, event);
         let (me, member) = (self.store.writer().id, &[kind as u8]);
-        let entry = self.locked.get(place.shard).get(place);
+        let entry = self.entry(place);
         let cell = Cell::decode(entry.and_then(|entry| entry.view(Kind::Declaration)?.get(member)).unwrap_or_default());
         let is_done =
             cell.assigns.iter().any(|assign| assign.stamp.origin == me && self.draft.contains(assign.stamp.time));
@@ -78,6 +78,8 @@ impl Txn<'_> {
             let intent = if is_news { Intent::Assign } else { Intent::Reassign };
             self.write(Element { place, kind: Kind::Declaration, member }, event, intent);
         }
+        self.record_write(place, event, before);
+        self.keep_deadline(place, event, before);
     }
 
     pub(super) fn write_state(&mut self, element: Element, state: Vec<u8>, event: Event, is_news: bool) {

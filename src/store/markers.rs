@@ -1,18 +1,24 @@
 //! Collecting markers: the runs that are wholly erased and kept only in case their origin added to them meanwhile.
 //!
-//! New markers are sealed in an *epoch*, with a clock that covers their cuts. Once every member has acknowledged that
-//! clock, and this node has all that they had written by then, no such increment can still come. Age proves nothing, so
-//! nothing is collected by age.
+//! New markers are sealed in an *epoch*, with a clock that covers their cuts. Once the run's own origin has acknowledged
+//! that clock, and this node has all that it had written by then, no such increment can still come. An origin that has
+//! ended acknowledges nothing, and any member may hold its last increments, so its markers wait for them all. A later
+//! start of its node is no substitute: that may be a backup which lacks them. Age proves nothing, so nothing is
+//! collected by age.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
 
 use super::apply::Element;
 use super::key::Key;
 use super::keyspace::Place;
+use super::op::covers;
 use super::part::store_cell;
 use super::{Access, Kind, Store};
-use crate::collections::{Frozen, View};
-use crate::crdt::{Cell, Clock, OriginId, Stamp, Time};
+use crate::collections::{Frozen, Outcome, View};
+use crate::crdt::{Cell, Clock, OriginId, Stamp, Time, packed};
 
 /// While a member is away, later epochs join the last of this many.
 const MAX_EPOCHS: usize = 32;
@@ -46,94 +52,161 @@ impl Marker {
         Self { site, runs: Runs { last: last.time, count: 1 } }
     }
 
-    pub fn stamp(&self) -> Stamp {
-        Stamp { origin: self.site.origin, time: self.runs.last }
-    }
-
     pub fn count_another(&mut self) {
         self.runs.count += 1;
     }
 }
 
+/// Who must acknowledge a cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Awaited {
+    Origin(OriginId),
+    EveryMember,
+}
+
+/// What has been acknowledged. With each clock, this node has all that had been written by whoever acknowledged it.
+#[derive(Clone, Debug, Default)]
+pub struct Acknowledged {
+    /// What each other origin that still runs has applied.
+    pub by_origin: BTreeMap<OriginId, Arc<Clock>>,
+    /// What every member holds durably.
+    pub by_all: Clock,
+}
+
 #[derive(Default)]
-pub struct Markers {
-    /// Oldest first, each with its count of runs.
-    epochs: VecDeque<(Clock, BTreeMap<Site, Runs>, usize)>,
+struct Epoch {
+    clock: Arc<Clock>,
+    sites: BTreeMap<Site, Runs>,
+    count: usize,
+}
+
+impl Epoch {
+    fn add(&mut self, site: Site, runs: Runs) {
+        let held = self.sites.entry(site).or_default();
+        self.count += runs.count.saturating_sub(held.count);
+        *held = Runs { last: runs.last.max(held.last), count: runs.count.max(held.count) };
+    }
+}
+
+/// The epochs that wait for each, oldest first. No queue is empty.
+#[derive(Default)]
+pub struct Markers(BTreeMap<Awaited, VecDeque<Epoch>>);
+
+impl Markers {
+    /// The epoch for cuts that `clock` covers.
+    fn open(&mut self, awaited: Awaited, clock: &Arc<Clock>) -> &mut Epoch {
+        let epochs = self.0.entry(awaited).or_default();
+        if epochs.len() < MAX_EPOCHS && epochs.back().is_none_or(|last| !Arc::ptr_eq(&last.clock, clock)) {
+            epochs.push_back(Epoch::default());
+        }
+        let last = epochs.back_mut().expect("it has an epoch");
+        last.clock = clock.clone();
+        last
+    }
+
+    fn pop(&mut self, is_due: impl Fn(Awaited, &Clock) -> bool) -> Option<Epoch> {
+        let (&awaited, epochs) = self.0.iter_mut().find(|(awaited, epochs)| is_due(**awaited, &epochs[0].clock))?;
+        let epoch = epochs.pop_front();
+        if epochs.is_empty() {
+            self.0.remove(&awaited);
+        }
+        epoch
+    }
 }
 
 impl Store {
-    /// Seals the markers made since the last call.
-    pub fn seal_markers(&self) {
-        let (made, clock) = {
-            let mut state = self.journal.state.lock();
-            if state.markers.is_empty() {
-                return;
-            }
-            (std::mem::take(&mut state.markers), state.clock.clone())
+    /// Drops the markers whose cuts are acknowledged, and returns how many.
+    pub fn collect_markers(&self, acknowledged: &Acknowledged) -> usize {
+        let me = self.writer().id;
+        self.seal_markers(|origin| origin == me || acknowledged.by_origin.contains_key(&origin));
+        let is_due = |awaited, cuts: &Clock| match awaited {
+            Awaited::Origin(origin) => origin == me || acknowledged.by_origin[&origin].covers(cuts),
+            Awaited::EveryMember => acknowledged.by_all.covers(cuts),
         };
-        let epochs = &mut self.markers.lock().epochs;
-        let (_, mut sites, mut count) =
-            if epochs.len() < MAX_EPOCHS { None } else { epochs.pop_back() }.unwrap_or_default();
-        for Marker { site, runs } in made {
-            let held = sites.entry(site).or_default();
-            count += runs.count.saturating_sub(held.count);
-            *held = Runs { last: runs.last.max(held.last), count: runs.count.max(held.count) };
-        }
-        epochs.push_back((clock, sites, count));
-    }
-
-    /// The clock that must be acknowledged for the oldest markers to go.
-    pub fn oldest_marker_clock(&self) -> Option<Clock> {
-        self.markers.lock().epochs.front().map(|(clock, ..)| clock.clone())
-    }
-
-    pub fn marker_count(&self) -> usize {
-        let sealed: usize = self.markers.lock().epochs.iter().map(|(.., count)| count).sum();
-        sealed + self.journal.state.lock().markers.iter().map(|marker| marker.runs.count).sum::<usize>()
-    }
-
-    /// Drops the sealed markers whose cuts `acknowledged` covers. Every member must hold that clock durably, and this
-    /// node must have applied all that each had written when it said so.
-    pub fn collect_markers(&self, acknowledged: &Clock) {
-        let next_epoch = || {
-            let epochs = &mut self.markers.lock().epochs;
-            epochs.front().is_some_and(|(clock, ..)| acknowledged.covers(clock)).then(|| epochs.pop_front())?
-        };
-        let mut scratch = Vec::new();
-        while let Some((_, sites, _)) = next_epoch() {
-            for (Site { db, key, kind, member, origin }, runs) in sites {
-                let (place, marker) = (self.keyspace.place(db, &key), Stamp { origin, time: runs.last });
-                let mut collect = |member: &[u8]| self.collect(Element { place, kind, member }, marker, &mut scratch);
-                match member {
-                    Some(member) => collect(&member),
-                    None => self.for_each_member(place, kind, collect),
+        let (mut scratch, mut count) = (Vec::new(), 0);
+        while let Some(epoch) = { self.markers.lock().pop(is_due) } {
+            count += epoch.count;
+            // A key is gone through once, however many origins have markers in it.
+            let mut sites = epoch.sites.into_iter().peekable();
+            while let Some((site, runs)) = sites.next() {
+                let is_beside = |(next, _): &(Site, Runs)| {
+                    (next.db, &next.key, next.kind, &next.member) == (site.db, &site.key, site.kind, &site.member)
+                };
+                let mut markers = SmallVec::<[Stamp; 2]>::from_slice(&[Stamp { origin: site.origin, time: runs.last }]);
+                while let Some((next, runs)) = sites.next_if(is_beside) {
+                    markers.push(Stamp { origin: next.origin, time: runs.last });
+                }
+                let (place, kind) = (self.keyspace.place(site.db, &site.key), site.kind);
+                let mut collect = |member: &[u8]| self.collect(Element { place, kind, member }, &markers, &mut scratch);
+                match &site.member {
+                    Some(member) => collect(member),
+                    None => self.for_each_counted(place, kind, collect),
                 }
             }
         }
+        count
     }
 
-    fn collect(&self, Element { place, kind, member }: Element, marker: Stamp, scratch: &mut Vec<u8>) {
+    /// Seals the markers made since the last call, and passes those of origins that have ended on to every member.
+    fn seal_markers(&self, is_running: impl Fn(OriginId) -> bool) {
+        let markers = &mut *self.markers.lock();
+        let has_ended = |awaited: &Awaited| matches!(*awaited, Awaited::Origin(origin) if !is_running(origin));
+        let ended: Vec<Awaited> = markers.0.keys().copied().filter(has_ended).collect();
+        let (made, clock) = {
+            let mut state = self.journal.state.lock();
+            if state.markers.is_empty() && ended.is_empty() {
+                return;
+            }
+            (std::mem::take(&mut state.markers), Arc::new(state.clock.clone()))
+        };
+        for awaited in ended {
+            for (site, runs) in markers.0.remove(&awaited).into_iter().flatten().flat_map(|epoch| epoch.sites) {
+                markers.open(Awaited::EveryMember, &clock).add(site, runs);
+            }
+        }
+        for Marker { site, runs } in made {
+            let awaited = if is_running(site.origin) { Awaited::Origin(site.origin) } else { Awaited::EveryMember };
+            markers.open(awaited, &clock).add(site, runs);
+        }
+    }
+
+    /// For each who is waited for, the clock that must be acknowledged for the oldest markers to go. It gives nothing
+    /// while markers are being sealed, which may take long.
+    pub fn awaited_cuts(&self) -> Option<BTreeMap<Awaited, Arc<Clock>>> {
+        let markers = self.markers.try_lock()?;
+        Some(markers.0.iter().map(|(&awaited, epochs)| (awaited, epochs[0].clock.clone())).collect())
+    }
+
+    pub fn marker_count(&self) -> usize {
+        let sealed: usize = self.markers.lock().0.values().flatten().map(|epoch| epoch.count).sum();
+        sealed + self.journal.state.lock().markers.iter().map(|marker| marker.runs.count).sum::<usize>()
+    }
+
+    /// `markers` are sorted by origin.
+    fn collect(&self, Element { place, kind, member }: Element, markers: &[Stamp], scratch: &mut Vec<u8>) {
         let _gate = self.gate.read();
         self.lock_shard(place.shard, Access::Write).modify(place, kind, |entry| {
             entry.update(kind, member, &self.thresholds, scratch, |old, out| {
                 let mut cell = Cell::decode(old.unwrap_or_default());
-                cell.collect(marker);
-                store_cell(kind, &cell, out)
+                if cell.collect(|last| covers(markers, last)) { store_cell(kind, &cell, out) } else { Outcome::Keep }
             });
         });
     }
 
-    /// Visits, with no lock held, the members that a part has now, hidden ones too.
-    fn for_each_member(&self, place: Place, kind: Kind, mut visit: impl FnMut(&[u8])) {
+    /// Visits, with no lock held, the members of a part that have runs now, hidden ones too.
+    fn for_each_counted(&self, place: Place, kind: Kind, mut visit: impl FnMut(&[u8])) {
+        let has_runs =
+            |record: &crate::collections::Record| packed::without_runs(record.value).len() < record.value.len();
         let (mut frozen, mut few) = (Frozen::default(), Vec::new());
         {
             let _gate = self.gate.read();
             match self.lock_shard(place.shard, Access::Read).get(place).and_then(|entry| entry.view(kind)) {
                 Some(View::Table(table)) => frozen = table.freeze(),
-                view => few.extend(view.into_iter().flat_map(View::all).map(|record| Key::from(record.member))),
+                Some(view) => few.extend(view.all().filter(has_runs).map(|record| Key::from(record.member))),
+                None => {}
             }
         }
-        frozen.all().for_each(|record| visit(record.member));
+        frozen.all().filter(has_runs).for_each(|record| visit(record.member));
         few.iter().for_each(|member| visit(member));
     }
 }

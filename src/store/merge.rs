@@ -39,11 +39,10 @@ impl Store {
         let state = &mut *self.journal.state.lock();
         self.journal.log(state, &Record::Merge { file, clock: image.clock.clone() });
         let clocks = Arc::new([state.clock.clone(), image.clock.clone()]);
-        state.clock.join(&image.clock);
-        state.members.merge(&image.members);
+        self.record_merge(state, &image.clock, &image.members);
         state.markers.append(&mut image.markers);
         state.changes += 1;
-        self.observe(image.clock.newest());
+
         for id in self.keyspace.used_shards() {
             let entries = image.shards.remove(&id).unwrap_or_default();
             let prepared = image.prepared.remove(&id).unwrap_or_default();

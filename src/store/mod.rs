@@ -15,6 +15,7 @@
 //! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
 //! is a causal one.
 
+mod agenda;
 mod apply;
 mod capture;
 mod copy;
@@ -32,7 +33,9 @@ mod journal;
 mod key;
 mod keyspace;
 mod kinds;
+mod lifetime;
 mod markers;
+mod membership;
 mod merge;
 mod op;
 mod part;
@@ -44,9 +47,10 @@ mod shard;
 mod sweep;
 mod txn;
 mod walk;
+mod witness;
 mod write;
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
@@ -57,21 +61,28 @@ pub use event::{Event, Observer, Touch};
 pub use explain::{LiveWrite, Standing};
 pub use image::{Image, ImageBuilder};
 pub use journal::{Checkpoint, Record};
+pub use markers::{Acknowledged, Awaited};
+pub use membership::Joining;
 pub use op::Op;
 pub use part::{Packing, Threshold};
 pub use prefetch::WINDOW as PREFETCH_WINDOW;
 pub use read::{Hash, Set, Zset};
 pub use txn::{Access, Txn};
 pub use walk::Census;
+pub use witness::{Witness, Witnesses};
 pub use write::{Expiry, Slot};
 
 pub use crate::crdt::Kind;
+use crate::crdt::members::VERSION;
 pub use crate::crdt::sets::Edit;
 pub use crate::crdt::zset::Condition;
 use crate::crdt::{MemberId, Origin, OriginId, Origins, Time};
 
 /// The number of databases.
 pub const DATABASES: u8 = 16;
+/// A node's stamps follow those of others up to this far ahead of its own time. An assign erases what it saw whatever
+/// their times, so times need only order concurrent writes, and one wrong clock must not set every node's.
+const MAX_ADOPTED_MS: u64 = 1000;
 
 /// How a store is laid out. Nothing that is stored or sent depends on it.
 #[derive(Clone, Copy)]
@@ -101,8 +112,14 @@ pub struct Store {
     keyspace: keyspace::Keyspace,
     /// The time of this node's newest write.
     turn: CachePadded<Mutex<Time>>,
-    /// The newest time seen from elsewhere.
+    /// The newest time adopted from elsewhere.
     seen: CachePadded<AtomicU64>,
+    /// No time past this is adopted.
+    ceiling: AtomicU64,
+    /// The version that the mesh writes, to be read without the journal's lock.
+    version: AtomicU32,
+    version_known: AtomicU32,
+    witnesses: RwLock<Arc<Witnesses>>,
     journal: CachePadded<journal::Journal>,
     origins: Origins,
     writer: OnceLock<Writer>,
@@ -124,6 +141,10 @@ impl Store {
             keyspace: keyspace::Keyspace::new(layout),
             turn: CachePadded::default(),
             seen: CachePadded::default(),
+            ceiling: AtomicU64::default(),
+            version: AtomicU32::new(1),
+            version_known: AtomicU32::new(VERSION),
+            witnesses: RwLock::default(),
             journal: CachePadded::default(),
             origins: Origins::default(),
             writer: OnceLock::new(),
@@ -141,7 +162,8 @@ impl Store {
         self.journal.start_logging();
         let id = self.intern(&origin)?;
         self.writer.set(Writer { id, origin, member }).expect("a store begins once");
-        self.shared(now).join();
+        self.shared(Time::ZERO).join(Joining::InTheirPlace);
+        self.set_time(now);
         Ok(())
     }
 
@@ -151,6 +173,8 @@ impl Store {
         let store = Self::new(Layout { shards: 4, seed: None });
         let origin = Origin { node: crate::crdt::NodeName::new(name).unwrap(), incarnation: fastrand::u64(..) };
         store.begin(origin, MemberId(fastrand::u128(..)), Time(1)).unwrap();
+        store.shared(Time::ZERO).move_on();
+        store.set_witnesses(Arc::new(Witnesses::none()));
         store
     }
 
@@ -161,6 +185,35 @@ impl Store {
 
     pub fn origins(&self) -> &Origins {
         &self.origins
+    }
+
+    /// The version that the mesh writes.
+    #[inline]
+    pub fn version(&self) -> u32 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// The newest version that this node says it knows.
+    pub fn version_known(&self) -> u32 {
+        self.version_known.load(Ordering::Relaxed)
+    }
+
+    /// Makes the node pass for one of an earlier release. Only a simulation does so, before the store begins.
+    pub fn pose_as(&self, version: u32) {
+        self.version_known.store(version, Ordering::Relaxed);
+    }
+
+    pub fn witnesses(&self) -> Arc<Witnesses> {
+        self.witnesses.read().clone()
+    }
+
+    pub fn set_witnesses(&self, witnesses: Arc<Witnesses>) {
+        *self.witnesses.write() = witnesses;
+    }
+
+    /// Says what this node's time is, by which it judges the stamps of others.
+    pub fn set_time(&self, now: Time) {
+        self.ceiling.store(Time::from_millis(now.millis() + MAX_ADOPTED_MS).0, Ordering::Relaxed);
     }
 
     pub fn set_packing(&self, packing: Packing) {
@@ -183,9 +236,11 @@ impl Store {
         self.observer.get().map(Arc::as_ref).filter(|observer| observer.is_listening())
     }
 
-    /// Makes this node's later writes newer than `time`.
+    /// Makes this node's later writes newer than `time`, unless that is far ahead.
     #[inline]
     fn observe(&self, time: Time) {
-        self.seen.fetch_max(time.min(Time::HORIZON).0, Ordering::Relaxed);
+        if time.0 <= self.ceiling.load(Ordering::Relaxed) {
+            self.seen.fetch_max(time.0, Ordering::Relaxed);
+        }
     }
 }

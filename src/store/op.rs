@@ -10,7 +10,8 @@ use super::Event;
 use super::prefetch::Target;
 use super::sweep::Sweep;
 use crate::codec::{self, Malformed};
-use crate::crdt::{Change, Clock, Kind, MemberId, OriginId, Stamp, Time};
+use crate::crdt::members::{Join, Motion};
+use crate::crdt::{Change, Clock, Kind, MemberId, OriginId, Origins, Stamp, Time};
 
 /// An op as the log and the links carry it. Its times count from the previous op of its origin in the same stream, so
 /// an op cannot be read as following any other.
@@ -92,9 +93,33 @@ pub enum Write<'a> {
         db: u8,
         seen: Seen,
     },
-    /// The op's origin is a member, and its node has this id.
+    /// The op's origin is a member, and its node has this id. The join ranks by its time.
     Join(MemberId),
     Forget(MemberId),
+    /// The mesh writes this version from now on. Version 1 has nothing from here on.
+    MoveOn(u32),
+    /// A join with a rank of its own, by a node that knows versions up to this.
+    Enter {
+        id: MemberId,
+        rank: u64,
+        version: u32,
+        is_twin: bool,
+    },
+}
+
+impl Write<'_> {
+    /// What it does to the members.
+    pub fn motion(&self, stamp: Stamp, origins: &Origins) -> Option<Motion> {
+        let join = |id, rank, version| Join { rank, origin: origins.get(stamp.origin), id, version };
+        Some(match *self {
+            Self::Join(id) => Motion::Join(join(id, stamp.time.0, 1)),
+            Self::Enter { id, rank, version, is_twin: false } => Motion::Join(join(id, rank, version)),
+            Self::Enter { id, rank, version, is_twin: true } => Motion::JoinAsTwin(join(id, rank, version)),
+            Self::Forget(id) => Motion::Forget(id),
+            Self::MoveOn(version) => Motion::MoveOn(version),
+            Self::Key { .. } | Self::Element { .. } | Self::Sweep { .. } | Self::Flush { .. } => return None,
+        })
+    }
 }
 
 /// Whether `seen`, which is sorted by origin, covers `stamp`.

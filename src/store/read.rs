@@ -11,10 +11,21 @@ use crate::crdt::{Cell, Kind, counter, string, zset};
 use crate::error::{Error, Result};
 
 impl Txn<'_> {
+    #[inline]
+    pub(super) fn entry(&self, place: Place) -> Option<&Entry> {
+        self.locked.get(place.shard).get(place)
+    }
+
+    /// Whether the key has data whose deadline has passed.
+    pub fn looks_expired(&self, key: &[u8]) -> bool {
+        let status = self.status(self.place(key));
+        status.kind.is_some() && status.is_expired(self.now_ms())
+    }
+
     /// The key's entry and type, if users can see it.
     #[inline]
     pub(super) fn shown(&self, place: Place) -> Option<(&Entry, Kind)> {
-        let entry = self.locked.get(place.shard).get(place)?;
+        let entry = self.entry(place)?;
         Some((entry, entry.status(&self.store.origins).shown(self.now_ms())?))
     }
 
@@ -51,7 +62,8 @@ impl Txn<'_> {
 
     /// When the key expires, in milliseconds since 1970, if it exists and has an expiry.
     pub fn deadline(&self, key: &[u8]) -> Option<u64> {
-        self.shown(self.place(key))?.0.status(&self.store.origins).deadline
+        let status = self.status(self.place(key));
+        status.shown(self.now_ms()).and(status.deadline)
     }
 
     /// About how many bytes the key takes, if it exists.

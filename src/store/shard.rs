@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering;
 
 use dashmap::{RwLockReadGuard, RwLockWriteGuard, SharedValue};
+use smallvec::SmallVec;
 
+use super::agenda::Due;
 use super::entry::{Entry, Status};
 use super::key::Key;
 use super::keyspace::{Place, ShardId, Side, Slots};
@@ -90,6 +92,18 @@ impl Shard<'_> {
         prefetch_address(control.wrapping_sub(index + 2));
     }
 
+    /// The keys that the agenda lists so. That is nearly always one.
+    pub fn keys_listed(&self, due: Due, listing: fn(Status, u64) -> Option<Due>) -> SmallVec<[Key; 1]> {
+        let mut keys = SmallVec::new();
+        self.slots().get(due.probe(), |(key, entry)| {
+            if listing(entry.get().status(&self.store.origins), self.store.keyspace.hash(key)) == Some(due) {
+                keys.push(key.clone());
+            }
+            false
+        });
+        keys
+    }
+
     /// Whether this lock serves for such an access.
     #[inline]
     pub fn allows(&self, access: Access) -> bool {
@@ -128,7 +142,7 @@ impl Shard<'_> {
             _ => {}
         }
         if before != after {
-            self.reindex(place.key, before, after);
+            self.reindex(place.hash, before, after);
         }
         (result, Presence { existed: before.kind.is_some(), exists: after.kind.is_some() })
     }
@@ -146,12 +160,12 @@ impl Shard<'_> {
 
     /// Stores the entry of a key that the table does not hold, and whose status was `before`.
     pub fn put(&mut self, key: Key, entry: Entry, before: Status) {
-        let after = entry.status(&self.store.origins);
+        let (after, hash) = (entry.status(&self.store.origins), self.store.keyspace.hash(&key));
         if before != after {
-            self.reindex(&key, before, after);
+            self.reindex(hash, before, after);
         }
         if !entry.is_empty() {
-            self.insert(self.store.keyspace.hash(&key), key, entry);
+            self.insert(hash, key, entry);
         }
     }
 
@@ -175,17 +189,15 @@ impl Shard<'_> {
         }
     }
 
-    fn reindex(&self, key: &[u8], before: Status, after: Status) {
+    fn reindex(&self, hash: u64, before: Status, after: Status) {
         // Only the holder of the write lock changes the count.
         let keys = self.side.keys.load(Ordering::Relaxed) + usize::from(after.kind.is_some());
         self.side.keys.store(keys - usize::from(before.kind.is_some()), Ordering::Relaxed);
-        if before.deadline.is_some() || after.deadline.is_some() {
+        if [before, after].iter().any(|status| status.deadline.is_some() || status.void_ms.is_some()) {
             let expires = |status: Status| usize::from(status.kind.is_some() && status.deadline.is_some());
             let expiring = self.side.expiring.load(Ordering::Relaxed) + expires(after) - expires(before);
             self.side.expiring.store(expiring, Ordering::Relaxed);
-            let mut deadlines = self.side.deadlines.lock();
-            before.deadline.and_then(|deadline| deadlines.remove(&(deadline, key.into())));
-            after.deadline.and_then(|deadline| deadlines.insert((deadline, key.into()), after.kind.is_some()));
+            self.side.agenda.lock().update(hash, before, after);
         }
     }
 }

@@ -113,6 +113,8 @@ pub struct Txn<'s> {
     pub(super) payload: Vec<u8>,
     /// Whether the command has looked for a key that is absent.
     pub(super) has_missed: Cell<bool>,
+    /// Whether the mesh writes births and held expiries, which version 1 does not have.
+    pub(super) records_lives: bool,
     gate: Gate<'s>,
 }
 
@@ -141,7 +143,17 @@ impl<'s> Txn<'s> {
     fn new(store: &'s Store, now: Time, gate: Gate<'s>) -> Self {
         let [body, cell, payload] = BUFFERS.take();
         let (draft, applier) = (Draft::new(store, now, body), Applier::new(store, cell));
-        Self { store, db: 0, locked: Locked::default(), draft, applier, payload, has_missed: Cell::new(false), gate }
+        Self {
+            store,
+            db: 0,
+            locked: Locked::default(),
+            draft,
+            applier,
+            payload,
+            has_missed: Cell::new(false),
+            records_lives: store.version() >= 2,
+            gate,
+        }
     }
 
     pub fn is_exclusive(&self) -> bool {

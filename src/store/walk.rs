@@ -85,9 +85,7 @@ impl Txn<'_> {
         let keyspace = &self.store.keyspace;
         for id in keyspace.shards_of(db).filter(|_| keyspace.is_used(db)) {
             let shard = self.store.lock_shard(id, Access::Read);
-            let deadlines = shard.side.deadlines.lock();
-            let due = deadlines.range(..(self.now_ms(), Key::from(&[][..])));
-            let expired = due.filter(|(_, has_data)| **has_data).count();
+            let expired = shard.side.agenda.lock().count_expired(self.now_ms());
             census.keys += shard.side.keys.load(Ordering::Relaxed) - expired;
             census.expiring += shard.side.expiring.load(Ordering::Relaxed) - expired;
             census.expired += expired;
@@ -102,6 +100,10 @@ impl Txn<'_> {
 }
 
 impl Store {
+    /// Whether any key has expired and is not yet erased.
+    pub fn has_expired_keys(&self, now_ms: u64) -> bool {
+        self.keyspace.used_shards().into_iter().any(|id| self.keyspace.side(id).agenda.lock().count_expired(now_ms) > 0)
+    }
     fn count_keys(&self, id: ShardId) -> usize {
         self.lock_shard(id, Access::Read).side.keys.load(Ordering::Relaxed)
     }

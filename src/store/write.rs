@@ -4,10 +4,12 @@
 //! notification; consecutive writes to one key with one event are announced once.
 
 use super::apply::Element;
-use super::edit::Intent;
+use super::edit::{Intent, Reach};
 use super::{Condition, Edit, Event, Kind, Txn};
+use crate::crdt::device::DeviceTime;
+use crate::crdt::string::Lifetime;
 use crate::crdt::zset::Step;
-use crate::crdt::{Cell, Sum, counter, expiry, string, zset};
+use crate::crdt::{Stamp, Sum, counter, string, zset};
 use crate::error::{Error, Result};
 use crate::number::{LongDouble, parse_i64};
 
@@ -47,7 +49,7 @@ impl Txn<'_> {
     ) -> Result<Option<f64>> {
         // Adding zero turns -0 into 0, as Redis's small sorted sets do.
         let (score, mut old) = (score + 0.0, None);
-        self.edit(self.element(key, Kind::Zset, member), event, false, |cell, payload| {
+        self.edit(self.element(key, Kind::Zset, member), event, Reach::Element, |cell, payload| {
             old = zset::score(cell);
             zset::write_payload(score, condition, payload);
             Ok(allow(old).then_some(if old == Some(score) { Intent::Reassign } else { Intent::Assign }))
@@ -65,7 +67,7 @@ impl Txn<'_> {
         allow: impl FnOnce(Option<f64>, f64) -> bool,
     ) -> Result<Option<f64>> {
         let (me, mut new) = (self.store.writer().id, None);
-        self.edit(self.element(key, Kind::Zset, member), Event::Zincr, false, |cell, payload| {
+        self.edit(self.element(key, Kind::Zset, member), Event::Zincr, Reach::Element, |cell, payload| {
             let old = zset::score(cell);
             let sum = old.map_or(delta, |old| old + delta);
             if !allow(old, sum) {
@@ -104,7 +106,7 @@ impl Txn<'_> {
     #[inline]
     fn assign(&mut self, element: Element, value: &[u8], event: Event) -> Result<bool> {
         let mut is_new = false;
-        self.edit(element, event, false, |cell, payload| {
+        self.edit(element, event, Reach::Element, |cell, payload| {
             is_new = !cell.is_live();
             payload.extend_from_slice(value);
             Ok(Some(if element.kind == Kind::Set && !is_new { Intent::Reassign } else { Intent::Assign }))
@@ -116,7 +118,7 @@ impl Txn<'_> {
     #[inline]
     pub fn remove(&mut self, key: &[u8], kind: Kind, member: &[u8], event: Event) -> Result<bool> {
         let mut existed = false;
-        let removed = self.edit(self.element(key, kind, member), event, false, |cell, _| {
+        let removed = self.edit(self.element(key, kind, member), event, Reach::Element, |cell, _| {
             existed = cell.is_live();
             Ok(existed.then_some(Intent::Remove))
         });
@@ -129,18 +131,41 @@ impl Txn<'_> {
     /// Makes the key a string with this value, whatever it was.
     #[inline]
     pub fn set_string(&mut self, key: &[u8], value: &[u8], expiry: Expiry, event: Event) {
-        let deadline = match expiry {
-            Expiry::Never => None,
-            Expiry::Keep => self.deadline(key),
-            Expiry::At(deadline) => Some(deadline),
+        self.assign_string(key, string::Payload { value, ..Default::default() }, None, expiry, event);
+    }
+
+    /// The value competes by `time` if a device gave it one.
+    #[inline]
+    pub(super) fn assign_string(
+        &mut self,
+        key: &[u8],
+        value: string::Payload,
+        time: Option<&DeviceTime>,
+        expiry: Expiry,
+        event: Event,
+    ) {
+        let (element, store, born) = (self.element(key, Kind::String, b""), self.store, self.birth_of_set());
+        let (reach, deadline) = match expiry {
+            Expiry::Never => (Reach::Key, None),
+            Expiry::At(deadline) => (Reach::Key, Some(deadline)),
+            Expiry::Keep if self.records_lives && self.shown(element.place).is_some() => (Reach::Value, None),
+            Expiry::Keep if self.records_lives => (Reach::Element, None),
+            Expiry::Keep => (Reach::Key, self.deadline(key)),
         };
-        let (store, now_ms) = (self.store, self.now_ms());
-        let written = self.edit(self.element(key, Kind::String, b""), event, true, |cell, payload| {
-            let time = string::time_for_set(cell, now_ms, store.writer().origin.node.as_str(), &store.origins);
-            string::Payload { deadline, value, ..Default::default() }.timed(time.as_ref()).write(payload);
+        let earliest = Stamp { origin: store.writer().id, time: self.draft.earliest_time() };
+        let written = self.edit(element, event, reach, |cell, payload| {
+            let lifetime = if reach == Reach::Key { born } else { Lifetime::keeping(cell) };
+            let own_time = if time.is_none() { string::time_for_set(cell, earliest, &store.origins) } else { None };
+            string::Payload { deadline, lifetime, ..value }.timed(time.or(own_time.as_ref())).write(payload);
             Ok(Some(Intent::Assign))
         });
         debug_assert!(written.is_ok());
+    }
+
+    /// What an assign that makes a string anew says of its life.
+    #[inline]
+    pub(super) fn birth_of_set(&self) -> Lifetime {
+        if self.records_lives { Lifetime::Born } else { Lifetime::Undated }
     }
 
     /// INCRBY and HINCRBY. Returns the new value.
@@ -213,7 +238,7 @@ impl Txn<'_> {
             Slot::String => self.element(key, Kind::String, b""),
             Slot::Field(field) => self.element(key, Kind::Hash, field),
         };
-        self.edit(element, event, false, |cell, result| {
+        self.edit(element, event, Reach::Element, |cell, result| {
             let assigned = match slot {
                 Slot::String => string::assigned(cell, origins),
                 Slot::Field(_) => cell.assigns.last().map(|assign| assign.payload),
@@ -228,27 +253,13 @@ impl Txn<'_> {
     /// Deletes a key, and returns whether it existed.
     pub fn delete(&mut self, key: &[u8], event: Event) -> bool {
         let place = self.place(key);
-        let existed = self.shown(place).is_some();
-        self.erase(place, if existed { event } else { Event::Expired }, |_| true);
+        let status = self.status(place);
+        let existed = status.shown(self.now_ms()).is_some();
+        // Records without data are there for writes that are still on their way.
+        if status.kind.is_some() || !self.records_lives {
+            self.bury(place, if existed { event } else { Event::Expired });
+        }
         existed
-    }
-
-    /// Gives a key a deadline, in milliseconds since 1970, or with `None` makes it last. Returns whether it exists.
-    pub fn expire(&mut self, key: &[u8], deadline: Option<u64>) -> bool {
-        self.assign_expiry(key, deadline, if deadline.is_some() { Event::Expire } else { Event::Persist })
-    }
-
-    pub(super) fn assign_expiry(&mut self, key: &[u8], deadline: Option<u64>, event: Event) -> bool {
-        let element = self.element(key, Kind::Expiry, b"");
-        let Some((_, kind)) = self.shown(element.place) else { return false };
-        self.clear_the_way(element.place, kind, event, false);
-        let entry = self.locked.get(element.place.shard).get(element.place);
-        let string = Cell::decode(entry.and_then(|entry| entry.single(Kind::String)).unwrap_or_default());
-        self.payload.clear();
-        expiry::write_payload(deadline, &string, &self.store.origins, &mut self.payload);
-        drop(string);
-        self.write(element, event, Intent::Assign);
-        true
     }
 
     /// Announces one more event for a key that this command has written, as SET with EX does.

@@ -7,10 +7,9 @@ use crate::node::StopOptions;
 use crate::number::parse_i64;
 use crate::pattern;
 use crate::server::call::{Call, Flow, Pending};
-use crate::time;
 
 pub fn time(call: &mut Call) {
-    let now = call.script_began.unwrap_or_else(time::since_epoch);
+    let now = call.script_began.unwrap_or_else(|| std::time::Duration::from_micros(call.node.now_micros()));
     call.out.array(2);
     call.out.bulk(now.as_secs().to_string());
     call.out.bulk(now.subsec_micros().to_string());

@@ -7,9 +7,9 @@ use crate::command::{Args, COMMANDS, Keyword, REDIS_VERSION};
 use crate::error::Result;
 use crate::node::pubsub::Topic;
 use crate::node::{Node, memory};
+use crate::replication::Stage;
 use crate::server::call::Call;
 use crate::store::Txn;
-use crate::time;
 
 #[derive(Default)]
 struct Text(String);
@@ -78,7 +78,7 @@ fn server(node: &Node, _: &Txn, text: &mut Text) {
     text.field("process_id", std::process::id());
     text.field("run_id", format_args!("{:040x}", node.incarnation));
     text.field("tcp_port", config.port);
-    text.field("server_time_usec", time::since_epoch().as_micros());
+    text.field("server_time_usec", node.now_micros());
     text.field("uptime_in_seconds", uptime);
     text.field("uptime_in_days", uptime / 86_400);
     text.field("io_threads", config.thread_count());
@@ -170,26 +170,37 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     }
     let clock: Vec<_> =
         newest.iter().map(|(node, time)| format!("{node}={}.{:04}", time.millis(), time.step())).collect();
+    let list = |names: &[crate::crdt::NodeName]| names.iter().map(|name| name.as_str()).collect::<Vec<_>>().join(",");
+    text.field("member_id", node.identity.member_id);
+    text.field("version", store.version_known());
+    text.field("mesh_version", store.version());
+    text.field("members_to_upgrade", list(&view.to_upgrade));
     text.field("origin", &store.writer().origin);
     text.field("clock", clock.join(","));
     text.field("origins", store.origins().count());
     text.flag("paused", running.links.is_paused());
     text.flag("filling", node.is_filling());
+    text.flag("catching_up", node.stage() < Stage::Serving);
+    text.flag("forgotten", node.is_forgotten());
+    text.field("wall_clock_lead_ms", view.lead_ms);
     text.field("members", view.peers.len() + 1);
     text.field("connected_peers", view.peers.iter().filter(|peer| peer.state.is_linked()).count());
     for (index, peer) in view.peers.iter().enumerate() {
         let skew = peer.skew_ms.map_or("unknown".into(), |skew| skew.to_string());
         let digest = peer.is_equal.map_or("unknown", |is_equal| if is_equal { "equal" } else { "different" });
-        let (node, state, lag) = (&peer.node, peer.state.name(), peer.lag_ms);
+        let (node, state, lag, version, id) = (&peer.node, peer.state.name(), peer.lag_ms, peer.version, peer.id);
         text.field(
             format_args!("peer{index}"),
-            format_args!("node={node},state={state},lag_ms={lag},skew_ms={skew},digest={digest}"),
+            format_args!(
+                "node={node},state={state},lag_ms={lag},skew_ms={skew},digest={digest},version={version},id={id}"
+            ),
         );
     }
     let names = |is_listed: fn(&crate::replication::PeerView) -> bool| {
         view.peers.iter().filter(|peer| is_listed(peer)).map(|peer| peer.node.as_str()).collect::<Vec<_>>().join(",")
     };
     text.field("skewed_peers", names(|peer| peer.is_skewed));
+    text.field("shared_names", list(&view.namesakes));
     text.field("markers", store.marker_count());
     text.field("markers_held_by", names(|peer| peer.holds_markers));
     let counters = view.counters;
@@ -200,6 +211,7 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     text.field("ops_repeated", counters.ops_repeated);
     text.field("state_merges", counters.state_merges);
     text.field("snapshots_sent", counters.snapshots_sent);
+    text.field("transfers_resumed", counters.transfers_resumed);
     text.field("digest_checks", counters.digest_checks);
     text.field("digest_mismatches", counters.digest_mismatches);
     text.field("messages_dropped", counters.messages_dropped);

@@ -29,8 +29,10 @@ pub fn link(call: &mut Call, args: &mut Args) -> Result<Flow> {
         })
     } else {
         let mine = call.node.running()?.links.hello();
-        Hello::parse(&mut *args).and_then(|hello| {
-            let proof = match (&secret, call.state.challenge.take(), args.next().zip(args.next())) {
+        let words: Vec<&[u8]> = args.collect();
+        Hello::parse(words.iter().copied()).and_then(|hello| {
+            let mut rest = words.iter().copied().skip(hello.words().len());
+            let proof = match (&secret, call.state.challenge.take(), rest.next().zip(rest.next())) {
                 (None, ..) if call.state.standing == Standing::Outsider => return Err(Refusal::Unproved),
                 (None, ..) => None,
                 (Some(secret), Some(challenge), Some((nonce, proof))) => {
@@ -38,7 +40,7 @@ pub fn link(call: &mut Call, args: &mut Args) -> Result<Flow> {
                     if !exchange.is_proved(Role::Dialler, &hello, proof) {
                         return Err(Refusal::WrongSecret);
                     }
-                    Some(exchange.prove(Role::Listener, mine))
+                    Some(exchange.prove(Role::Listener, &mine))
                 }
                 (Some(_), ..) => return Err(Refusal::Unproved),
             };

@@ -52,12 +52,12 @@ pub fn wait(call: &mut Call, args: &mut Args) -> Result<Flow> {
     ))
 }
 
-/// A token lists the newest write of each origin, but not those from before this node's start: its join, which is
-/// always listed, comes after them. So tokens do not grow with restarts.
+/// A token lists this node's last write, and the newest of each origin that has written since. Those come after all the
+/// rest, so tokens grow neither with restarts nor with members that have gone.
 pub fn token(call: &mut Call) -> Result<()> {
-    let (store, recovered) = (&call.node.store, &call.node.running()?.recovered);
-    let clock = store.clock();
-    let entries = clock.stamps().filter(|&stamp| !recovered.has(stamp)).map(|stamp| {
+    call.node.running()?;
+    let store = &call.node.store;
+    let entries = store.latest_writes().into_iter().map(|stamp| {
         let Origin { node, incarnation } = store.origins().get(stamp.origin);
         format!("{node}:{incarnation:x}:{:x}", stamp.time.0)
     });
@@ -116,8 +116,11 @@ pub fn list_peers(call: &mut Call) -> Result<()> {
     for (address, state) in links.dials() {
         lines.push(match state {
             DialState::Linked(node) => {
-                let state = members.iter().find(|peer| peer.node == node).map_or("connected", |peer| peer.state.name());
-                members.retain(|peer| peer.node != node);
+                let state = members
+                    .iter()
+                    .find(|peer| peer.node == node && peer.state.is_linked())
+                    .map_or("connected", |peer| peer.state.name());
+                members.retain(|peer| peer.node != node || !peer.state.is_linked());
                 format!("address={address} node={node} state={state}")
             }
             DialState::Myself => format!("address={address} node={} state=self", call.node.identity.node_id),

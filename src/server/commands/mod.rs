@@ -6,7 +6,7 @@ mod connection;
 mod info;
 pub mod link;
 mod mesh;
-mod pubsub;
+pub mod pubsub;
 pub mod script;
 pub mod transaction;
 

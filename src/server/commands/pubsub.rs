@@ -2,10 +2,35 @@
 
 use crate::command::Args;
 use crate::error::{Error, Result};
+use crate::node::Node;
 use crate::node::pubsub::Topic;
 use crate::pattern;
-use crate::replication::Publication;
+use crate::replication::{Links, MAX_BACKLOG, Publication};
 use crate::server::call::Call;
+
+/// What a transaction or script has published. Other nodes get it once all of its writes are logged.
+#[derive(Default)]
+pub struct Outbox {
+    publications: Vec<Publication<'static>>,
+    bytes: usize,
+}
+
+impl Outbox {
+    fn add(&mut self, links: &Links, publication: Publication) {
+        if self.bytes >= MAX_BACKLOG {
+            return links.note_dropped();
+        }
+        self.bytes += publication.size() + size_of::<Publication>();
+        self.publications.push(publication.into_owned());
+    }
+
+    #[inline]
+    pub fn send(&mut self, node: &Node) {
+        if let Some(running) = node.running().ok().filter(|_| self.bytes > 0) {
+            std::mem::take(self).publications.into_iter().for_each(|publication| running.links.publish(publication));
+        }
+    }
+}
 
 fn confirm(call: &mut Call, topic: Topic, verb: &str, name: Option<&[u8]>) {
     let [channels, patterns, shard_channels] = call.state.subscriptions.each_ref().map(|names| names.len());
@@ -52,8 +77,10 @@ pub fn unsubscribe(call: &mut Call, args: &mut Args, topic: Topic) {
 pub fn publish(call: &mut Call, args: &mut Args, is_sharded: bool) -> Result<()> {
     let publication = Publication { is_sharded, channel: args.bytes()?.into(), payload: args.bytes()?.into() };
     call.out.count(call.node.events.pubsub.publish(&publication));
-    if let Ok(running) = call.node.running() {
-        running.links.publish(publication);
+    match call.node.running() {
+        Ok(running) if call.is_nested => call.state.outbox.add(&running.links, publication),
+        Ok(running) => running.links.publish(publication),
+        Err(_) => {}
     }
     Ok(())
 }

@@ -8,7 +8,6 @@ use crate::node::memory;
 use crate::resp::{Reply, Request};
 use crate::script::{Host, Interpreter, Mode, Script, Sha, not_busy};
 use crate::server::call::{Call, Flow, Pending};
-use crate::time;
 
 /// How often SCRIPT KILL looks whether the script has ended or become busy.
 const KILL_RETRY: Duration = Duration::from_millis(2);
@@ -53,7 +52,7 @@ pub fn eval(call: &mut Call, args: &mut Args) -> Result<()> {
 
 fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, words: (Request, Request)) -> Result<()> {
     if script.mode == Mode::Writes && memory::is_over(call.state.config.maxmemory) {
-        return Err(Error::OutOfMemory);
+        return Err(call.node.out_of_memory());
     }
     if matches!(script.mode, Mode::Writes | Mode::AllowsOom) {
         if spec.has(flag::READONLY) {
@@ -64,7 +63,8 @@ fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, wor
     let (db, limit, start) = (call.state.db, call.state.config.lua_memory_limit, call.out.len());
     let is_read_only = spec.has(flag::READONLY) || script.mode == Mode::NoWrites;
     let mut out = std::mem::take(call.out);
-    let mut host = Commands { call, began: time::since_epoch(), is_read_only, mode: script.mode, has_written: false };
+    let began = Duration::from_micros(call.node.now_micros());
+    let mut host = Commands { call, began, is_read_only, mode: script.mode, has_written: false };
     let failures = lua.run(script, words, limit, &mut host, &mut out);
     (*call.out, call.state.db) = (out, db);
     for failure in failures.iter().filter(|failure| !failure.is_counted) {
@@ -104,7 +104,7 @@ impl Commands<'_, '_, '_> {
         // Once it has begun to write, a script is not stopped halfway for the sake of the log or of memory.
         if !self.has_written {
             if self.mode == Mode::Undeclared {
-                self.call.state.check_memory(spec)?;
+                self.call.state.check_memory(self.call.node, spec)?;
             }
             self.call.node.make_room(request.bytes())?;
             self.call.node.scripts.begin_writing()?;

@@ -28,6 +28,10 @@ impl Queue {
         self.commands.len()
     }
 
+    pub fn commands(&self) -> impl Iterator<Item = (&Spec, Request<'_>)> {
+        self.commands.iter().map(|(spec, request)| (*spec, request.as_request()))
+    }
+
     pub fn needs_interpreter(&self) -> bool {
         self.commands.iter().any(|(spec, _)| super::script::needs_interpreter(spec))
     }
@@ -138,7 +142,7 @@ pub fn exec(call: &mut Call) -> Result<Flow> {
         return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
     }
     if queue.commands.iter().any(|(spec, _)| spec.has(flag::WRITE)) {
-        let memory = queue.commands.iter().try_for_each(|(spec, _)| call.state.check_memory(spec));
+        let memory = queue.commands.iter().try_for_each(|(spec, _)| call.state.check_memory(call.node, spec));
         memory
             .and_then(|()| call.node.make_room(queue.bytes))
             .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;

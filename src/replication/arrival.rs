@@ -1,0 +1,82 @@
+//! A node's first moments. What it read from its disk may be long out of date, and its clock may be wrong.
+
+use super::{Mesh, Now};
+use crate::crdt::OriginId;
+
+/// How long writes wait for a first word from the addresses that the node dials.
+const GREETING_MS: u64 = 1000;
+/// The same where it dials none. Its peers try again more often than this.
+const LISTENING_MS: u64 = 300;
+/// How long it waits without progress. After a power cut, its peers take 4 s to give up their old links.
+const PATIENCE_MS: u64 = 4800;
+
+/// What a node does with its clients' commands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Writes wait, until it knows whether its clock is right and which version the mesh writes.
+    #[default]
+    Greeting,
+    /// Writes to keys that look expired wait. They would erase what the others may have kept alive.
+    CatchingUp,
+    Serving,
+}
+
+#[derive(Default)]
+pub struct Arrival {
+    stage: Stage,
+    /// Whether it started with no history and has met nobody. Then it has yet to catch up, when it does meet someone.
+    pub is_new: bool,
+    /// The count of ops and merges when it last grew, and when that was.
+    progress: u64,
+    progress_ms: u64,
+}
+
+impl Mesh {
+    pub fn stage(&self) -> Stage {
+        self.arrival.stage
+    }
+
+    pub(super) fn review_arrival(&mut self, members: &[OriginId], now: Now) {
+        let uptime_ms = now.steady_ms - self.started_ms;
+        if self.arrival.stage == Stage::Greeting {
+            let is_informed = self.timekeeper.has_heard_others && !self.is_version_open();
+            let patience_ms = match (self.links.is_empty(), self.settings.expects_peers) {
+                (true, true) if self.has_tried_addresses => 0,
+                (true, false) if members.is_empty() => 0,
+                (true, false) => LISTENING_MS,
+                _ => GREETING_MS,
+            };
+            if is_informed || self.is_paused || uptime_ms >= patience_ms {
+                self.arrival.stage = Stage::CatchingUp;
+            }
+        }
+        if self.arrival.is_new && !self.links.is_empty() {
+            self.arrival.is_new = false;
+            (self.arrival.stage, self.arrival.progress_ms) = (self.arrival.stage.min(Stage::CatchingUp), uptime_ms);
+        }
+        if self.arrival.stage != Stage::CatchingUp {
+            return;
+        }
+
+        let known = |origin| self.reports.others.get(origin);
+        let is_level = |origin| known(origin).is_some_and(|known| known.settled.is_some());
+        let is_heard = |origin| known(origin).is_some_and(|known| known.is_fresh(now));
+        let is_behind = members.iter().any(|origin| !is_level(origin) && (is_heard(origin) || self.is_linked(*origin)));
+        // A peer that has just started too may lack what a third member has.
+        let can_vouch =
+            |origin| is_level(origin) && is_heard(origin) && known(origin).is_some_and(|k| k.latest.is_serving);
+        let has_all = members.iter().all(|origin| is_level(origin) && is_heard(origin));
+        let has_caught_up = has_all || (!is_behind && members.iter().any(can_vouch));
+
+        let progress = self.tally.applied + self.tally.repeated + self.counters.state_merges;
+        if is_behind && (progress != self.arrival.progress || self.merging.is_some()) {
+            (self.arrival.progress, self.arrival.progress_ms) = (progress, uptime_ms);
+        }
+        if has_caught_up || self.is_paused {
+            self.arrival.stage = Stage::Serving;
+        } else if uptime_ms - self.arrival.progress_ms >= PATIENCE_MS {
+            tracing::warn!("no peer has brought this node up to date; it goes on with what it has");
+            self.arrival.stage = Stage::Serving;
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Keeping the list of members true: this node's own place in it, members that stay away, and the version they all know.
+
+use std::time::Duration;
+
+use super::link::Fault;
+use super::{Hello, Mesh, Now, Refusal};
+use crate::crdt::members::Join;
+use crate::crdt::{Members, NodeName, OriginId, Time};
+use crate::store::{Joining, Txn};
+
+/// The least time between two joins. In version 1 two live nodes of one name displace each other without end.
+const REJOIN_MS: u64 = 500;
+const FIRST_REJOIN_MS: u64 = 5000;
+const VOUCH_MS: u64 = 200;
+/// A `CRDT.CLOCK` token lists at most so many members that are away.
+const MAX_ABSENT_IN_TOKEN: usize = 2;
+/// A member of version 1 that was heard this lately keeps the mesh from linking with a node that has moved on.
+const OUTDATED_MS: u64 = 5000;
+
+#[derive(Default)]
+pub struct Roster {
+    rejoined_ms: Option<u64>,
+    vouched_ms: u64,
+    /// Since when this node has been able to hear its members.
+    pub listening_ms: u64,
+    dismissal: Option<Dismissal>,
+}
+
+/// How this node was told that it is forgotten.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Dismissal {
+    /// By an error, as version 1 does it. Anyone at the address could send that, so it counts only until a restart.
+    Hearsay,
+    /// By a node that has shown who it is.
+    Proved,
+}
+
+impl Mesh {
+    /// The present origin of every other member, and of every linked node, whose join may be on its way.
+    pub(super) fn other_members(&self) -> Vec<OriginId> {
+        let members = self.store.members();
+        let joined = members.present().iter().filter_map(|join| self.store.origins().find(&join.origin));
+        let mut origins: Vec<_> = joined.chain(self.links.values().map(|link| link.peer)).collect();
+        origins.retain(|&origin| origin != self.store.writer().id);
+        origins.sort_unstable();
+        origins.dedup();
+        origins
+    }
+
+    pub(super) fn is_linked(&self, origin: OriginId) -> bool {
+        self.links.values().any(|link| link.peer == origin)
+    }
+
+    /// Whether the mesh has forgotten this node.
+    pub fn is_forgotten(&self) -> bool {
+        self.roster.dismissal.is_some() || self.store.members().is_banned(self.store.writer().member)
+    }
+
+    pub(super) fn dismiss(&mut self, by: &str, dismissal: Dismissal) {
+        let before = self.roster.dismissal;
+        self.roster.dismissal = before.max(Some(dismissal));
+        if before.is_none() {
+            let refusal = Refusal::Forgotten(self.store.writer().origin.node.clone()).to_string();
+            tracing::error!("{by} says: {}. Data commands are refused", refusal.trim_start_matches("ERR "));
+        }
+    }
+
+    pub(super) fn review_roster(&mut self, members: &[OriginId], now: Now) {
+        let store = self.store.clone();
+        // While a script has the store, this can wait and the links cannot.
+        let Some(txn) = &mut store.enter(Time::ZERO, false, Duration::ZERO) else { return };
+        if self.storage.writable().is_err() || store.members().is_banned(store.writer().member) {
+            return;
+        }
+        match self.roster.dismissal {
+            Some(Dismissal::Proved) => txn.forget(store.writer().member),
+            Some(Dismissal::Hearsay) => {}
+            None => {
+                self.review_version(txn);
+                self.rejoin_if_displaced(txn, now);
+                self.forget_the_absent(txn, members, now);
+                self.keep_tokens_short(txn, members, now);
+            }
+        }
+    }
+
+    /// A node that was wiped or restored may find a join under its name that outranks its own. So does one whose name
+    /// another live node has taken, which shows in that node having seen this one's start.
+    fn rejoin_if_displaced(&mut self, txn: &mut Txn, now: Now) {
+        let (members, me) = (self.store.members(), self.store.writer());
+        let pause_ms = if members.version() < 2 { FIRST_REJOIN_MS } else { REJOIN_MS };
+        let is_too_soon = self.roster.rejoined_ms.is_some_and(|last| now.steady_ms - last < pause_ms);
+        if members.find(&me.origin).is_some() || is_too_soon {
+            return;
+        }
+        let has_seen_me = |join: &Join| {
+            let known = self.store.origins().find(&join.origin).and_then(|origin| self.reports.others.get(&origin));
+            known.is_some_and(|known| known.latest.applied.get(me.id) > Time::ZERO)
+        };
+        let has_twin = members.present().iter().any(|join| join.origin.node == me.origin.node && has_seen_me(join));
+        if has_twin {
+            tracing::warn!("another node in this mesh is named {} too; give one another node-id", me.origin.node);
+        }
+        self.roster.rejoined_ms = Some(now.steady_ms);
+        txn.join(if has_twin { Joining::Beside } else { Joining::InTheirPlace });
+    }
+
+    /// Applies `forget-after`. A node that is cut off must not forget the rest, so members that went away together are
+    /// forgotten only by at least as many.
+    fn forget_the_absent(&mut self, txn: &mut Txn, members: &[OriginId], now: Now) {
+        let Some(limit_ms) = self.settings.forget_after_ms else { return };
+        let silence_ms = |origin: &OriginId| self.silence_ms(self.reports.others.get(origin), now);
+        let is_heard = |origin| self.reports.others.get(origin).is_some_and(|known| known.is_fresh(now));
+        let (present, absent): (Vec<OriginId>, Vec<OriginId>) =
+            members.iter().partition(|&origin| self.is_linked(*origin) || is_heard(origin));
+        // How long ago each was first and last heard.
+        let span = |origin: &OriginId| {
+            let first_ms = self.reports.others.get(origin).map_or(self.started_ms, |known| known.first_received_ms);
+            silence_ms(origin)..=(now.steady_ms - first_ms).max(silence_ms(origin))
+        };
+        let listened_ms = now.steady_ms - self.roster.listening_ms;
+        for origin in absent.iter().filter(|origin| silence_ms(origin).min(listened_ms) >= limit_ms) {
+            let own = span(origin);
+            let together =
+                absent.iter().map(span).filter(|other| other.start() <= own.end() && own.start() <= other.end());
+            let (roll, origin) = (self.store.members(), self.store.origins().get(*origin));
+            let Some(join) = roll.find(&origin).filter(|_| together.count() <= present.len() + 1) else { continue };
+            let is_in_use = |other: &Join| {
+                let id = self.store.origins().find(&other.origin);
+                other.id == join.id && id.is_none_or(|id| !absent.contains(&id))
+            };
+            if !roll.present().iter().any(is_in_use) && self.links.values().all(|link| link.hello.member != join.id) {
+                tracing::warn!("forgetting {}, which has been away for longer than forget-after", origin.node);
+                txn.forget(join.id);
+            }
+        }
+    }
+
+    /// A token lists each origin that has written since this node last did. One that has gone would stay in it.
+    fn keep_tokens_short(&mut self, txn: &mut Txn, members: &[OriginId], now: Now) {
+        if now.steady_ms - self.roster.vouched_ms < VOUCH_MS || self.store.version_known() < 2 {
+            return;
+        }
+        self.roster.vouched_ms = now.steady_ms;
+        let is_away = |&origin: &OriginId| {
+            origin != self.store.writer().id && !self.is_linked(origin) && !self.is_relayed(origin, now)
+        };
+        let away: Vec<_> = self.store.latest_writes().iter().map(|stamp| stamp.origin).filter(is_away).collect();
+        if away.len() > MAX_ABSENT_IN_TOKEN || away.iter().any(|origin| !members.contains(origin)) {
+            txn.vouch();
+        }
+    }
+
+    /// The members that know only version 1. A join under this node's own name is of an earlier start.
+    fn outdated<'m>(&self, members: &'m Members) -> impl Iterator<Item = &'m Join> {
+        let me = self.store.writer().origin.node.clone();
+        members.present().iter().filter(move |join| join.version < 2 && join.origin.node != me)
+    }
+
+    /// The members that must be upgraded before the mesh can move on.
+    pub(super) fn members_to_upgrade(&self) -> Vec<NodeName> {
+        let members = self.store.members();
+        let linked = self.links.values().map(|link| &link.hello).filter(|hello| hello.version < 2);
+        let origins = self.outdated(&members).map(|join| &join.origin).chain(linked.map(|hello| &hello.origin));
+        let mut names: Vec<_> = origins.map(|origin| origin.node.clone()).collect();
+        names.sort();
+        names.dedup();
+        names
+    }
+
+    /// Whether the node writes version 1 only because it has yet to make sure that no member needs that.
+    pub(super) fn is_version_open(&self) -> bool {
+        self.store.version() < self.store.version_known() && self.members_to_upgrade().is_empty()
+    }
+
+    fn review_version(&mut self, txn: &mut Txn) {
+        if self.store.version() >= self.store.version_known() {
+            return;
+        }
+        // Until it has caught up with a peer, it may not know all of that peer's members.
+        let is_level = |origin| self.reports.others.get(origin).is_some_and(|known| known.settled.is_some());
+        let has_looked = (self.has_tried_addresses || !self.settings.expects_peers)
+            && self.links.values().all(|link| is_level(&link.peer));
+        if (has_looked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2) {
+            txn.move_on();
+            // A join that follows is then one of the new version.
+            txn.commit();
+        }
+    }
+
+    /// Closes the links with nodes that cannot read what the mesh now writes.
+    pub(super) fn close_outdated_links(&mut self, now: Now) {
+        let version = self.store.version();
+        while let Some((&id, _)) = self.links.iter().find(|(_, link)| link.hello.version < version) {
+            self.close(id, Fault::Outdated, now);
+        }
+    }
+
+    /// Fails if one of the two ends could not read the other, or its members could not.
+    pub(super) fn check_version(&self, hello: &Hello, now: Now) -> Result<(), Refusal> {
+        let (members, node) = (self.store.members(), hello.origin.node.clone());
+        if hello.version < members.version() {
+            return Err(Refusal::Outdated(node));
+        }
+        if hello.writes <= members.version() {
+            return Ok(());
+        }
+        // Members that are not heard may be those of an old backup, and were upgraded long ago.
+        let is_stranger = members.under(&node).next().is_none();
+        let is_alive = |join: &Join| {
+            let known = self.store.origins().find(&join.origin).and_then(|origin| self.reports.others.get(&origin));
+            let silence_ms = if is_stranger { Some(self.silence_ms(known, now)) } else { known.map(|k| k.age_ms(now)) };
+            silence_ms.is_some_and(|silence_ms| silence_ms < OUTDATED_MS) && join.origin.node != node
+        };
+        let has_linked = self.links.values().any(|link| link.hello.version < 2 && link.hello.origin.node != node);
+        if has_linked || self.outdated(&members).any(is_alive) {
+            let names: Vec<_> = self.members_to_upgrade().iter().take(3).map(NodeName::to_string).collect();
+            return Err(Refusal::MovedOn { node, outdated: names.join(", ") });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,41 @@
+//! Which requests wait while a node that has just started is behind its peers.
+
+use super::commands::script;
+use super::session::State;
+use crate::command::{Handler, ServerCommand, Spec, flag};
+use crate::replication::Stage;
+use crate::resp::Request;
+use crate::store::{Access, Store, Txn};
+
+fn may_write(spec: &Spec) -> bool {
+    spec.has(flag::WRITE) || (script::is_eval(spec) && !spec.has(flag::READONLY))
+}
+
+/// Whether it can write to keys other than those that it names, in the selected database.
+fn strays(spec: &Spec) -> bool {
+    let is_select = matches!(spec.handler, Handler::Server(ServerCommand::Select));
+    is_select || (may_write(spec) && (script::is_eval(spec) || spec.has(flag::EXCLUSIVE)))
+}
+
+/// Whether the request must wait. A write to a key that looks expired would erase it, though the peers may have extended it.
+#[cold]
+pub fn must_wait(stage: Stage, store: &Store, txn: &mut Txn, state: &State, spec: &Spec, request: Request) -> bool {
+    let commands: Vec<(&Spec, Request)> = match (spec.handler, &state.queue) {
+        (Handler::Server(ServerCommand::Exec), Some(queue)) => queue.commands().collect(),
+        _ => vec![(spec, request)],
+    };
+    let mut writes = commands.iter().filter(|(spec, _)| may_write(spec)).peekable();
+    if writes.peek().is_none() {
+        return false;
+    }
+    if stage == Stage::Greeting {
+        return true;
+    }
+    if commands.iter().any(|(spec, _)| strays(spec)) {
+        return store.has_expired_keys(txn.now_ms());
+    }
+    writes.any(|(spec, request)| {
+        txn.lock(state.db, spec.keys(*request), Access::Read);
+        spec.keys(*request).any(|key| txn.looks_expired(key))
+    })
+}

@@ -15,7 +15,7 @@ pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         let fields = [
             ("type", write.kind.name().as_bytes()),
             ("member", write.member),
-            ("node", write.node.as_str().as_bytes()),
+            ("node", write.origin.node.as_str().as_bytes()),
             ("write", write.write.as_bytes()),
             ("value", &write.value),
             ("standing", write.standing.name().as_bytes()),

@@ -216,7 +216,20 @@ impl<'a> Cell<'a> {
     }
 
     /// Merges another node's cell. What only one side holds stays exactly if the other side has not seen it.
-    pub fn merge(&mut self, clock: &Clock, other: &Self, other_clock: &Clock, origins: &Origins) {
+    ///
+    /// Returns the runs whose cut is lost: one side has collected a marker, and the other has later increments of that
+    /// run, from a backup or an old machine. Nothing says how much of such a run was erased, so all of it is. That is a
+    /// remove of this node's own, which it must pass on.
+    #[must_use]
+    pub fn merge(&mut self, clock: &Clock, other: &Self, other_clock: &Clock, origins: &Origins) -> Erase {
+        let mut lost = Erase::default();
+        let mut check_cut = |run: &mut Run, holder: &Clock, collector: &Clock| {
+            let has_cut = || run.cut >= collector.get(run.origin) || holder.covers(collector);
+            if run.is_live() && collector.has(run.first_stamp()) && !has_cut() {
+                lost.runs.push((run.origin, run.progress()));
+                run.raise_cut(run.last, run.total);
+            }
+        };
         self.assigns.retain(|mine| !other_clock.has(mine.stamp) || other.assigns.iter().any(|a| a.stamp == mine.stamp));
         for &theirs in other.assigns.iter().filter(|theirs| !clock.has(theirs.stamp)) {
             self.insert_assign(theirs, origins);
@@ -229,13 +242,19 @@ impl<'a> Cell<'a> {
                 mine.raise_cut(theirs.cut, theirs.cut_total);
                 true
             }
-            None => !other_clock.has(mine.last_stamp()),
-        });
-        for &theirs in other.runs.iter().filter(|theirs| !clock.has(theirs.last_stamp())) {
-            if self.runs.iter().all(|mine| mine.origin != theirs.origin) {
-                self.insert_run(theirs, origins);
-            }
-        }
+            None if other_clock.has(mine.last_stamp()) => false,
+None => {
+check_cut(mine, clock, other_clock);
+true
+}
+});
+for mut theirs in other.runs.iter().copied().filter(|theirs| !clock.has(theirs.last_stamp())) {
+if self.runs.iter().all(|mine| mine.origin != theirs.origin) {
+check_cut(&mut theirs, other_clock, clock);
+self.insert_run(theirs, origins);
+}
+}
+lost
     }
 
     #[inline]

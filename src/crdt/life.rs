@@ -46,7 +46,7 @@ impl Births {
         Some(Self { oldest: times.clone().min()?, newest: times.max()? })
     }
 
-    fn names(self, time: Time) -> bool {
+    pub fn names(self, time: Time) -> bool {
         time == self.oldest || time == self.newest
     }
 }
@@ -231,22 +231,22 @@ impl Life {
     }
 
     /// Whether what a void expiry would end was kept alive past it.
-    pub fn is_outrun(&self, void: &Expiry) -> bool {
+    fn is_outrun(&self, void: &Expiry) -> bool {
         let was_born = |time: Time| time.millis() <= void.ends_ms();
         let runs_past = |set: &Expiry| set.role.is_set() && was_born(set.saw.oldest) && set.ends_ms() > void.ends_ms();
         // A held expiry was never in force beside a birth: either a set one was, or none.
         self.expiries.iter().any(runs_past) || (!void.role.is_set() && self.births.iter().any(|b| was_born(b.time)))
     }
 
-    /// The void expiries for which something is left to remove.
+    /// The void expiries that end the writes from before their deadline. One that is outrun does no harm, and stays until
+    /// a later expiry replaces it: to remove it could uncover a SET that it had replaced.
     pub fn void(&self) -> impl Iterator<Item = &Expiry> {
-        let is_left = |void: &&Expiry| void.role != Role::OfString || !self.is_outrun(void);
-        self.expiries.iter().filter(|expiry| self.is_void(expiry)).filter(is_left)
+        self.expiries.iter().filter(|expiry| self.is_void(expiry) && !self.is_outrun(expiry))
     }
 
-    /// The void expiries that have ended some of the key's writes. No local write replaces them, or those would stay.
+    /// Those whose deadline has passed. No local write replaces them, or what they ended would stay.
     pub fn ending(&self, now_ms: u64) -> impl Iterator<Item = &Expiry> {
-        self.void().filter(move |void| void.ends_ms() < now_ms && !self.is_outrun(void))
+        self.void().filter(move |void| void.ends_ms() < now_ms)
     }
 
     /// The births that a new expiry names: the live ones that have not ended, or else those that the key is known by.

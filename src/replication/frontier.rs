@@ -87,7 +87,7 @@ impl Mesh {
 
     /// How long a member has not been heard. What came before this node's start is not known.
     pub(super) fn silence_ms(&self, known: Option<&Known>, now: Now) -> u64 {
-        known.map_or(u64::MAX, |known| known.age_ms(now)).min(now.steady_ms - self.started_ms)
+        known.map_or(u64::MAX, |known| known.silence_ms(now)).min(now.steady_ms - self.started_ms)
     }
 
     pub(super) fn review_time(&mut self, members: &[OriginId], now: Now) {

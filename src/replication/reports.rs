@@ -44,6 +44,8 @@ pub struct Known {
     settling: Option<Held>,
     pub first_received_ms: u64,
     pub received_ms: u64,
+/// When a byte last came on a link with it. A link that is slow can bring its reports much later.
+pub linked_ms: Option<u64>,
     /// How old the latest report was by then.
     delay_ms: u64,
     pub is_skewed: bool,
@@ -54,6 +56,15 @@ pub struct Known {
 }
 
 impl Known {
+    fn new(now_ms: u64) -> Self {
+        Self { first_received_ms: now_ms, received_ms: now_ms, delay_ms: UNKNOWN_AGE_MS, is_at_rest: true, ..Self::default() }
+    }
+
+    /// How long there has been no sign of the member.
+    pub fn silence_ms(&self, now: Now) -> u64 {
+        self.linked_ms.map_or(u64::MAX, |linked_ms| now.steady_ms - linked_ms).min(self.age_ms(now))
+    }
+
     /// How long ago the member made its latest report.
     pub fn age_ms(&self, now: Now) -> u64 {
         now.steady_ms - self.received_ms + self.delay_ms
@@ -121,15 +132,11 @@ impl Reports {
     pub fn receive(&mut self, report: &Report, remarks: Option<Remarks>, at: Arrived) -> Result<(), Malformed> {
         let origin = at.numbering.origin(report.origin)?;
         let (applied, durable) = (at.numbering.clock(&report.applied)?, at.numbering.clock(&report.durable)?);
-        if origin == at.me || !(report.is_whole || self.others.contains_key(&origin)) {
+        if origin == at.me || !(report.is_whole || self.others.get(&origin).is_some_and(|known| known.latest.sequence > 0)) {
             return Ok(());
         }
         // An origin's clocks only grow, so joining changes from any number of links gives its newest report.
-        let known = self.others.entry(origin).or_insert_with(|| Known {
-            first_received_ms: at.steady_ms,
-            delay_ms: UNKNOWN_AGE_MS,
-            ..Known::default()
-        });
+        let known = self.others.entry(origin).or_insert_with(|| Known::new(at.steady_ms));
         for (held, changes) in [(&mut known.latest.applied, applied), (&mut known.latest.durable, durable)] {
             if !held.covers(&changes) {
                 Arc::make_mut(held).join(&changes);
@@ -228,6 +235,10 @@ impl Mesh {
         let has_stopped = |origin: &OriginId| members.binary_search(origin).is_err() && clock.get(*origin).0 > 0;
         self.reports.others.retain(|origin, known| !has_stopped(origin) || now.steady_ms - known.received_ms < KEPT_MS);
         self.reports.others.values_mut().for_each(|known| known.review(&clock, now));
+for link in self.links.values() {
+let known = self.reports.others.entry(link.peer).or_insert_with(|| Known::new(now.steady_ms));
+known.linked_ms = known.linked_ms.max(Some(link.heard_ms));
+}
     }
 
     pub(super) fn send_reports(&mut self, members: &[OriginId], now: Now) {
@@ -251,7 +262,7 @@ impl Mesh {
             link.reported.retain(|origin, _| *origin == me || self.reports.others.contains_key(origin));
             link.report(me, &self.reports.own, age, origins);
             for (&origin, known) in &self.reports.others {
-                let is_member = members.binary_search(&origin).is_ok();
+                let is_member = known.latest.sequence > 0 && members.binary_search(&origin).is_ok();
                 if origin != link.peer && is_member && !link.sender.direct.contains(&origin) {
                     link.report(origin, &known.latest, known.age_ms(now), origins);
                 }

@@ -75,8 +75,8 @@ impl Mesh {
         match self.roster.dismissal {
             Some(Dismissal::Proved) => txn.forget(store.writer().member),
             Some(Dismissal::Hearsay) => {}
-            None => {
-                self.review_version(txn);
+            None if self.should_move_on() => txn.move_on(),
+None => {
                 self.rejoin_if_displaced(txn, now);
                 self.forget_the_absent(txn, members, now);
                 self.keep_tokens_short(txn, members, now);
@@ -173,19 +173,15 @@ impl Mesh {
         self.store.version() < self.store.version_known() && self.members_to_upgrade().is_empty()
     }
 
-    fn review_version(&mut self, txn: &mut Txn) {
-        if self.store.version() >= self.store.version_known() {
-            return;
+    fn should_move_on(&self) -> bool {
+if self.store.version() >= self.store.version_known() {
+return false;
         }
         // Until it has caught up with a peer, it may not know all of that peer's members.
         let is_level = |origin| self.reports.others.get(origin).is_some_and(|known| known.settled.is_some());
         let has_looked = (self.has_tried_addresses || !self.settings.expects_peers)
             && self.links.values().all(|link| is_level(&link.peer));
-        if (has_looked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2) {
-            txn.move_on();
-            // A join that follows is then one of the new version.
-            txn.commit();
-        }
+        (has_looked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2)
     }
 
     /// Closes the links with nodes that cannot read what the mesh now writes.

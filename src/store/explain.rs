@@ -2,7 +2,7 @@
 
 use super::{Condition, Kind, Txn};
 use crate::crdt::cell::Assign;
-use crate::crdt::{Cell, NodeName, Sum, life, sets, string, zset};
+use crate::crdt::{Cell, Origin, Sum, life, sets, string, zset};
 use crate::number::write_f64;
 
 /// What part a live write has in the value that users see.
@@ -40,7 +40,7 @@ impl Standing {
 pub struct LiveWrite<'a> {
     pub kind: Kind,
     pub member: &'a [u8],
-    pub node: NodeName,
+    pub origin: Origin,
     /// When the assign or the run's last increment was made, in milliseconds since 1970.
     pub time_ms: u64,
     /// Orders the writes of one millisecond.
@@ -89,7 +89,7 @@ impl Txn<'_> {
                     let standing = match has_won(assign) {
                         _ if kind.has_rule() || kind == Kind::Declaration => Standing::Merged,
                         true => Standing::Won,
-                        false if kind == Kind::Expiry && life.void().any(|void| void.stamp == assign.stamp) => {
+                        false if kind == Kind::Expiry && life.expiries().iter().any(|void| void.stamp == assign.stamp && life.is_void(void)) => {
                             Standing::Void
                         }
                         false => Standing::Lost,
@@ -105,10 +105,10 @@ impl Txn<'_> {
                         None => (kind, member),
                     };
                     let counts = shown == Some(counted) || (kind == Kind::Expiry && status.kind.is_some());
-                    let (node, standing) =
-                        (origins.get(stamp.origin).node, if counts { standing } else { Standing::Hidden });
+                    let (origin, standing) =
+(origins.get(stamp.origin), if counts { standing } else { Standing::Hidden });
                     let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
-                    goes_on = goes_on && visit(LiveWrite { kind, member, node, time_ms, step, write, value, standing });
+                    goes_on = goes_on && visit(LiveWrite { kind, member, origin, time_ms, step, write, value, standing });
                 }
             }
         });

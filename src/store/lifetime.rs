@@ -10,7 +10,7 @@ use super::keyspace::Place;
 use super::{Event, Kind, Txn, Witnesses};
 use crate::crdt::change::Erase;
 use crate::crdt::life::{self, Births, Expiry, Life, Payload, Role};
-use crate::crdt::{Cell, Change, Stamp};
+use crate::crdt::{Cell, Change, Stamp, Time};
 
 /// What a key that is being deleted leaves behind.
 pub(super) struct Parting {
@@ -150,17 +150,17 @@ impl Txn<'_> {
     /// Returns whether there were any.
     pub(super) fn remove_void(&mut self, place: Place, chosen: impl Fn(&Expiry) -> bool) -> bool {
         let (life, now_ms) = (self.life(place), self.now_ms());
-        let void: Vec<&Expiry> = life.void().filter(|void| void.ends_ms() < now_ms && chosen(void)).collect();
-        let ended_ms = void.iter().filter(|void| !life.is_outrun(void)).map(|void| void.ends_ms()).max();
+        let void: Vec<&Expiry> = life.ending(now_ms).filter(|void| chosen(void)).collect();
+        let Some(entry) = self.entry(place).filter(|_| !void.is_empty()) else { return false };
+        // A birth that it saw has ended too, whatever that clock said.
+        let has_ended = |time: Time| void.iter().any(|void| time.millis() <= void.ends_ms() || void.saw.names(time));
 
         let mut erases = Vec::new();
-        let Some(entry) = self.entry(place).filter(|_| !void.is_empty()) else { return false };
         entry.for_each_part(|kind, view, _| {
-            for record in view.all().take_while(|_| ended_ms.is_some() || kind == Kind::Expiry) {
+            for record in view.all() {
                 let can_end = kind != Kind::Expiry || record.member == life::BIRTH;
-                let has_ended = |stamp: Stamp| can_end && Some(stamp.time.millis()) <= ended_ms;
-                let erase = Cell::decode(record.value)
-                    .erase_where(|stamp| has_ended(stamp) || void.iter().any(|void| void.stamp == stamp));
+                let goes = |stamp: Stamp| (can_end && has_ended(stamp.time)) || void.iter().any(|void| void.stamp == stamp);
+                let erase = Cell::decode(record.value).erase_where(goes);
                 if erase != Erase::default() {
                     erases.push((kind, record.member.to_vec(), erase));
                 }

@@ -164,6 +164,7 @@ impl Store {
         self.writer.set(Writer { id, origin, member }).expect("a store begins once");
         self.shared(Time::ZERO).join(Joining::InTheirPlace);
         self.set_time(now);
+self.clock().stamps().for_each(|stamp| self.observe(stamp.time));
         Ok(())
     }
 

@@ -3,10 +3,11 @@
 use std::sync::LazyLock;
 
 use fastrand::Rng;
+use zmesh::crdt::change::Erase;
 use zmesh::crdt::zset::{self, Condition};
 use zmesh::crdt::{Cell, Change, Clock, NodeName, Origin, OriginId, Origins, Stamp, Sum, Time};
 
-use crate::model::{Action, History, Key, Quarters, Rule, Seen, Type, View};
+use crate::model::{Action, History, Key, Quarters, Rule, Seen, Setting, Type, View};
 use crate::seeds::{self, mutated, pair, pick, trace};
 
 const KEY: Key = (0, "key");
@@ -43,8 +44,8 @@ struct World {
     history: History,
     ops: Vec<(Stamp, Change<'static>)>,
     replicas: Vec<Replica>,
-    /// Increments that were missing when their run's marker was collected. An op can still bring one, since it says
-    /// what came before it. A state merge cannot.
+    /// Increments that were missing when their run's marker was collected. An op that brings one says what came before it.
+    /// A state merge cannot, and may remove it.
     late: Seen,
 }
 
@@ -80,7 +81,7 @@ impl World {
     fn write(&mut self, rng: &mut Rng, at: usize) {
         let Replica { origin, ref state, .. } = self.replicas[at];
         let Origin { node, incarnation } = self.origins.get(origin);
-        let mut draft = self.history.draft((node.to_string(), incarnation), &state.seen, 0);
+        let mut draft = self.history.draft((node.to_string(), incarnation), &state.seen, Setting::default());
         let change = match rng.u8(..10) {
             0..2 => {
                 let (action, payload) = &ASSIGNS[rng.usize(..ASSIGNS.len())];
@@ -99,7 +100,8 @@ impl World {
         };
         // Small steps, so that times often tie.
         let time = Time(state.clock.newest().0 + rng.u64(1..4));
-        let op = draft.commit(time.0, |_, _, _| time.0);
+        draft.set_times(|_, _| time.0);
+let op = draft.commit(time.0..=time.0);
         trace!("{at} makes op {op} at {time:?}: {change:?}");
         self.ops.push((Stamp { origin, time }, change));
         self.apply(at, op);
@@ -118,16 +120,42 @@ impl World {
         }
     }
 
-    fn can_merge(&self, a: &State, b: &State) -> bool {
-        self.late.iter().all(|op| a.seen.has(op) == b.seen.has(op))
+    fn can_lose_cuts(&self, a: &State, b: &State) -> bool {
+        self.late.iter().any(|op| a.seen.has(op) != b.seen.has(op))
+    }
+
+    /// Also returns the runs whose cut was lost.
+    fn merge(&self, mine: &State, theirs: &State) -> (State, Erase) {
+        let mut merged = mine.clone();
+        let lost = merged.cell.merge(&mine.clock, &theirs.cell, &theirs.clock, &self.origins);
+        merged.clock.join(&theirs.clock);
+        merged.seen.join(&theirs.seen);
+        assert!(lost.runs.is_empty() || self.can_lose_cuts(mine, theirs), "{lost:?} went, and no increment was late");
+        (merged, lost)
     }
 
     fn merged(&self, mine: &State, theirs: &State) -> State {
-        let mut merged = mine.clone();
-        merged.cell.merge(&mine.clock, &theirs.cell, &theirs.clock, &self.origins);
-        merged.clock.join(&theirs.clock);
-        merged.seen.join(&theirs.seen);
-        merged
+        self.merge(mine, theirs).0
+    }
+
+    /// Merges, and passes on the remove of any run whose cut was lost, as an origin that has no writes.
+    fn merge_and_mend(&mut self, rng: &mut Rng, at: usize, other: usize) {
+        trace!("{at} merges {other}");
+        let (state, erase) = self.merge(&self.replicas[at].state, &self.replicas[other].state);
+        self.replicas[at].state = state;
+        if erase.runs.is_empty() {
+            return;
+        }
+        let origin = self.new_origin(rng);
+        let mut draft = self.history.draft(Default::default(), &self.replicas[at].state.seen, Setting::default());
+        let is_lost = |op: usize| erase.runs.iter().any(|(origin, _)| *origin == self.ops[op].0.origin);
+        let lost = draft.view().live(KEY).into_iter().filter(|write| !write.is_assign() && is_lost(write.op));
+        let lost: Vec<usize> = lost.map(|write| write.index).collect();
+        draft.erase_writes(KEY, &lost);
+        let op = draft.commit(1..=1);
+        trace!("{at} mends with op {op}: {erase:?}");
+        self.ops.push((Stamp { origin, time: Time(1) }, Change::Remove { erase }));
+        self.apply(at, op);
     }
 
     fn collect(&mut self, at: usize) {
@@ -142,7 +170,7 @@ impl World {
         }
         let Replica { state, sealed, .. } = &mut self.replicas[at];
         trace!("{at} collects {:?}", sealed.0);
-        sealed.0.iter().for_each(|&marker| state.cell.collect(marker));
+        state.cell.collect(|last| sealed.0.iter().any(|marker| marker.origin == last.origin && last.time <= marker.time));
         *sealed = (state.cell.markers().collect(), state.seen.clone());
     }
 
@@ -154,11 +182,8 @@ impl World {
                 let count = pick(rng, &[1, 3, 100]);
                 self.deliver(rng, other, at, count);
             }
-            24..29 if self.can_merge(&self.replicas[at].state, &self.replicas[other].state) => {
-                trace!("{at} merges {other}");
-                self.replicas[at].state = self.merged(&self.replicas[at].state, &self.replicas[other].state);
-            }
-            29..32 => self.replicas[at].backup = self.replicas[at].state.clone(),
+            24..29 => self.merge_and_mend(rng, at, other),
+29..32 => self.replicas[at].backup = self.replicas[at].state.clone(),
             32..34 => {
                 trace!("{at} restores its backup");
                 let origin = self.new_origin(rng);
@@ -218,7 +243,8 @@ fn state_merge_is_commutative_associative_and_idempotent() {
             states.push(world.replicas[rng.usize(..world.replicas.len())].state.clone());
             let [a, b, c] = [(); 3].map(|()| &states[rng.usize(..states.len())]);
             assert_eq!(world.merged(a, a).cell, a.cell);
-            if world.can_merge(a, b) && world.can_merge(b, c) {
+            // A merge that loses a cut is also a write.
+if !world.can_lose_cuts(a, b) && !world.can_lose_cuts(b, c) {
                 let ab = world.merged(a, b);
                 world.check(&ab);
                 assert_eq!(ab.cell, world.merged(b, a).cell);
@@ -248,7 +274,7 @@ fn a_packed_cell_reads_back_and_a_damaged_one_is_refused_or_sound() {
             let (damaged, other_bytes) = (mutated(rng, &bytes), packed(&other.cell));
             if let Ok(mut imported) = Cell::import(&damaged, &numbering, clock, origins) {
                 assert!(is_same(&Cell::decode(&packed(&imported)), &imported), "{imported:?}");
-                imported.merge(clock, &Cell::decode(&other_bytes), &other.clock, origins);
+                let _ = imported.merge(clock, &Cell::decode(&other_bytes), &other.clock, origins);
                 let score = zset::packed_score(&packed(&imported));
                 assert!(!score.is_nan() && zset::score(&imported).is_none_or(|slow| slow == score), "{imported:?}");
             }

@@ -1,19 +1,21 @@
 //! Running commands on a real store and on the model, and comparing the two.
 //!
-//! The model takes two things from the store: which ops its clock claims, and the times that it gave its writes. Both
-//! are checked. The ops must be whole and closed under causality, and a write must be newer than all it had seen.
+//! The model takes three things from the store: which ops its clock claims, the times that it gave its writes, and what
+//! it believes of the other members. The first two are checked here, and the mesh's simulation checks the third.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use zmesh::crdt::{Clock, Origin, Time};
-use zmesh::store::{Access, Kind, Store};
+use zmesh::store::{Access, Kind, Store, Txn, Witness, Witnesses};
 
-use crate::model::{Draft, History, Key, Seen, Type, View, Writer};
+use crate::model::{Belief, Draft, History, Key, Seen, Setting, Type, Update, View, Write, Writer};
 use crate::seeds::trace;
 use crate::workload::{self, Command, Reply, Verb, text, type_of};
 
 /// A clock without a store's private numbering.
 pub type NamedClock = BTreeMap<Writer, u64>;
+
+const DAY_MS: u64 = 24 * 3_600_000;
 
 pub fn writer(origin: &Origin) -> Writer {
     (origin.node.to_string(), origin.incarnation)
@@ -23,25 +25,87 @@ pub fn named(store: &Store, clock: &Clock) -> NamedClock {
     clock.stamps().map(|stamp| (writer(&store.origins().get(stamp.origin)), stamp.time.0)).collect()
 }
 
-/// A live write's element and, if it is an assign, its time and node.
-type Explained = (Type, String, Option<(u64, String)>);
+/// A live assign, or a live run with the time of its last increment.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Explained {
+    kind: Type,
+    member: String,
+    is_assign: bool,
+    writer: Writer,
+    time: u64,
+}
 
 /// A key's live writes as the store explains them.
-fn explain(store: &Store, (db, key): Key) -> BTreeSet<Explained> {
-    let (mut txn, mut writes) = (store.shared(Time::ZERO), BTreeSet::new());
+fn explain(txn: &mut Txn, (db, key): Key) -> BTreeSet<Explained> {
+    let mut writes = BTreeSet::new();
     txn.lock(db, [key.as_bytes()], Access::Read);
-    txn.explain(key.as_bytes(), None, |write| {
-        let stamp = (Time::from_millis(write.time_ms).0 + write.step, write.node.to_string());
-        let member = if write.kind == Kind::Declaration { &write.value } else { write.member };
-        writes.insert((type_of(write.kind), text(member), (write.write != "increment").then_some(stamp)));
-        true
+    txn.explain_all(key.as_bytes(), None, |write| {
+        let member = match write.kind {
+            Kind::Declaration => text(&write.value),
+            Kind::Expiry if write.write != "assign" => write.write.into(),
+            _ => text(write.member),
+        };
+        let (kind, is_assign, time) =
+            (type_of(write.kind), write.write != "increment", Time::from_millis(write.time_ms).0 + write.step);
+        writes.insert(Explained { kind, member, is_assign, writer: writer(&write.origin), time })
     });
     writes
+}
+
+fn explained(view: View, write: &Write) -> Explained {
+    let (kind, member, writer) = (write.kind, write.member.into(), view.history.ops[write.op].writer.clone());
+    Explained { kind, member, is_assign: write.is_assign(), writer, time: write.time }
+}
+
+/// The same as the model has them.
+fn expected(view: View, key: Key) -> BTreeSet<Explained> {
+    let mut last = BTreeMap::new();
+    for write in view.live(key).into_iter().map(|write| explained(view, write)) {
+        let held = last.entry(Explained { time: 0, ..write.clone() }).or_insert(write.time);
+        *held = write.time.max(*held);
+    }
+    last.into_iter().map(|(write, time)| Explained { time, ..write }).collect()
+}
+
+/// Gives the writes that the model has just made the times that the store gave them.
+fn take_times(draft: &mut Draft, txn: &mut Txn) {
+    let me = draft.writer().clone();
+    draft.set_times(|key, write| {
+        let site = (write.kind, write.member, write.is_assign(), &me);
+        let writes = explain(txn, key);
+        let found = writes.iter().find(|held| (held.kind, &*held.member, held.is_assign, &held.writer) == site);
+        found.unwrap_or_else(|| panic!("{key:?} lacks {write:?}, and has {writes:?}")).time
+    });
+}
+
+/// A string that was just set must rank above all that it erased, so that no device brings that back.
+fn take_rank(draft: &mut Draft, txn: &mut Txn, key: Key, erased: Option<Update>) {
+    txn.lock(key.0, [key.1.as_bytes()], Access::Read);
+    let Ok(Some(document)) = txn.export(key.1.as_bytes(), false) else { return };
+    let document: serde_json::Value = serde_json::from_slice(&document.to_bytes()).unwrap();
+    let number = |name: &str| document["timestamp"][name].as_u64().unwrap();
+    let device = document["device_id"].as_str().unwrap().into();
+    let rank = Update { physical: number("physical_time"), logical: number("logical"), device, text: String::new() };
+    let can_return = |erased: &Update| erased.is_future() || erased.physical < txn.now_ms() + DAY_MS;
+    assert!(erased.as_ref().is_none_or(|erased| *erased < rank || !can_return(erased)), "{rank:?} erased {erased:?}");
+    draft.set_rank(key, rank);
+}
+
+/// What a node did of its own accord to a key that was due.
+#[derive(Debug)]
+pub struct Erasure {
+    pub op: usize,
+    pub key: Key,
+    pub deadline: u64,
+    /// If it removed a void expiry, that one's writer.
+    pub void_of: Option<Writer>,
 }
 
 #[derive(Default)]
 pub struct Oracle {
     pub history: History,
+    /// Whether all clocks are so close that each write must be newer than all that it had seen.
+    pub are_clocks_close: bool,
 }
 
 impl Oracle {
@@ -64,94 +128,162 @@ impl Oracle {
         self.covered(&named(store, &store.clock()))
     }
 
+    fn setting(store: &Store, witnesses: &Witnesses, now: Time) -> Setting {
+        let belief = |member: &Witness| Belief {
+            node: member.node.as_ref().map(ToString::to_string),
+            holds: named(store, &member.holds),
+            until_ms: member.until_ms,
+            blind_ms: member.blind_ms,
+        };
+        let origins = store.members().present().iter().map(|join| writer(&join.origin)).collect();
+        let members = witnesses.members.iter().map(belief).collect();
+        Setting { now_ms: now.millis(), records_lives: store.version() >= 2, members, origins }
+    }
+
     /// Lets `act` make the model's side of the op, if any, that the store makes or has made since its clock was `before`.
     pub fn op<R>(&mut self, store: &Store, (before, now): (&Clock, Time), act: impl FnOnce(&mut Draft) -> R) -> R {
         let (me, seen) = (store.writer(), self.covered(&named(store, before)));
-        let mut draft = self.history.draft(writer(&me.origin), &seen, now.millis());
+        let mut draft = self.history.draft(writer(&me.origin), &seen, Self::setting(store, &store.witnesses(), now));
         let result = act(&mut draft);
-        let (earliest, last) = (now.max(before.newest().next()), store.time_of(me.id));
+        let last = store.time_of(me.id);
         if last == before.get(me.id) {
             draft.abandon();
             return result;
         }
-        let op = draft.commit(last.0, |key, kind, member| {
-            let writes = explain(store, key).into_iter().filter(|write| (write.0, &*write.1) == (kind, member));
-            let times: Vec<u64> = writes.filter_map(|write| Some(write.2?.0)).collect();
-            assert_eq!(times.len(), 1, "an assign to {key:?} {member:?} is not the only one there");
-            assert!((earliest.0..=last.0).contains(&times[0]), "a write is no newer than what it had seen");
-            times[0]
-        });
+        take_times(&mut draft, &mut store.shared(Time::ZERO));
+        let newest = if self.are_clocks_close { before.newest() } else { before.get(me.id) };
+        let op = draft.commit(now.max(newest.next()).0..=last.0);
         trace!("  op {op} at {}", last.0);
         result
     }
 
+    /// Notes the op about the members, if any, that a store has made since its clock was `before`.
+    pub fn housekeeping(&mut self, store: &Store, before: &Clock) {
+        let (me, end) = (store.writer(), store.time_of(store.writer().id));
+        if end > before.get(me.id) {
+            let (seen, setting) = (self.covered(&named(store, before)), Self::setting(store, &Witnesses::none(), Time::ZERO));
+            let op = self.history.draft(writer(&me.origin), &seen, setting).commit(0..=end.0);
+            trace!("  {} keeps house with op {op} at {}, in version {}", me.origin.node, end.0, store.version());
+        }
+    }
+
     /// Notes the join with which a store has just begun.
     pub fn begun(&mut self, store: &Store) {
-        let (me, mut clock) = (writer(&store.writer().origin), named(store, &store.clock()));
-        let time = clock.remove(&me).expect("a node joins as it begins");
-        let seen = self.covered(&clock);
-        self.history.draft(me, &seen, 0).commit(time, |_, _, _| unreachable!("a join assigns nothing"));
+        let (me, scribe) = (store.writer().id, store.origins().find(&store.scribe()));
+        let before = store.clock().stamps().filter(|stamp| stamp.origin != me && Some(stamp.origin) != scribe).collect();
+        self.housekeeping(store, &before);
+    }
+
+    /// Notes the op, if there is a new one, by which a store has removed runs whose cut it lost. Returns the increments
+    /// that it erased, by their ops.
+    pub fn mended(&mut self, store: &Store) -> Vec<usize> {
+        let (scribe, mut clock) = (writer(&store.scribe()), named(store, &store.clock()));
+        let known = self.history.ops.iter().rfind(|op| op.writer == scribe).map(|op| op.time);
+        let Some(time) = clock.remove(&scribe).filter(|&time| Some(time) != known) else { return Vec::new() };
+        clock.extend(known.map(|known| (scribe.clone(), known)));
+        let (seen, mut erased) = (self.covered(&clock), Vec::new());
+        let mut draft = self.history.draft(scribe, &seen, Setting::default());
+        for key in draft.view().history.keys().collect::<Vec<_>>() {
+            let (view, held) = (draft.view(), explain(&mut store.shared(Time::ZERO), key));
+            let is_gone = |write: &&Write| {
+                let site = Explained { time: 0, ..explained(view, write) };
+                !write.is_assign() && held.iter().all(|held| Explained { time: 0, ..held.clone() } != site)
+            };
+            let gone: Vec<_> = view.live(key).into_iter().filter(is_gone).collect();
+            erased.extend(gone.iter().map(|write| write.op));
+            let gone: Vec<_> = gone.iter().map(|write| write.index).collect();
+            draft.erase_writes(key, &gone);
+        }
+        trace!("  op {} removes the increments of ops {erased:?}", draft.op());
+        draft.commit(0..=time);
+        erased
     }
 
     /// Runs a command or a transaction, and checks each reply.
-    pub fn request(&mut self, store: &Store, now: Time, commands: &[Command]) {
+    pub fn request(&mut self, store: &Store, now: Time, commands: &[Command]) -> Vec<Reply> {
         let is_exclusive = commands.len() > 1 || commands.iter().any(Command::needs_exclusive);
         self.op(store, (&store.clock(), now), |draft| {
             let mut txn = if is_exclusive { store.exclusive(now) } else { store.shared(now) };
-            for command in commands {
-                let reply = workload::execute(&mut txn, command);
+            let mut run = |command: &Command| {
+                let (reply, erased) = (workload::execute(&mut txn, command), draft.view().rank(command.key));
                 trace!("{} at {}: {command:?} -> {reply:?}", store.writer().origin.node, now.millis());
                 assert_eq!(reply, draft.run(command), "the reply to {command:?}; the model's is on the right");
-            }
-        });
+                take_times(draft, &mut txn);
+                if matches!((&command.verb, &reply), (Verb::Set(..), _) | (Verb::Append(_), Reply::Text(_))) {
+                    take_rank(draft, &mut txn, command.key, erased);
+                }
+                reply
+            };
+            commands.iter().map(&mut run).collect()
+        })
     }
 
-    /// Has the store erase keys that expired before `horizon_ms`, and no data besides. Returns their deadlines.
-    pub fn erase_expired(&mut self, store: &Store, now: Time, horizon_ms: u64) -> Vec<u64> {
-        let mut deadlines = Vec::new();
-        for _ in 0..100 {
+    /// Has the store deal with the keys that are due, and checks that it erases nothing else.
+    pub fn erase_expired(&mut self, store: &Store, now: Time, witnesses: &Witnesses) -> Vec<Erasure> {
+        let mut erasures = Vec::new();
+        for _ in 0..1000 {
             // The smallest budget makes one op at a time.
             let before = store.clock();
-            if store.erase_expired(now, horizon_ms, 1) == 0 {
-                return deadlines;
+            if store.erase_expired(now, witnesses, 1) == 0 {
+                return erasures;
             }
             self.op(store, (&before, now), |draft| {
+                draft.setting = Self::setting(store, witnesses, now);
                 for key in draft.view().history.keys().collect::<Vec<_>>() {
-                    if draft.view().live(key).is_empty() || !explain(store, key).is_empty() {
-                        continue;
+                    let held = explain(&mut store.shared(Time::ZERO), key);
+                    if held != expected(draft.view(), key) {
+                        trace!("{} at {}: {key:?} is due", store.writer().origin.node, now.millis());
+                        erasures.extend(Self::erase(draft, key, &held, witnesses));
                     }
-                    trace!("{} erases the expired {key:?}", store.writer().origin.node);
-                    if let Some((_, deadline)) = draft.view().held(key) {
-                        let deadline = deadline.filter(|&deadline| deadline < horizon_ms.min(now.millis()));
-                        deadlines.push(deadline.unwrap_or_else(|| panic!("{key:?} was erased before its time")));
-                    }
-                    draft.delete(key);
                 }
             });
         }
         panic!("erasing expired keys does not end");
     }
 
+    /// Does to the model what the store must have done, if it was left with `held`.
+    fn erase(draft: &mut Draft, key: Key, held: &BTreeSet<Explained>, witnesses: &Witnesses) -> Vec<Erasure> {
+        let (op, view, me) = (draft.op(), draft.view(), draft.writer().clone());
+        let Some((_, deadline)) = view.held(key) else {
+            draft.delete(key);
+            return Vec::new();
+        };
+        if !held.is_disjoint(&expected(view, key)) {
+            let members = draft.setting.members.clone();
+            let is_heard = |writer: &Writer, deadline| {
+                let mut namesakes = members.iter().filter(|member| member.node.as_ref().is_none_or(|node| *node == writer.0));
+                *writer == me || namesakes.all(|member| deadline < member.until_ms)
+            };
+            let removed = draft.remove_void(key, is_heard).into_iter();
+            return removed.map(|(writer, deadline)| Erasure { op, key, deadline, void_of: Some(writer) }).collect();
+        }
+        let deadline = deadline.filter(|&deadline| deadline < view.now_ms);
+        let deadline = deadline.unwrap_or_else(|| panic!("{key:?} was erased before its time"));
+        if deadline < witnesses.horizon_ms() {
+            draft.bury(key);
+        } else {
+            assert!(deadline < witnesses.graced_ms, "{key:?} was erased within the grace");
+            draft.delete(key);
+        }
+        vec![Erasure { op, key, deadline, void_of: None }]
+    }
+
     /// Compares every key, and the live writes behind it, with the model.
     pub fn check(&self, store: &Store, now: Time) {
         let view = View { history: &self.history, seen: &self.seen(store), now_ms: now.millis() };
         for key in self.history.keys() {
+            let writes = explain(&mut store.shared(now), key);
+            assert_eq!(writes, expected(view, key), "the writes of {key:?} on {}", store.writer().origin);
             let reply = workload::execute(&mut store.shared(now), &Command { key, verb: Verb::Read });
             assert_eq!(reply, Reply::Value(view.value(key)), "{key:?} on {}", store.writer().origin);
-            let live = view.live(key).into_iter().filter(|write| write.is_assign() || write.kind != Type::Expiry);
-            let live = live.map(|write| {
-                let stamp = (write.time, self.history.ops[write.op].writer.0.clone());
-                (write.kind, write.member.to_string(), write.is_assign().then_some(stamp))
-            });
-            assert_eq!(explain(store, key), live.collect(), "the writes of {key:?} on {}", store.writer().origin);
         }
         for db in self.history.keys().map(|key| key.0).collect::<BTreeSet<_>>() {
-            let keys = || self.history.keys().filter(|key| key.0 == db);
-            let (shown, held) = (keys().filter_map(|key| view.shown(key)), keys().filter_map(|key| view.held(key)));
-            let (shown, census) = (shown.count(), store.shared(now).census(db));
-            assert_eq!((census.keys, census.expired), (shown, held.count() - shown), "the keys of database {db}");
-            let expiring = keys().filter(|&key| view.shown(key).is_some_and(|(_, deadline)| deadline.is_some()));
-            assert_eq!(census.expiring, expiring.count(), "the keys with an expiry in database {db}");
+            let held: Vec<_> = self.history.keys().filter(|key| key.0 == db).filter_map(|key| view.held(key)).collect();
+            let shown = || held.iter().filter(|(_, deadline)| deadline.is_none_or(|deadline| view.now_ms <= deadline));
+            let (keys, census) = (shown().count(), store.shared(now).census(db));
+            assert_eq!((census.keys, census.expired), (keys, held.len() - keys), "the keys of database {db}");
+            let expiring = shown().filter(|(_, deadline)| deadline.is_some()).count();
+            assert_eq!(census.expiring, expiring, "the keys with an expiry in database {db}");
         }
     }
 }

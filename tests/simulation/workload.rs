@@ -59,6 +59,8 @@ pub enum Verb {
     MergeUpdate(Update),
     /// After so many milliseconds, or never.
     Expire(Option<u64>),
+/// EXPIRE with NX.
+ExpireIfNone(u64),
     Delete,
     Copy {
         target: Key,
@@ -75,6 +77,15 @@ pub struct Command {
 }
 
 impl Command {
+    /// The keys that it may write to, if it names them.
+    pub fn written_keys(&self) -> Vec<Key> {
+        match self.verb {
+            Verb::Read | Verb::Keys | Verb::Flush => Vec::new(),
+            Verb::Copy { target, .. } => vec![self.key, target],
+            _ => vec![self.key],
+        }
+    }
+
     pub fn needs_exclusive(&self) -> bool {
         match self.verb {
             Verb::Copy { target, .. } => target.0 != self.key.0,
@@ -151,7 +162,8 @@ impl Workload {
             (0, _) => Verb::Flush,
             (1..5, target) if target != key => Verb::Copy { target, is_rename: rng.bool() },
             (5..7, _) => Verb::Expire(None),
-            (7..12, _) => Verb::Expire(Some(rng.u64(..self.ttl))),
+            (7, _) => Verb::ExpireIfNone(rng.u64(..self.ttl)),
+(8..12, _) => Verb::Expire(Some(rng.u64(..self.ttl))),
             _ => Verb::Delete,
         }
     }
@@ -271,7 +283,12 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
         Verb::MergeSet(kind, ref states) => Reply::Count(kinds::merge(txn, key, &kinds::set_document(kind, states))?),
         Verb::MergeUpdate(ref update) => Reply::Count(kinds::merge(txn, key, &kinds::update_document(update))?),
         Verb::Expire(millis) => Reply::Flag(txn.expire(key, millis.map(|millis| txn.now_ms() + millis))),
-        Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
+        Verb::ExpireIfNone(_) if txn.deadline(key).is_some() => {
+txn.confirm_expiry(key);
+Reply::Flag(false)
+}
+Verb::ExpireIfNone(millis) => Reply::Flag(txn.expire(key, Some(txn.now_ms() + millis))),
+Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
         Verb::Copy { target: (db, target), is_rename } => {
             Reply::Flag(txn.copy(key, (db, target.as_bytes()), is_rename.then_some(Event::RenameFrom), Event::CopyTo))
         }

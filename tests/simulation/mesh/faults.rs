@@ -34,10 +34,17 @@ pub enum Fault {
     Join,
     Forget,
     ClockJump,
+    /// A node stays down for longer than the grace.
+    LongAway,
+    /// A node's data passes `maxmemory`, or falls below it again.
+    Pressure,
+    Upgrade,
+    /// A node goes back to the first release, unless its mesh has moved on.
+    Downgrade,
 }
 
 /// A run draws from a few of these groups, so that some runs have much of one fault and none of another.
-pub const GROUPS: [&[Fault]; 10] = [
+pub const GROUPS: [&[Fault]; 12] = [
     &[Fault::Partition, Fault::Reconnect],
     &[Fault::OneWay, Fault::OneWay, Fault::Reconnect],
     &[Fault::Reset, Fault::Reset],
@@ -48,6 +55,8 @@ pub const GROUPS: [&[Fault]; 10] = [
     &[Fault::Backup, Fault::Backup, Fault::Restore, Fault::Wipe],
     &[Fault::Join, Fault::Forget],
     &[Fault::ClockJump],
+&[Fault::LongAway],
+&[Fault::Pressure, Fault::Partition, Fault::Reconnect],
 ];
 
 impl World<'_> {
@@ -73,16 +82,19 @@ impl World<'_> {
                 self.network.blocked = directions.filter(|&(a, b)| sides[a] != sides[b]).collect();
             }
             Fault::OneWay => {
+self.promises.has_bad_links = true;
                 let (a, b) = (self.network.routes[route].from, self.network.routes[route].to);
                 self.network.blocked.insert(pick(rng, &[(a, b), (b, a)]));
             }
             Fault::Reconnect => self.network.blocked.clear(),
             Fault::Reset => self.network.reset(rng, self.now_ms),
             Fault::Congest => {
+self.promises.has_bad_links = true;
                 let (longest_delay_ms, window) = (pick(rng, &[0, 300, 1200]), pick(rng, &[7, 100, 64 << 10]));
                 self.network.routes[route].quality = Quality { longest_delay_ms, window };
             }
             Fault::Freeze => {
+self.has_frozen = true;
                 let until_ms = self.now_ms + pick(rng, &[300, 2000, 4500]);
                 machine.process.iter_mut().for_each(|process| process.frozen_until_ms = until_ms);
             }
@@ -128,8 +140,19 @@ impl World<'_> {
             }
             Fault::ClockJump if self.has_wild_clocks => {
                 machine.skew_ms = pick(rng, &[0, -900, 2500, -100_000, 100_000, -YEAR_MS, YEAR_MS]);
-            }
-            Fault::Join | Fault::ClockJump => {}
+self.wrong_clocks.insert(at);
+}
+Fault::LongAway if self.processes().count() == serving.len() => {
+let how = pick(&mut self.rng, &[Stop::Clean, Stop::PowerCut]);
+self.stop(at, how, Some(self.now_ms + 20_000));
+}
+Fault::Pressure => machine.is_pressed ^= true,
+Fault::Upgrade if machine.version < 2 => {
+self.restart(at, Stop::Clean).version = 2;
+self.totals.upgrades += 1;
+}
+Fault::Downgrade => self.restart(at, Stop::Clean).version = 1,
+Fault::Join | Fault::ClockJump | Fault::LongAway | Fault::Upgrade => {}
         }
     }
 
@@ -141,15 +164,18 @@ impl World<'_> {
             self.network.routes[route].quality = self.good_quality();
         }
         for at in self.in_service() {
-            let machine = &mut self.machines[at];
-            machine.mend_disk();
-            if machine.process.is_none() {
-                machine.start(&mut self.rng, &mut self.oracle, self.now_ms);
+            self.machines[at].mend_disk();
+            self.machines[at].is_pressed = false;
+            if std::mem::replace(&mut self.machines[at].version, 2) < 2 {
+                self.stop(at, Stop::Kill, None);
             }
-            if machine.member.is_some_and(|member| self.forgotten.contains(&member)) {
+            if self.machines[at].process.is_none() {
+                self.start(at);
+            }
+            if self.machines[at].member.is_some_and(|member| self.forgotten.contains(&member)) {
                 self.stop(at, Stop::Kill, None);
                 self.machines[at].replace_disk(MemoryDisk::new());
-                self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
+                self.start(at);
             }
         }
         let serving = self.in_service();
@@ -168,9 +194,10 @@ impl World<'_> {
     pub fn forget_retired(&mut self) {
         let (serving, at) = (self.in_service(), self.in_service()[0]);
         let Some(members) = self.machines[at].process.as_ref().map(|process| process.store.members()) else { return };
-        for origin in members.origins() {
-            if self.is_writable(at) && serving.iter().all(|&other| self.machines[other].name != origin.node.as_str()) {
-                self.forget(at, members.get(&origin.node).unwrap().id);
+        for join in members.present() {
+            let is_retired = serving.iter().all(|&other| self.machines[other].name != join.origin.node.as_str());
+            if self.is_writable(at) && is_retired {
+                self.forget(at, join.id);
             }
         }
     }

@@ -1,35 +1,38 @@
-//! Checking that nodes let go of markers and expired keys only when they may, and knowing the one case in which that is
-//! not enough.
+//! Checking that nodes let go of markers only when they may, and lose no increment but those that the manual names.
 //!
-//! A marker goes once every member has seen its cut. But a node that was restored from a backup, or that no member knew
-//! of, may lack the cut and hold a later increment that the collector lacked. If the two states are then merged, nothing
-//! says how much of that run was erased. No value is promised after that, so a run that gets there ends.
+//! The marker of an origin that has ended goes once every member has seen its cut. But a node that was restored from a
+//! backup, or that no member knew of, may hold a later increment of that run. If the two states are then merged, nothing
+//! says how much of the run was erased, and it is removed whole.
 
 use std::collections::BTreeMap;
 
-use zmesh::crdt::Clock;
-use zmesh::store::Store;
+use zmesh::store::{Acknowledged, Store};
 
 use super::machine::{Machine, Process};
 use crate::model::{Seen, Writer};
 use crate::oracle::{Oracle, named, writer};
 
-/// A state merge has met an increment that was missing when its run's marker was collected.
-#[derive(Debug)]
-pub struct PastTheLimit;
-
 #[derive(Default)]
 pub struct Ledger {
     /// What each origin that has stopped held durably at its end.
     stopped: BTreeMap<Writer, Seen>,
-    /// For each time that markers went: the ops that counted as acknowledged, and those that the collector had.
-    collections: Vec<(Seen, Seen)>,
+    collections: Vec<Collection>,
+}
+
+/// One time that markers went.
+struct Collection {
+    /// The ops that every member had acknowledged.
+    acknowledged: Seen,
+    /// Those that the collector had.
+    seen: Seen,
+    members: Vec<Writer>,
 }
 
 /// The members that a store knows, apart from itself.
 fn other_members(store: &Store) -> Vec<Writer> {
     let members = store.members();
-    members.origins().filter(|origin| origin.node != store.writer().origin.node).map(|origin| writer(&origin)).collect()
+    let origins = members.present().iter().map(|join| &join.origin);
+    origins.filter(|&origin| *origin != store.writer().origin).map(writer).collect()
 }
 
 fn durable(oracle: &Oracle, process: &Process) -> Seen {
@@ -42,44 +45,40 @@ impl Ledger {
     }
 
     /// A store has collected the markers that `acknowledged` covers.
-    pub fn check_collection(&mut self, oracle: &Oracle, (store, acknowledged): (&Store, &Clock), machines: &[Machine]) {
-        let (acknowledged, seen) = (oracle.covered(&named(store, acknowledged)), oracle.seen(store));
+    pub fn check_collection(&mut self, oracle: &Oracle, store: &Store, acknowledged: &Acknowledged, machines: &[Machine]) {
+        let (by_all, seen) = (oracle.covered(&named(store, &acknowledged.by_all)), oracle.seen(store));
+        let has_all_before = |member: &Writer, cuts: &Seen| {
+            let mut ops = oracle.history.ops.iter().enumerate().filter(|(_, op)| op.writer == *member);
+            ops.all(|(index, op)| seen.has(index) || op.seen.covers(cuts))
+        };
         for member in other_members(store) {
             let running = machines.iter().flat_map(|machine| &machine.process).find(|other| other.writer() == member);
             let durable = running.map_or_else(|| self.stopped[&member].clone(), |process| durable(oracle, process));
-            assert!(durable.covers(&acknowledged), "markers went before {member:?} held their cuts");
-            let mut ops = oracle.history.ops.iter().enumerate().filter(|(_, op)| op.writer == member);
-            let is_caught_up = ops.all(|(index, op)| seen.has(index) || op.seen.covers(&acknowledged));
-            assert!(is_caught_up, "markers went before what {member:?} wrote without their cuts had arrived");
+            assert!(durable.covers(&by_all), "markers went before {member:?} held their cuts");
+            assert!(has_all_before(&member, &by_all), "markers went before all that {member:?} wrote without their cuts");
         }
-        self.collections.push((acknowledged, seen));
+        for (&origin, clock) in &acknowledged.by_origin {
+            let (origin, cuts) = (writer(&store.origins().get(origin)), oracle.covered(&named(store, clock)));
+            assert!(has_all_before(&origin, &cuts), "the markers of {origin:?} went before its last increments");
+        }
+        self.collections.push(Collection { acknowledged: by_all, seen, members: other_members(store) });
     }
 
-    /// A store has gone from `before` to `after` by a state merge. `is_member` says whether an origin still is one.
-    pub fn check_merge(
-        &self,
-        oracle: &Oracle,
-        (before, after): (&Seen, &Seen),
-        is_member: impl Fn(&Writer) -> bool,
-    ) -> Result<(), PastTheLimit> {
-        let have_met = |seen: &Seen, (cut, increment): (usize, usize)| seen.has(cut) && seen.has(increment);
-        let was_missed = |&(cut, increment): &(usize, usize)| {
-            self.collections.iter().any(|(acknowledged, seen)| acknowledged.has(cut) && !seen.has(increment))
-        };
-        let mut missed = oracle.history.crossings().into_iter().filter(was_missed);
-        let Some((_, increment)) = missed.find(|&pair| have_met(after, pair) && !have_met(before, pair)) else {
-            return Ok(());
-        };
-        assert!(!is_member(&oracle.history.ops[increment].writer), "markers went without a running member's increment");
-        Err(PastTheLimit)
+    /// A merge has removed the increments of these ops. Each must have been missing, though every member had been heard,
+    /// when the marker of its run went; and no member may have had it then.
+    pub fn check_loss(&self, oracle: &Oracle, increments: &[usize]) {
+        let crossings = oracle.history.crossings();
+        for &increment in increments {
+            let writer = &oracle.history.ops[increment].writer;
+            let was_missed = |cut: usize| {
+                let lacked = |held: &&Collection| held.acknowledged.has(cut) && !held.seen.has(increment);
+                self.collections.iter().filter(lacked).any(|held| !held.members.contains(writer))
+            };
+            // An op's later increments of the same run go with the first that crossed the cut.
+            let is_late = |&(cut, crossed): &(usize, usize)| {
+                oracle.history.ops[crossed].writer == *writer && crossed <= increment && was_missed(cut)
+            };
+            assert!(crossings.iter().any(is_late), "a merge removed the increment of op {increment}");
+        }
     }
-}
-
-/// A store has erased a key with this deadline. It must have every write that could have extended it. That holds only
-/// while no wall clock jumps back or is corrected.
-pub fn check_expiry(oracle: &Oracle, store: &Store, deadline: u64) {
-    let (seen, members) = (oracle.seen(store), other_members(store));
-    let mut unseen = oracle.history.ops.iter().enumerate().filter(|(index, _)| !seen.has(*index));
-    let missed = unseen.find(|(_, op)| op.wall_ms <= deadline && members.contains(&op.writer));
-    assert!(missed.is_none(), "a key was erased that this op could have extended: {missed:?}");
 }

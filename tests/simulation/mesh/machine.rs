@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use zmesh::config::Fsync;
 use zmesh::crdt::{Clock, MemberId, Origin, Time};
-use zmesh::replication::{Done, Frontier, Job, Mesh, Now, Settings};
+use zmesh::replication::{Done, Job, Mesh, Now, Settings};
 use zmesh::storage::{Identity, MemoryDisk, Options, Storage};
 use zmesh::store::Store;
 
@@ -13,6 +13,7 @@ use crate::model::{Seen, Writer};
 use crate::oracle::{Oracle, named, writer};
 use crate::seeds::{pick, trace};
 use crate::store::rig::{self, NOW};
+use crate::workload::Command;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stop {
@@ -42,7 +43,15 @@ pub struct Process {
     pub replied: Clock,
     /// The clock at the start, or at the last snapshot.
     saved: Clock,
-    started_ms: u64,
+    pub started_ms: u64,
+    /// The place of its join in the history.
+    pub first_op: usize,
+    /// The latest that its time has been.
+    pub latest_ms: u64,
+    /// Whether it heard another member while all clocks were right.
+    pub has_met: bool,
+    /// What its clients send next, and when.
+    pub follow_ups: Vec<(u64, Command)>,
 }
 
 pub struct Machine {
@@ -52,6 +61,11 @@ pub struct Machine {
     pub options: Options,
     /// How far its wall clock is ahead.
     pub skew_ms: i64,
+pub settings: Settings,
+/// The newest version that its program knows.
+pub version: u32,
+/// Whether its data is past `maxmemory`.
+pub is_pressed: bool,
     pub process: Option<Process>,
     /// When it starts, if it is down and is to.
     pub starts_ms: Option<u64>,
@@ -62,9 +76,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn new(name: String, options: Options) -> Self {
-        let (disk, promised) = (MemoryDisk::new(), Seen::default());
-        Self { name, disk, backup: None, options, skew_ms: 0, process: None, starts_ms: None, member: None, promised }
+    pub fn new(name: String, options: Options, settings: Settings) -> Self {
+        Self { name, disk: MemoryDisk::new(), backup: None, options, skew_ms: 0, settings, version: 2, is_pressed: false, process: None, starts_ms: None, member: None, promised: Seen::default() }
     }
 
     pub fn any_options(rng: &mut Rng) -> Options {
@@ -79,7 +92,7 @@ impl Machine {
 
     fn settings(&self) -> Settings {
         let Options { backlog, has_peers, .. } = self.options;
-        Settings { backlog, max_clock_skew_ms: 60_000, expire_grace_ms: 3_600_000, expects_peers: has_peers }
+        Settings { backlog, expects_peers: has_peers, ..self.settings }
     }
 
     pub fn add_peer(&mut self) {
@@ -99,8 +112,8 @@ impl Machine {
 
     /// The time by which its commands run.
     pub fn command_time(&self, now_ms: u64) -> Time {
-        let lead_ms = self.process.as_ref().map_or(0, |process| process.mesh.frontier().lead_ms);
-        Frontier::correct(lead_ms, self.now(now_ms).wall)
+        let now = self.now(now_ms);
+self.process.as_ref().map_or(now.wall, |process| process.mesh.time(now))
     }
 
     pub fn mend_disk(&self) {
@@ -115,20 +128,28 @@ impl Machine {
         (self.disk, self.promised) = (disk, Seen::default());
     }
 
-    pub fn start(&mut self, rng: &mut Rng, oracle: &mut Oracle, now_ms: u64) {
-        trace!("{now_ms}: {} starts with {:?}", self.name, self.options);
+    /// Returns the increments, by their ops, that a merge in its log removed.
+pub fn start(&mut self, rng: &mut Rng, oracle: &mut Oracle, now_ms: u64) -> Vec<usize> {
+        trace!("{now_ms}: {} starts as version {} with {:?}", self.name, self.version, self.options);
         self.mend_disk();
         let (now, disk, store) = (self.now(now_ms), Arc::new(self.disk.clone()), Arc::new(rig::empty_store(rng)));
         let identity = Identity::open(disk.clone(), Some(&self.name), rng.u128(..)).unwrap();
         let storage = Storage::open(disk, store.clone(), self.options.clone(), now.wall.millis(), &mut |_, _| {});
         let (storage, saved) = (Arc::new(storage.unwrap_or_else(|error| panic!("{error}"))), store.clock());
         assert!(oracle.seen(&store).covers(&self.promised), "{} lost writes that it had to keep", self.name);
-        store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id, now.wall).unwrap();
+        // An earlier release would refuse these files, and its operator would upgrade it.
+self.version = self.version.max(store.version());
+store.pose_as(self.version);
+let first_op = oracle.history.ops.len();
+store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id, now.wall).unwrap();
         oracle.begun(&store);
-        oracle.check(&store, now.wall);
+        let lost = oracle.mended(&store);
+let (joined, mesh) = (store.clock(), Mesh::new(store.clone(), storage.clone(), self.settings(), now));
+oracle.housekeeping(&store, &joined);
+oracle.check(&store, now.wall);
         (self.starts_ms, self.member) = (None, Some(identity.member_id));
         self.process = Some(Process {
-            mesh: Mesh::new(store.clone(), storage.clone(), self.settings(), now),
+            mesh,
             store,
             storage,
             work: Vec::new(),
@@ -138,7 +159,12 @@ impl Machine {
             replied: Clock::default(),
             saved,
             started_ms: now_ms,
-        });
+first_op,
+latest_ms: now.wall.millis(),
+has_met: false,
+follow_ups: Vec::new(),
+});
+lost
     }
 
     pub fn stop(&mut self, rng: &mut Rng, how: Stop, oracle: &Oracle, now_ms: u64) {

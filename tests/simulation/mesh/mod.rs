@@ -4,11 +4,15 @@
 //! although the clients go on. Last the clients stop, and the nodes must become equal and let go of their markers.
 //! Throughout, every reply is checked against the model.
 
+mod absence;
+mod applications;
 mod faults;
 mod frontier;
 mod machine;
 mod network;
 mod phases;
+mod promises;
+mod upkeep;
 mod world;
 
 use std::process::Command;
@@ -16,17 +20,16 @@ use std::process::Command;
 use fastrand::Rng;
 
 use crate::seeds;
-use frontier::PastTheLimit;
+
 use world::{Shape, Totals, World};
 
 /// One run with faults. Returns a hash of all that the nodes sent, and when.
 fn run(rng: &mut Rng, totals: &mut Totals) -> u128 {
     let shape = if rng.u8(..4) == 0 { Shape::Full } else { Shape::Any };
     let mut world = World::new(rng.fork(), shape, totals);
-    match world.suffer().and_then(|()| world.recover()) {
-        Ok(()) => world.shut_down(),
-        Err(PastTheLimit) => world.totals.runs_past_the_limit += 1,
-    }
+    world.suffer();
+world.recover();
+world.shut_down();
     world.network.fingerprint.digest128()
 }
 
@@ -39,12 +42,10 @@ fn a_mesh_follows_the_model_through_faults_and_ends_equal() {
     });
     println!("{runs} runs: {totals:#?}");
     if runs >= 100 {
-        assert!(totals.runs_past_the_limit * 50 < runs, "too many runs end early to prove much");
-        let Totals { state_merges, ops_applied, collections, expired_keys, digest_checks, .. } = totals;
-        assert!(
-            ![state_merges, ops_applied, collections, expired_keys, digest_checks].contains(&0),
-            "a path is unused"
-        );
+        let Totals { state_merges, ops_applied, collections, digest_checks, upgrades, .. } = totals;
+let Totals { expired_keys, keys_past_grace, void_expiries, .. } = totals;
+let counts = [state_merges, ops_applied, collections, digest_checks, upgrades, expired_keys, keys_past_grace, void_expiries];
+assert!(!counts.contains(&0), "a path is unused");
     }
 }
 
@@ -53,7 +54,8 @@ fn a_healthy_full_mesh_sends_each_op_once_to_each_node() {
     seeds::for_each(10, |rng| {
         let mut totals = Totals::default();
         let mut world = World::new(rng.fork(), Shape::Full, &mut totals);
-        world.recover().and_then(|()| world.check_each_op_crosses_once()).expect("no node has lost anything");
+        world.recover();
+world.check_each_op_crosses_once();
     });
 }
 

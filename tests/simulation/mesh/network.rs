@@ -43,6 +43,8 @@ pub struct Route {
     pub to: usize,
     pub quality: Quality,
     pub next_dial_ms: u64,
+/// When its dialler last tried, in vain or not.
+pub tried_ms: Option<u64>,
 }
 
 #[derive(Default)]
@@ -63,12 +65,19 @@ impl Connection {
 }
 
 impl Network {
-    /// Whether the route's dialler has no connection, and could make one.
+    /// Whether the route's dialler has no connection, and tries to make one.
     pub fn should_dial(&self, route: usize, now_ms: u64) -> bool {
-        let Route { from, to, next_dial_ms, .. } = self.routes[route];
-        now_ms >= next_dial_ms
+        now_ms >= self.routes[route].next_dial_ms
             && !self.connections.iter().any(|held| held.route == route && held.ends[0].link.is_some())
-            && [(from, to), (to, from)].iter().all(|direction| !self.blocked.contains(direction))
+    }
+
+    pub fn is_open(&self, a: usize, b: usize) -> bool {
+        !self.blocked.contains(&(a, b)) && !self.blocked.contains(&(b, a))
+    }
+
+    /// Whether a node has tried each of its routes since it started.
+    pub fn has_tried(&self, node: usize, started_ms: u64) -> bool {
+        self.routes.iter().all(|route| route.from != node || route.tried_ms > Some(started_ms))
     }
 
     /// Adds a connection. A dialler that has no link has refused the other's answer, and closes.

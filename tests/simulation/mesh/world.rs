@@ -1,23 +1,25 @@
 //! The machines and the network between them, and one step of time, in which each node is driven as the server does.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use zmesh::crdt::MemberId;
-use zmesh::replication::{Fault, Frontier, Job, Output};
+use zmesh::replication::{Fault, Output, Settings, Stage};
 use zmesh::store::{Access, Event, Expiry};
 
-use super::frontier::{self, Ledger, PastTheLimit};
+use super::applications::Applications;
+use super::frontier::Ledger;
 use super::machine::{Machine, Process, Stop, Work};
 use super::network::{Network, Quality, Route};
-use crate::model::Writer;
-use crate::oracle::Oracle;
+use super::promises::{Exception, Promises};
+use crate::model::Key;
+use crate::oracle::{Erasure, Oracle};
 use crate::seeds::{pair, pick, trace};
-use crate::workload::Workload;
+use crate::workload::{Command, Workload};
 
 pub const STEP_MS: u64 = 25;
 pub const MOST_NODES: usize = 7;
-const TICK_MS: u64 = 50;
+
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shape {
@@ -35,7 +37,25 @@ pub struct Totals {
     pub collections: u64,
     pub expired_keys: u64,
     pub digest_checks: u64,
-    pub runs_past_the_limit: u64,
+    pub keys_past_grace: u64,
+    pub void_expiries: u64,
+    pub writes_held: u64,
+    pub transfers_resumed: u64,
+    pub upgrades: u64,
+    pub late_increments_lost: u64,
+    pub exceptions: BTreeMap<Exception, u64>,
+}
+
+impl Totals {
+    pub fn count_erasures(&mut self, erasures: &[Erasure], horizon_ms: u64) {
+        for erasure in erasures {
+            match erasure.void_of {
+                Some(_) => self.void_expiries += 1,
+                None if erasure.deadline < horizon_ms => self.expired_keys += 1,
+                None => self.keys_past_grace += 1,
+            }
+        }
+    }
 }
 
 pub struct World<'t> {
@@ -53,8 +73,18 @@ pub struct World<'t> {
     /// Whether some values are large enough to fill buffers and log segments. That is slow, so few runs have them.
     pub is_heavy: bool,
     pub longest_job_ms: u64,
-    workload: Workload,
-    ledger: Ledger,
+    /// The machines whose wall clocks have jumped.
+pub wrong_clocks: BTreeSet<usize>,
+pub has_frozen: bool,
+pub max_skew_ms: u64,
+pub grace_ms: u64,
+/// Whether the machines begin with the first release.
+pub has_old_versions: bool,
+pub ledger: Ledger,
+pub promises: Promises,
+workload: Workload,
+/// If there are any, they send most of the requests.
+pub applications: Option<Applications>,
 }
 
 impl<'t> World<'t> {
@@ -71,7 +101,14 @@ impl<'t> World<'t> {
             is_heavy: rng.u8(..50) == 0,
             longest_job_ms: pick(&mut rng, &[0, 50, 600]),
             workload: Workload::new(&mut rng, 2000),
-            ledger: Ledger::default(),
+            wrong_clocks: BTreeSet::new(),
+has_frozen: false,
+max_skew_ms: pick(&mut rng, &[3000, 60_000]),
+grace_ms: pick(&mut rng, &[200, 1000, 3_600_000]),
+has_old_versions: rng.u8(..8) == 0,
+ledger: Ledger::default(),
+promises: Promises::default(),
+applications: rng.bool().then(|| Applications::new(&mut rng)),
             rng,
         };
         let common = world.rng.bool().then(|| Machine::any_options(&mut world.rng));
@@ -89,7 +126,12 @@ impl<'t> World<'t> {
     /// Adds a machine that is linked to one other, or in a full mesh to all. It starts at the next step.
     pub fn add_machine(&mut self, options: zmesh::storage::Options) {
         let (new, mut others) = (self.machines.len(), self.in_service());
-        let mut machine = Machine::new(format!("{}{new}", self.rng.lowercase()), options);
+        let (max_clock_skew_ms, expire_grace_ms) = (self.max_skew_ms, self.grace_ms);
+let settings = Settings { backlog: 0, max_clock_skew_ms, expire_grace_ms, forget_after_ms: None, expects_peers: false };
+let mut machine = Machine::new(format!("{}{new}", self.rng.lowercase()), options, settings);
+if self.has_old_versions && self.rng.u8(..4) > 0 {
+machine.version = 1;
+}
         (machine.starts_ms, machine.skew_ms) = (Some(self.now_ms), pick(&mut self.rng, &[0, 0, 7, -300, 1500]));
         self.machines.push(machine);
         self.rng.shuffle(&mut others);
@@ -102,7 +144,7 @@ impl<'t> World<'t> {
         let (from, to) = if self.rng.bool() { (a, b) } else { (b, a) };
         trace!("{}: {} is to dial {}", self.now_ms, self.machines[from].name, self.machines[to].name);
         let quality = self.good_quality();
-        self.network.routes.push(Route { from, to, quality, next_dial_ms: 0 });
+        self.network.routes.push(Route { from, to, quality, next_dial_ms: 0, tried_ms: None });
         self.machines[from].add_peer();
     }
 
@@ -127,8 +169,15 @@ impl<'t> World<'t> {
 
     /// Whether a node would take a write now.
     pub fn is_writable(&self, at: usize) -> bool {
-        self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(|node| node.storage.writable().is_ok())
-    }
+        let takes_writes = |node: &Process| node.storage.writable().is_ok() && !node.mesh.is_forgotten();
+self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(takes_writes)
+}
+
+pub fn start(&mut self, at: usize) {
+let lost = self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
+self.ledger.check_loss(&self.oracle, &lost);
+self.network.routes.iter_mut().filter(|route| route.from == at).for_each(|route| route.next_dial_ms = 0);
+}
 
     /// Stops a node, to start again at `starts_ms`.
     pub fn stop(&mut self, at: usize, how: Stop, starts_ms: Option<u64>) {
@@ -139,6 +188,7 @@ impl<'t> World<'t> {
             self.totals.ops_applied += counters.ops_applied;
             self.totals.state_merges += counters.state_merges;
             self.totals.digest_checks += counters.digest_checks;
+self.totals.transfers_resumed += counters.transfers_resumed;
         }
         machine.stop(&mut self.rng, how, &self.oracle, self.now_ms);
         machine.starts_ms = starts_ms;
@@ -162,52 +212,89 @@ impl<'t> World<'t> {
                 txn.lock(15, [&b"ballast"[..]], Access::Write);
                 txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
             });
-        } else {
-            self.oracle.request(&process.store, now, &self.workload.request(&mut self.rng));
+        return process.reply();
+}
+        let exists = |(db, key): Key| {
+            let mut txn = process.store.shared(now);
+            txn.lock(db, [key.as_bytes()], Access::Read);
+            txn.kind(key.as_bytes()).is_some()
+        };
+        let commands = match self.applications.as_ref().filter(|_| self.rng.u8(..8) > 0) {
+            Some(applications) => applications.request(&mut self.rng, exists),
+            None => self.workload.request(&mut self.rng),
+        };
+        self.send(at, &commands);
+    }
+
+    /// Runs a request on a node that is writable, unless the node holds it.
+    pub fn send(&mut self, at: usize, commands: &[Command]) {
+        let now = self.machines[at].command_time(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        let looks_expired = |(db, key): Key| {
+            let mut txn = process.store.shared(now);
+            txn.lock(db, [key.as_bytes()], Access::Read);
+            txn.looks_expired(key.as_bytes())
+        };
+        let is_held = match process.mesh.stage() {
+            Stage::Greeting => true,
+            Stage::CatchingUp => commands.iter().flat_map(Command::written_keys).any(looks_expired),
+            Stage::Serving => false,
+        };
+        if is_held {
+            self.totals.writes_held += 1;
+            return;
         }
+        let replies = self.oracle.request(&process.store, now, commands);
+        let follow_up = self.applications.as_ref().and_then(|applications| applications.follow_up(commands, &replies));
+        process.follow_ups.extend(follow_up.map(|command| (self.now_ms + self.rng.u64(..150), command)));
         process.reply();
         self.totals.requests += 1;
+    }
+
+    fn follow_up(&mut self, at: usize) {
+        let waiting = &mut self.machines[at].process.as_mut().unwrap().follow_ups;
+        let due = waiting.iter().position(|(due_ms, _)| *due_ms <= self.now_ms).map(|due| waiting.remove(due).1);
+        if let Some(command) = due.filter(|_| self.is_writable(at)) {
+            self.send(at, &[command]);
+        }
     }
 
     /// Has an operator forget a member, on a node that is writable.
     pub fn forget(&mut self, at: usize, member: MemberId) {
         trace!("{}: {} forgets {member:?}", self.now_ms, self.machines[at].name);
         let now = self.machines[at].command_time(self.now_ms);
-        let process = self.machines[at].process.as_mut().unwrap();
-        self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.shared(now).forget(member));
+let process = self.machines[at].process.as_mut().unwrap();
+self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.shared(now).forget(member));
         process.reply();
         self.forgotten.insert(member);
     }
 
-    /// Compares all that a node holds with the model.
-    pub fn check(&self, at: usize) {
-        if let Some(process) = &self.machines[at].process {
-            self.oracle.check(&process.store, self.machines[at].command_time(self.now_ms));
-        }
-    }
-
-    pub fn step(&mut self) -> Result<(), PastTheLimit> {
+    pub fn step(&mut self) {
         self.now_ms += STEP_MS;
         (0..self.network.routes.len()).for_each(|route| self.dial(route));
         let mut order: Vec<usize> = (0..self.machines.len()).collect();
         self.rng.shuffle(&mut order);
         for at in order {
             if self.machines[at].starts_ms.is_some_and(|starts_ms| starts_ms <= self.now_ms) {
-                self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
-            } else if self.is_awake(at) {
-                self.work(at)?;
+                self.start(at);
+} else if self.is_awake(at) {
+self.follow_up(at);
+self.work(at);
                 self.tick(at);
                 self.exchange(at);
             }
         }
-        Ok(())
-    }
-
-    fn dial(&mut self, route: usize) {
-        let Route { from, to, .. } = self.network.routes[route];
-        if !(self.network.should_dial(route, self.now_ms) && self.is_awake(from) && self.is_awake(to)) {
-            return;
         }
+
+fn dial(&mut self, route: usize) {
+        let Route { from, to, .. } = self.network.routes[route];
+        if !(self.network.should_dial(route, self.now_ms) && self.is_awake(from)) {
+return;
+}
+self.network.routes[route].tried_ms = Some(self.now_ms);
+if !(self.network.is_open(from, to) && self.is_awake(to)) {
+return;
+}
         self.network.routes[route].next_dial_ms = self.now_ms + self.rng.u64(100..1000);
         let mut greet = |speaker: usize, hearer: usize| {
             let hello = self.machines[speaker].process.as_ref()?.mesh.hello();
@@ -221,75 +308,6 @@ impl<'t> World<'t> {
         if let Some(listener) = greet(from, to) {
             let dialler = greet(to, from);
             self.network.connect(route, (dialler, listener), self.now_ms);
-        }
-    }
-
-    /// Moves one job on by a step, if one is due.
-    fn work(&mut self, at: usize) -> Result<(), PastTheLimit> {
-        let now = self.machines[at].now(self.now_ms);
-        let process = self.machines[at].process.as_mut().unwrap();
-        let Some(due) = process.work.iter().position(|(due_ms, _)| *due_ms <= self.now_ms) else { return Ok(()) };
-        process.needs_poll = true;
-        let job = match process.work.remove(due).1 {
-            Work::Waiting(job) => job,
-            Work::Finished(done) => {
-                process.mesh.finish(done, now);
-                return Ok(());
-            }
-        };
-        let before = matches!(job, Job::Merge(..)).then(|| self.oracle.seen(&process.store));
-        let done = Work::Finished(job.run(&process.store, &process.storage));
-        process.work.push((self.now_ms + self.rng.u64(..=self.longest_job_ms), done));
-        if let Some(before) = before {
-            let after = self.oracle.seen(&process.store);
-            trace!("{}: {} merges {:?}", self.now_ms, self.machines[at].name, Vec::from_iter(after.iter()));
-            let is_member = |writer: &Writer| {
-                self.processes().any(|p| p.writer() == *writer && !self.forgotten.contains(&p.store.writer().member))
-            };
-            self.ledger.check_merge(&self.oracle, (&before, &after), is_member)?;
-            self.check(at);
-        }
-        Ok(())
-    }
-
-    fn tick(&mut self, at: usize) {
-        let now = self.machines[at].now(self.now_ms);
-        let process = self.machines[at].process.as_mut().unwrap();
-        if self.now_ms < process.next_tick_ms {
-            return;
-        }
-        (process.next_tick_ms, process.needs_poll) = (self.now_ms + TICK_MS, true);
-        process.storage.tick(now.wall.millis());
-        if process.storage.save_due(now.wall.millis()) {
-            process.save(now.wall);
-        }
-        let (store, before) = (process.store.clone(), process.store.clock());
-        process.mesh.tick(now);
-        if store.time_of(store.writer().id) > before.get(store.writer().id) {
-            trace!("{}: {} joins again", self.now_ms, store.writer().origin.node);
-            self.oracle.op(&store, (&before, now.wall), |_| {});
-        }
-        assert_eq!(process.mesh.counters().digest_mismatches, 0, "two nodes with equal clocks have different digests");
-
-        // Expired keys are erased ahead of `enforce`, since the model has to see each op by itself.
-        let frontier = process.mesh.frontier().clone();
-        if process.storage.writable().is_ok() {
-            let time = Frontier::correct(frontier.lead_ms, now.wall);
-            for deadline in self.oracle.erase_expired(&store, time, frontier.horizon_ms) {
-                self.totals.expired_keys += 1;
-                if !self.has_wild_clocks {
-                    frontier::check_expiry(&self.oracle, &store, deadline);
-                }
-            }
-        }
-        store.seal_markers();
-        let (markers, changes) = (store.marker_count(), store.changes());
-        frontier.enforce(&store, &process.storage, now.wall);
-        assert_eq!(store.changes(), changes, "keys were erased that had not expired");
-        if store.marker_count() < markers {
-            trace!("{}: {} collects markers", self.now_ms, store.writer().origin.node);
-            self.totals.collections += 1;
-            self.ledger.check_collection(&self.oracle, (&store, &frontier.acknowledged), &self.machines);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Each command as assigns, increments and removes, and the reply that it must get.
 
-use super::{Action, Draft, Key, Quarters, Rule, Type};
+use super::life::SET;
+use super::{Action, Draft, Key, Lifetime, Quarters, Rule, Type};
 use crate::workload::{Command, Reply, Ttl, Verb};
 
 impl Draft<'_> {
@@ -64,29 +65,31 @@ impl Draft<'_> {
                 Reply::Flag(existed)
             }
             Verb::Set(text, ttl) => {
-                let deadline = match ttl {
-                    Ttl::Never => None,
-                    Ttl::Keep => shown.and_then(|(_, deadline)| deadline),
-                    Ttl::Millis(millis) => Some(self.view().now_ms + millis),
-                };
-                self.set(key, text.into(), deadline);
+                let action = Action::Text(text.into());
+match ttl {
+Ttl::Never => self.set_string(key, action, None),
+Ttl::Keep => self.rewrite_string(key, action),
+Ttl::Millis(millis) => self.set_string(key, action, Some(self.view().now_ms + millis)),
+}
                 Reply::Done
             }
             Verb::Append(tail) => {
                 let text = self.get(key, Type::String, "")?.unwrap_or_default() + tail;
-                self.set(key, text.clone(), shown.and_then(|(_, deadline)| deadline));
+                self.rewrite_string(key, Action::Text(text.clone()));
                 Reply::Text(Some(text))
             }
-            Verb::Expire(millis) => {
-                if let Some((kind, _)) = shown {
-                    self.make_way(key, kind);
-                    let deadline = millis.map(|millis| self.view().now_ms + millis);
-                    self.write(key, Type::Expiry, "", Action::Deadline(deadline));
+            Verb::Expire(millis) => Reply::Flag(self.expire(key, millis)),
+            Verb::ExpireIfNone(millis) => Reply::Flag(match shown {
+                Some((_, Some(deadline))) => {
+                    self.confirm_expiry(key, deadline);
+                    false
                 }
-                Reply::Flag(shown.is_some())
-            }
+                _ => self.expire(key, Some(millis)),
+            }),
             Verb::Delete => {
-                self.delete(key);
+                if self.view().kind(key).is_some() || !self.setting.records_lives {
+                    self.bury(key);
+                }
                 Reply::Flag(shown.is_some())
             }
             Verb::Copy { target, is_rename } => {
@@ -95,7 +98,7 @@ impl Draft<'_> {
             }
             Verb::Flush => {
                 let keys: Vec<Key> = self.view().history.keys().filter(|other| other.0 == key.0).collect();
-                keys.into_iter().for_each(|key| self.delete(key));
+                keys.into_iter().for_each(|key| self.bury(key));
                 Reply::Done
             }
         })
@@ -114,42 +117,69 @@ impl Draft<'_> {
         self.erase(key, |_, _| true);
     }
 
-    /// Any write erases the other types. One that creates a key also erases expired data and old expiries.
-    pub(super) fn make_way(&mut self, key: Key, kind: Type) {
-        let exists = self.view().shown(key).is_some();
+    fn expire(&mut self, key: Key, millis: Option<u64>) -> bool {
+        let Some((kind, _)) = self.view().shown(key) else { return false };
+        self.make_way(key, kind);
+        self.write_expiry(key, SET, millis.map(|millis| self.view().now_ms + millis));
+        true
+    }
+
+    /// Any write erases the other types. One that creates a key also erases expired data and old records. Returns the
+    /// deadline that the key had, if it showed.
+    pub(super) fn make_way(&mut self, key: Key, kind: Type) -> Option<Option<u64>> {
+        let before = self.view().shown(key).map(|(_, deadline)| deadline);
         let label = if let Type::Ruled(kind) = kind { kind.label() } else { "" };
         let stays = |other, member: &str| {
             other == kind || other == Type::Expiry || (other, member) == (Type::Declaration, label)
         };
-        self.erase(key, |other, member| !exists || !stays(other, member));
+        self.erase(key, |other, member| before.is_none() || !stays(other, member));
+        before
     }
 
     fn put(&mut self, key: Key, kind: Type, member: &'static str, action: Action) {
-        self.make_way(key, kind);
+        let before = self.make_way(key, kind);
         self.write(key, kind, member, action);
+        self.record_write(key, before);
+        self.keep_deadline(key, before);
     }
 
     fn increment(&mut self, key: Key, kind: Type, member: &'static str, delta: Quarters) -> Reply {
-        self.put(key, kind, member, Action::Increment(delta));
-        Reply::Text(self.view().element(key, kind, member))
+        let before = self.make_way(key, kind);
+self.write(key, kind, member, Action::Increment(delta));
+let reply = Reply::Text(self.view().element(key, kind, member));
+self.record_write(key, before);
+self.keep_deadline(key, before);
+reply
     }
 
     fn remove(&mut self, key: Key, kind: Type, member: &str) {
-        self.make_way(key, kind);
+        let before = self.make_way(key, kind);
         self.erase(key, |other_kind, other| (other_kind, other) == (kind, member));
         if self.view().held(key).is_none() {
-            self.delete(key);
+            self.bury(key);
         }
+        self.keep_deadline(key, before);
     }
 
-    fn set(&mut self, key: Key, text: String, deadline: Option<u64>) {
-        self.assign_string(key, self.overwrite(key, text), deadline);
-    }
-
-    pub(super) fn assign_string(&mut self, key: Key, action: Action, deadline: Option<u64>) {
+    /// SET makes the key anew.
+    fn set_string(&mut self, key: Key, action: Action, deadline: Option<u64>) {
         self.delete(key);
-        let set = self.write(key, Type::String, "", action);
-        self.write(key, Type::Expiry, "", Action::DeadlineOfSet(deadline, set));
+        let lifetime = if self.setting.records_lives { Lifetime::Born(deadline) } else { Lifetime::Undated(deadline) };
+        self.write_string(key, action, lifetime);
+    }
+
+    /// APPEND and its kin let the key live on.
+    pub(super) fn rewrite_string(&mut self, key: Key, action: Action) {
+        let (view, shown) = (self.view(), self.view().shown(key));
+        if !self.setting.records_lives {
+            return self.set_string(key, action, shown.and_then(|(_, deadline)| deadline));
+        }
+        let sets = view.live(key).into_iter().filter(|write| shown.is_some_and(|shown| shown.0 == write.kind));
+        let born = sets.filter_map(|set| set.birth()).max_by_key(|&born| view.history.writes_to(key)[born].time);
+        let before = self.make_way(key, Type::String);
+        self.write_string(key, action, Lifetime::Kept(born));
+        self.record_write(key, before);
+        self.keep_deadline(key, before);
     }
 
     fn copy(&mut self, source: Key, (kind, deadline): (Type, Option<u64>), target: Key, is_rename: bool) {
@@ -159,7 +189,7 @@ impl Draft<'_> {
         let (assign, is_counted) = view.register(source);
         let assign = assign.filter(|_| !is_counted).cloned();
         if is_rename {
-            self.delete(source);
+self.bury(source);
         }
         self.delete(target);
         if let Type::Ruled(kind) = kind {
@@ -167,15 +197,18 @@ impl Draft<'_> {
         }
         for (member, text) in elements {
             let action = match kind {
-                Type::String => return self.assign_string(target, assign.unwrap_or(Action::Text(text)), deadline),
+                Type::String => return self.set_string(target, assign.unwrap_or(Action::Text(text)), deadline),
                 Type::Ruled(_) => Action::State(states.remove(member).unwrap()),
                 Type::Zset => Action::Score(Quarters::parse(&text).unwrap(), Rule::Always),
                 _ => Action::Text(text),
             };
             self.write(target, kind, member, action);
         }
-        if deadline.is_some() {
-            self.write(target, Type::Expiry, "", Action::Deadline(deadline));
+        if !matches!(kind, Type::Ruled(_)) {
+self.record_write(target, None);
+}
+if deadline.is_some() {
+self.write_expiry(target, SET, deadline);
         }
     }
 }

@@ -1,8 +1,13 @@
 //! Every write ever made, and the one rule: an assign or a remove erases the writes that its node had seen.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
-use super::{Quarters, SetKind, State, Update};
+use super::life::Saw;
+use super::{Belief, Lifetime, Quarters, SetKind, State, Update};
+
+/// The time of a write until the product has said which it is.
+const UNTIMED: u64 = 1 << 60;
 
 /// A database and a name.
 pub type Key = (u8, &'static str);
@@ -42,9 +47,9 @@ pub enum Action {
     Update(Update),
     State(State),
     Declare(SetKind),
-    Deadline(Option<u64>),
-    /// The expiry that came with a SET, which is the key's write with this index.
-    DeadlineOfSet(Option<u64>, usize),
+    Birth,
+    /// It replaces the expiries of the SETs with these places among the key's writes.
+    Deadline { deadline: Option<u64>, saw: Saw, replaced: Vec<usize> },
 }
 
 #[derive(Debug)]
@@ -55,15 +60,16 @@ pub struct Write {
     pub kind: Type,
     pub member: &'static str,
     pub action: Action,
-    /// Known only for an assign that outlived its own op. No other write's time can matter.
-    pub time: u64,
-    erased_by: Vec<usize>,
+    pub lifetime: Lifetime,
+/// Known only for a write that outlived its own command. No other's time can matter.
+pub time: u64,
+pub erased_by: Vec<usize>,
 }
 
 impl Write {
-    /// Whether it is an assign in its own right.
+    
     pub fn is_assign(&self) -> bool {
-        !matches!(self.action, Action::Increment(_) | Action::DeadlineOfSet(..))
+        !matches!(self.action, Action::Increment(_))
     }
 }
 
@@ -99,10 +105,23 @@ pub struct Op {
     pub writer: Writer,
     /// The time of its last write.
     pub time: u64,
-    /// Its node's wall clock.
-    pub wall_ms: u64,
+    /// Its node's time.
+pub now_ms: u64,
+pub records_lives: bool,
+/// The members that its node knew.
+pub origins: Vec<Writer>,
     /// What its node had seen before it.
     pub seen: Seen,
+}
+
+/// All that an op depends on, beside the ops that its node had seen.
+#[derive(Clone, Debug, Default)]
+pub struct Setting {
+    pub now_ms: u64,
+    /// Whether the mesh has moved on from version 1.
+    pub records_lives: bool,
+    pub members: Vec<Belief>,
+    pub origins: Vec<Writer>,
 }
 
 #[derive(Default)]
@@ -123,6 +142,10 @@ impl History {
     /// Every key that was ever written.
     pub fn keys(&self) -> impl Iterator<Item = Key> {
         self.writes.keys().copied()
+    }
+
+    pub fn writes_to(&self, key: Key) -> &[Write] {
+        self.writes.get(&key).map_or(&[], Vec::as_slice)
     }
 
     pub fn write_count(&self) -> usize {
@@ -147,31 +170,35 @@ impl History {
     }
 
     /// Starts an op by a node that has seen `seen`.
-    pub fn draft(&mut self, writer: Writer, seen: &Seen, now_ms: u64) -> Draft<'_> {
+    pub fn draft(&mut self, writer: Writer, seen: &Seen, setting: Setting) -> Draft<'_> {
         let (op, mut with_own) = (self.ops.len(), seen.clone());
         with_own.insert(op);
-        self.ops.push(Op { writer, time: 0, wall_ms: now_ms, seen: seen.clone() });
-        Draft { history: self, op, seen: with_own, now_ms, has_effect: false }
+        self.ops.push(Op { writer, time: 0, now_ms: setting.now_ms, records_lives: setting.records_lives, origins: setting.origins.clone(), seen: seen.clone() });
+Draft { history: self, op, seen: with_own, setting, has_effect: false }
     }
 }
 
 impl<'a> View<'a> {
     /// The key's writes that this node has seen and has not seen erased, oldest first.
     pub fn live(self, key: Key) -> Vec<&'a Write> {
-        let Some(all) = self.history.writes.get(&key) else { return Vec::new() };
-        let stands = |write: &Write| self.seen.has(write.op) && !write.erased_by.iter().any(|&op| self.seen.has(op));
-        let is_live = |write: &&Write| match write.action {
-            Action::DeadlineOfSet(_, set) => stands(write) && stands(&all[set]),
-            _ => stands(write),
-        };
-        let mut live: Vec<_> = all.iter().filter(is_live).collect();
-        live.sort_by_key(|write| {
-            // A device's time stands in for the stamp.
-            let update = if let Action::Update(update) = &write.action { Some(update) } else { None };
-            let era = update.map_or(0, |update| if update.is_future() { 1 } else { -1 });
-            (era, update, write.time, &self.history.ops[write.op].writer)
-        });
+        let stands = |write: &&Write| self.seen.has(write.op) && !write.erased_by.iter().any(|&op| self.seen.has(op));
+        let mut live: Vec<_> = self.history.writes_to(key).iter().filter(stands).collect();
+        live.sort_by_key(|write| (write.time, &self.history.ops[write.op].writer));
+        // A device's time stands in for the stamp.
+        if live.iter().any(|write| matches!(write.action, Action::Update(_))) {
+            live.sort_by_cached_key(|write| (write.kind == Type::String && write.is_assign()).then(|| self.rank_of(write)));
+        }
         live
+    }
+
+    /// How a write to a string competes with devices' updates.
+    pub fn rank_of(self, write: &Write) -> Update {
+        let text = if let Action::Text(text) = &write.action { text.clone() } else { String::new() };
+        let device = self.history.ops[write.op].writer.0.clone();
+        match &write.action {
+            Action::Update(update) => update.clone(),
+            _ => Update { physical: write.time / 4096, logical: write.time % 4096, device, text },
+        }
     }
 }
 
@@ -180,13 +207,21 @@ pub struct Draft<'a> {
     history: &'a mut History,
     op: usize,
     seen: Seen,
-    now_ms: u64,
-    has_effect: bool,
+pub setting: Setting,
+has_effect: bool,
 }
 
 impl Draft<'_> {
     pub fn view(&self) -> View<'_> {
-        View { history: self.history, seen: &self.seen, now_ms: self.now_ms }
+        View { history: self.history, seen: &self.seen, now_ms: self.setting.now_ms }
+}
+
+    pub fn op(&self) -> usize {
+        self.op
+    }
+
+    pub fn writer(&self) -> &Writer {
+        &self.history.ops[self.op].writer
     }
 
     /// Erases the live writes of the chosen elements.
@@ -194,7 +229,12 @@ impl Draft<'_> {
         let live = self.view().live(key).into_iter();
         let doomed: Vec<usize> =
             live.filter(|write| chosen(write.kind, write.member)).map(|write| write.index).collect();
-        for index in doomed {
+        self.erase_writes(key, &doomed);
+    }
+
+    /// Erases the key's writes with these places.
+    pub fn erase_writes(&mut self, key: Key, doomed: &[usize]) {
+        for &index in doomed {
             self.history.writes.entry(key).or_default()[index].erased_by.push(self.op);
             self.has_effect = true;
         }
@@ -205,20 +245,50 @@ impl Draft<'_> {
         if !matches!(action, Action::Increment(_)) {
             self.erase(key, |other_kind, other| (other_kind, other) == (kind, member));
         }
-        let writes = self.history.writes.entry(key).or_default();
-        writes.push(Write { op: self.op, index: writes.len(), kind, member, action, time: 0, erased_by: Vec::new() });
-        self.has_effect = true;
-        writes.len() - 1
+        self.add(key, kind, member, action)
     }
 
-    /// Ends the op at `time`, and returns its place. Times are the product's to choose, so `time_of` gives that of each
-    /// assign.
-    pub fn commit(self, time: u64, mut time_of: impl FnMut(Key, Type, &str) -> u64) -> usize {
-        self.history.ops[self.op].time = time;
+    /// Makes a write that erases nothing.
+    pub(super) fn add(&mut self, key: Key, kind: Type, member: &'static str, action: Action) -> usize {
+        let (writes, op) = (self.history.writes.entry(key).or_default(), self.op);
+        let (index, lifetime, erased_by) = (writes.len(), Lifetime::None, Vec::new());
+        writes.push(Write { op, index, kind, member, action, lifetime, time: UNTIMED, erased_by });
+        self.has_effect = true;
+        index
+    }
+
+    pub(super) fn write_string(&mut self, key: Key, action: Action, lifetime: Lifetime) {
+        let index = self.write(key, Type::String, "", action);
+        self.history.writes.entry(key).or_default()[index].lifetime = lifetime;
+    }
+
+    /// Times are the product's to choose, so `time_of` gives that of each new write that is live.
+    pub fn set_times(&mut self, mut time_of: impl FnMut(Key, &Write) -> u64) {
         for (&key, writes) in &mut self.history.writes {
             let own = writes.iter_mut().rev().take_while(|write| write.op == self.op);
-            for write in own.filter(|write| write.is_assign() && write.erased_by.is_empty()) {
-                write.time = time_of(key, write.kind, write.member);
+            for write in own.filter(|write| write.time == UNTIMED && write.erased_by.is_empty()) {
+                write.time = time_of(key, write);
+            }
+        }
+    }
+
+    /// So is the time that the string which was just set carries in place of its stamp.
+    pub fn set_rank(&mut self, key: Key, rank: Update) {
+        let view = self.view();
+        let set = view.live(key).into_iter().find(|write| write.kind == Type::String).expect("it was just set");
+        let (index, held) = (set.index, view.rank_of(set));
+        let rank = Update { text: held.text.clone(), ..rank };
+        if rank != held {
+            self.history.writes.entry(key).or_default()[index].action = Action::Update(rank);
+        }
+    }
+
+    /// Ends the op, all of whose writes must lie within `times`, and returns its place.
+    pub fn commit(self, times: RangeInclusive<u64>) -> usize {
+        self.history.ops[self.op].time = *times.end();
+        for writes in self.history.writes.values() {
+            for write in writes.iter().rev().take_while(|write| write.op == self.op) {
+                assert!(times.contains(&write.time) || !write.erased_by.is_empty(), "{write:?} is not within {times:?}");
             }
         }
         self.op

@@ -72,7 +72,7 @@ fn merged(writes: &[&Write]) -> State {
     all
 }
 
-/// A register's value, ordered as it competes. Its time is before or after every stamp, which the model cannot foresee.
+/// A register's value, ordered as it competes. A device's time is before or after every stamp.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Update {
     pub physical: u64,
@@ -98,6 +98,13 @@ impl<'a> View<'a> {
         live.iter().map(|write| (write.member, state(write.member))).collect()
     }
 
+    /// The time of a string's value: that of its winning assign, or of its last increment.
+    pub fn rank(self, key: Key) -> Option<Update> {
+        let is_string = self.shown(key).is_some_and(|(kind, _)| kind == Type::String);
+        let live = self.live(key).into_iter().filter(|write| is_string && write.kind == Type::String);
+        live.map(|write| Update { text: String::new(), ..self.rank_of(write) }).max()
+    }
+
     /// A string's winning assign, and whether it has increments.
     pub fn register(self, key: Key) -> (Option<&'a Action>, bool) {
         let mut live = self.live(key);
@@ -108,8 +115,14 @@ impl<'a> View<'a> {
 
 impl Draft<'_> {
     pub(super) fn declare(&mut self, key: Key, kind: SetKind) {
-        self.make_way(key, Type::Ruled(kind));
-        self.write(key, Type::Declaration, kind.label(), Action::Declare(kind));
+        let before = self.make_way(key, Type::Ruled(kind));
+// Once in an op is enough.
+let is_done = |write: &&Write| write.op == self.op() && write.action == Action::Declare(kind);
+if !self.view().live(key).iter().any(is_done) {
+self.write(key, Type::Declaration, kind.label(), Action::Declare(kind));
+}
+self.record_write(key, before);
+self.keep_deadline(key, before);
     }
 
     fn put_state(&mut self, key: Key, kind: SetKind, member: &'static str, state: State) {
@@ -184,20 +197,10 @@ impl Draft<'_> {
             _ => update.is_future(),
         };
         if wins {
-            let deadline = self.view().shown(key).and_then(|(_, deadline)| deadline);
-            self.assign_string(key, Action::Update(update.clone()), deadline);
+            self.rewrite_string(key, Action::Update(update.clone()));
         }
         Ok(wins.into())
     }
 
-    /// The assign of a SET, which takes a time just past any that it erases.
-    pub(super) fn overwrite(&self, key: Key, text: String) -> Action {
-        let view = self.view();
-        match (view.register(key).0, view.history.ops.last()) {
-            (Some(Action::Update(held)), Some(op)) if held.is_future() => {
-                Action::Update(Update { logical: held.logical + 1, device: op.writer.0.clone(), text, ..*held })
-            }
-            _ => Action::Text(text),
-        }
-    }
+    
 }

@@ -6,8 +6,10 @@
 mod commands;
 mod history;
 mod kinds;
+mod life;
 mod values;
 
-pub use history::{Action, Draft, History, Key, Rule, Seen, Type, View, Writer};
+pub use history::{Action, Draft, History, Key, Rule, Seen, Setting, Type, View, Write, Writer};
+pub use life::{Belief, Lifetime, millis};
 pub use kinds::{SetKind, State, Update};
 pub use values::{Quarters, Value};

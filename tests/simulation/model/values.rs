@@ -78,19 +78,15 @@ impl View<'_> {
         total(&live)
     }
 
-    /// The key's type and deadline if it has data, expired or not.
+    /// The key's type if it has data, expired or not.
+    pub fn kind(self, key: Key) -> Option<Type> {
+        let type_of = |write: &Write| if let Action::Declare(kind) = write.action { Type::Ruled(kind) } else { write.kind };
+        self.live(key).into_iter().map(type_of).min().filter(|&kind| kind != Type::Expiry)
+    }
+
+    /// That and its deadline.
     pub fn held(self, key: Key) -> Option<(Type, Option<u64>)> {
-        let live = self.live(key);
-        let type_of =
-            |write: &&Write| if let Action::Declare(kind) = write.action { Type::Ruled(kind) } else { write.kind };
-        let kind = live.iter().map(type_of).min().filter(|&kind| kind != Type::Expiry)?;
-        let winning_set = live.iter().rfind(|write| kind == Type::String && write.kind == kind && write.is_assign());
-        let expiries = live.iter().filter_map(|write| match write.action {
-            Action::Deadline(deadline) => Some(deadline),
-            Action::DeadlineOfSet(deadline, set) if winning_set.is_some_and(|won| won.index == set) => Some(deadline),
-            _ => None,
-        });
-        Some((kind, expiries.max_by_key(|deadline| deadline.unwrap_or(u64::MAX)).flatten()))
+        Some((self.kind(key)?, self.life(key).deadline()))
     }
 
     /// The key's type and deadline if users can see it.

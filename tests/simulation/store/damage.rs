@@ -1,7 +1,7 @@
 //! Damaged ops and snapshots. One that is refused changes nothing, and one that passes leaves a store that works.
 
 use fastrand::Rng;
-use zmesh::store::{Access, Checkpoint, DATABASES, Op, Store};
+use zmesh::store::{Access, Checkpoint, DATABASES, Op, Store, Witnesses};
 
 use super::rig::{NOW, Rig, Snapshot};
 use crate::kinds;
@@ -15,7 +15,7 @@ fn write(rng: &mut Rng, workload: &Workload, store: &Store) {
 
 /// Three stores with a shared past, of which the first has writes that the second lacks.
 fn busy(rng: &mut Rng) -> (Rig, Workload) {
-    let (mut rig, workload) = (Rig::new(rng, 3), Workload::new(rng, 100));
+    let (mut rig, workload) = (Rig::moved_on(rng, 3), Workload::new(rng, 100));
     for _ in 0..40 {
         let (at, other) = pair(rng, 3);
         write(rng, &workload, rig.store(at));
@@ -47,7 +47,7 @@ fn exercise(rng: &mut Rng, workload: &Workload, store: &Store) {
     for _ in 0..2 {
         assert_eq!(Snapshot::read(store.capture()).load(rng).digest().0, store.digest().0);
         (0..10).for_each(|_| write(rng, workload, store));
-        store.erase_expired(NOW, u64::MAX, usize::MAX);
+        store.erase_expired(NOW, &Witnesses::none(), usize::MAX);
     }
 }
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use zmesh::codec::{self, Malformed};
 use zmesh::crdt::{Clock, MemberId, NodeName, Origin, OriginId, Stamp, Time};
-use zmesh::store::{Capture, Checkpoint, Image, ImageBuilder, Layout, Op, Packing, Record, Store, Threshold};
+use zmesh::store::{Acknowledged, Capture, Checkpoint, Image, ImageBuilder, Layout, Op, Packing, Record, Store, Threshold};
 
 use crate::seeds::{pair, pick, trace};
 
@@ -21,6 +21,8 @@ pub fn empty_store(rng: &mut Rng) -> Store {
 pub fn begin(rng: &mut Rng, store: &Store, number: usize) {
     let origin = Origin { node: NodeName::new(&format!("n{number}")).unwrap(), incarnation: rng.u64(..) };
     store.begin(origin, MemberId(number as u128), NOW).unwrap();
+// So that it follows every other store's stamps.
+store.set_time(Time::from_millis(NOW.millis() + 3_600_000));
 }
 
 /// The number in `to` of each origin of `from`.
@@ -77,7 +79,7 @@ impl Rig {
     pub fn new(rng: &mut Rng, count: usize) -> Self {
         let node = |number| {
             let store = empty_store(rng);
-            begin(rng, &store, number);
+begin(rng, &store, number);
             Node { store, start: Clock::default(), log: Vec::new() }
         };
         Self { nodes: (0..count).map(node).collect() }
@@ -89,6 +91,13 @@ impl Rig {
 
     pub fn stores(&self) -> impl Iterator<Item = &Store> {
         self.nodes.iter().map(|node| &node.store)
+    }
+
+    /// As [`Self::new`], in a mesh that writes the newest version.
+    pub fn moved_on(rng: &mut Rng, count: usize) -> Self {
+        let rig = Self::new(rng, count);
+        rig.stores().for_each(|store| store.shared(Time::ZERO).move_on());
+        rig
     }
 
     /// Stops a node, and starts it again from a snapshot.
@@ -153,16 +162,17 @@ impl Rig {
         }
     }
 
-    /// Collects the markers that every node has seen cut, if this one has all that they wrote.
+    /// Collects the markers that their origins, or else all nodes, have seen cut, if this one has all that they wrote.
     pub fn collect(&self, at: usize) {
-        let (store, clocks) = (self.store(at), (0..self.nodes.len()).map(|other| self.clock_for(other, at)));
-        let (mine, clocks): (_, Vec<_>) = (store.clock(), clocks.collect());
-        store.seal_markers();
-        if clocks.iter().all(|clock| mine.covers(clock)) {
-            trace!("n{at} collects");
-            let least = |stamp: Stamp| clocks.iter().map(|clock| clock.get(stamp.origin)).min().unwrap();
-            store.collect_markers(&mine.stamps().map(|stamp| Stamp { time: least(stamp), ..stamp }).collect());
+        let (store, mine) = (self.store(at), self.store(at).clock());
+        let mut acknowledged = Acknowledged { by_all: mine.clone(), ..Acknowledged::default() };
+        for other in (0..self.nodes.len()).filter(|&other| other != at) {
+            let clock = Some(self.clock_for(other, at)).filter(|clock| mine.covers(clock)).unwrap_or_default();
+            acknowledged.by_all = acknowledged.by_all.meet(&clock);
+            acknowledged.by_origin.insert(store.intern(&self.store(other).writer().origin).unwrap(), clock.into());
         }
+        trace!("n{at} collects");
+        store.collect_markers(&acknowledged);
     }
 
     /// Spreads every write, in a random order, and checks that the digests then agree.

@@ -77,7 +77,8 @@ pub fn frames(input: &[u8]) {
                 mesh.finish(job.run(&store, &storage), now);
             }
         }
-        mesh.frontier().enforce(&store, &storage, now.wall);
+        mesh.frontier().collect(&store, &storage);
+mesh.frontier().erase_expired(&store, &storage, now.wall);
         mesh.view(now);
     }
     assert_sound(&store);

@@ -23,7 +23,7 @@ pub type Node = (Arc<Store>, Arc<Storage>);
 
 fn hello(name: &str) -> Hello {
     let origin = Origin { node: NodeName::new(name).unwrap(), incarnation: 1 };
-    Hello { version: 1, origin, member: MemberId(name.as_bytes()[0].into()) }
+    Hello { version: 2, origin, member: MemberId(name.as_bytes()[0].into()), writes: 2, dismisses: false }
 }
 
 pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
@@ -33,11 +33,12 @@ pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
     let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
     store.set_max_string(MAX_BYTES);
     store.begin(Origin { incarnation: store.origins().count() as u64 + 1, ..origin }, member, NOW.wall).unwrap();
+store.shared(Time::ZERO).move_on();
     Ok((store, Arc::new(storage)))
 }
 
 pub fn linked(store: &Arc<Store>, storage: &Arc<Storage>, peer: &str) -> (Mesh, LinkId) {
-    let settings = Settings { backlog: 1 << 20, max_clock_skew_ms: 60_000, expire_grace_ms: 0, expects_peers: true };
+    let settings = Settings { backlog: 1 << 20, max_clock_skew_ms: 60_000, expire_grace_ms: 0, forget_after_ms: Some(1000), expects_peers: true };
     let mut mesh = Mesh::new(store.clone(), storage.clone(), settings, NOW);
     let link = mesh.link_up(hello(peer), NOW).unwrap();
     (mesh, link)

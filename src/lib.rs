@@ -32,5 +32,6 @@ mod server;
 pub mod storage;
 #[doc(hidden)]
 pub mod store;
+mod tally;
 mod time;
 mod words;

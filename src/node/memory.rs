@@ -1,32 +1,13 @@
 //! The process's memory: how much is allocated, and giving back what is not.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering};
 
-use crossbeam_utils::CachePadded;
 use mimalloc::MiMalloc;
 
-const TALLIES: usize = 16;
-
-/// Bytes allocated less bytes freed. Threads take these in turn, so that busy ones seldom share one.
-static USED: [CachePadded<AtomicIsize>; TALLIES] = [const { CachePadded::new(AtomicIsize::new(0)) }; TALLIES];
-static THREADS: AtomicUsize = AtomicUsize::new(0);
-
-thread_local! {
-    static TALLY: Cell<usize> = const { Cell::new(TALLIES) };
-}
+use crate::tally::{self, count};
 
 /// mimalloc, with a count of the bytes in use. Unlike the resident size, that falls as soon as data is removed.
 pub struct Allocator;
-
-#[inline]
-fn count(bytes: isize) {
-    if TALLY.get() >= TALLIES {
-        TALLY.set(THREADS.fetch_add(1, Ordering::Relaxed) % TALLIES);
-    }
-    USED[TALLY.get() % TALLIES].fetch_add(bytes, Ordering::Relaxed);
-}
 
 /// Counts an allocation, unless it failed.
 #[inline]
@@ -61,13 +42,24 @@ unsafe impl GlobalAlloc for Allocator {
 
 /// The bytes that are allocated now.
 pub fn used() -> u64 {
-    USED.iter().map(|tally| tally.load(Ordering::Relaxed)).fold(0, isize::wrapping_add).max(0) as u64
+    tally::total()
 }
 
-/// Whether more than `maxmemory` is allocated.
+/// Those of them that `maxmemory` does not count: snapshots in transit, and the backlog if it is in memory.
+#[expect(dead_code, reason = "INFO does not show it yet")]
+pub fn not_data() -> u64 {
+    used().saturating_sub(tally::data())
+}
+
+/// Whether the node's own data is past `maxmemory`.
 #[inline]
 pub fn is_over(maxmemory: u64) -> bool {
-    maxmemory > 0 && used() > maxmemory
+    maxmemory > 0 && tally::data() > maxmemory
+}
+
+/// How much of `maxmemory` the data leaves free.
+pub fn room(maxmemory: u64) -> u64 {
+    if maxmemory == 0 { u64::MAX } else { maxmemory.saturating_sub(tally::data()) }
 }
 
 /// Resident bytes, where the system says.

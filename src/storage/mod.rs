@@ -44,6 +44,7 @@ pub use transfer::{Export, Staged};
 use crate::config::Fsync;
 use crate::crdt::Clock;
 use crate::store::Store;
+use crate::tally;
 use error::Result;
 use folder::Folder;
 use log::{Log, Retention};
@@ -92,6 +93,8 @@ pub struct Storage {
     next_merge: AtomicU64,
     /// Held for the whole of a save.
     saving: Mutex<()>,
+    /// Held while a snapshot is written or merged.
+    in_transit: Mutex<()>,
     /// Never held over I/O.
     state: Mutex<State>,
 }
@@ -146,6 +149,7 @@ impl Storage {
             sync_each_flush: false.into(),
             next_merge: recovered.merges.iter().map(|merge| merge.id + 1).max().unwrap_or(1).into(),
             saving: Mutex::default(),
+            in_transit: Mutex::default(),
             state: Mutex::new(State {
                 options: options.clone(),
                 snapshot: recovered.snapshot,
@@ -241,10 +245,22 @@ impl Storage {
         self.note_upkeep(rolled.and(self.trim()));
     }
 
+    /// Cuts a backlog that is in memory down to about `room` bytes, oldest first. A peer that needed them gets a
+    /// snapshot. What a peer is being sent stays, or it might never catch up.
+    pub fn fit_backlog(&self, room: u64) {
+        if !self.appendonly && self.log.extent().1 > room {
+            self.note_upkeep(self.trim_to(room));
+        }
+    }
+
     fn trim(&self) -> Result<()> {
+        self.trim_to(u64::MAX)
+    }
+
+    fn trim_to(&self, room: u64) -> Result<()> {
         let state = self.state.lock();
         let saved = state.snapshot.as_ref().map(|snapshot| snapshot.clock.clone()).unwrap_or_default();
-        let (acknowledged, backlog) = (state.acknowledged.clone(), state.options.backlog);
+        let (acknowledged, backlog) = (state.acknowledged.clone(), state.options.backlog.min(room));
         let pin_limit = backlog.max(2 * state.snapshot_size().max(state.export_size)).max(MIN_PIN_LIMIT);
         drop(state);
         self.log.trim(&Retention {
@@ -255,6 +271,13 @@ impl Storage {
             backlog,
             pin_limit,
         })
+    }
+
+    /// Runs `work`, which writes or merges a snapshot. Each may take nearly as much memory as the data, so they take
+    /// turns, and that memory does not count as data.
+    fn transit<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _turn = self.in_transit.lock();
+        tally::transit(work)
     }
 
     /// Logs a failure that loses nothing and will be tried again, but not each time that it is.

@@ -62,13 +62,16 @@ impl Storage {
     /// With `in_log`, the log on disk is made to hold all that the snapshot does, so that it has no hole after a crash.
     fn write_snapshot(&self, in_log: bool) -> Result<()> {
         let temporary = self.folder.temporary("snapshot")?;
-        let (merges, changes) = (self.state.lock().merges.clone(), self.store.changes());
-        let capture = self.store.capture();
-        if in_log {
-            self.log.flush(false)?;
-        }
-        let end = self.end();
-        let info = snapshot::write(&temporary.file, capture, if in_log { end } else { DETACHED })?;
+        let (merges, changes, end, info) = self.transit(|| -> Result<_> {
+            let (merges, changes) = (self.state.lock().merges.clone(), self.store.changes());
+            let capture = self.store.capture();
+            if in_log {
+                self.log.flush(false)?;
+            }
+            let end = self.end();
+            let info = snapshot::write(&temporary.file, capture, if in_log { end } else { DETACHED })?;
+            Ok((merges, changes, end, info))
+        })?;
         if in_log {
             self.log.sync_written()?;
         }

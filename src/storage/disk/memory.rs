@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Disk, File};
 use crate::storage::block::SECTOR;
+use crate::tally;
 
 /// Clones are handles to the same disk; [`MemoryDisk::deep_copy`] makes another disk.
 #[derive(Clone, Default)]
@@ -67,6 +68,12 @@ struct Content {
     /// After a failed sync Linux forgets the dirty pages, and later syncs succeed without saving them,
     /// unless they are written again.
     forgotten: Range<usize>,
+}
+
+impl Drop for Content {
+    fn drop(&mut self) {
+        tally::for_backlog(|| self.bytes = Vec::new());
+    }
 }
 
 impl Content {
@@ -202,7 +209,7 @@ impl MemoryDisk {
     }
 
     fn synced_file(&self, bytes: Vec<u8>) -> Arc<MemoryFile> {
-        let content = Content { synced: bytes.len(), bytes, ..Content::default() };
+        let content = Content { synced: bytes.len(), bytes, reserved: 0, replaced: None, forgotten: 0..0 };
         Arc::new(MemoryFile { disk: Arc::downgrade(&self.0), content: Mutex::new(content) })
     }
 }
@@ -294,11 +301,11 @@ impl File for MemoryFile {
             content.forgotten.start = content.forgotten.start.max(offset + taken.len());
         }
         if content.bytes.len() < offset {
-            content.bytes.resize(offset, 0);
+            tally::for_backlog(|| content.bytes.resize(offset, 0));
         }
         let (over, beyond) = taken.split_at(taken.len().min(content.bytes.len() - offset));
         content.bytes[offset..][..over.len()].copy_from_slice(over);
-        content.bytes.extend_from_slice(beyond);
+        tally::for_backlog(|| content.bytes.extend_from_slice(beyond));
         injected(fails)?;
         if fits < bytes.len() { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
@@ -317,8 +324,10 @@ impl File for MemoryFile {
         self.operate(|_| ())?;
         let mut content = self.content.lock();
         content.change_from(size as usize);
-        content.bytes.resize(size as usize, 0);
-        content.bytes.shrink_to_fit();
+        tally::for_backlog(|| {
+            content.bytes.resize(size as usize, 0);
+            content.bytes.shrink_to_fit();
+        });
         content.forgotten.end = content.forgotten.end.min(size as usize);
         content.reserved = 0;
         Ok(())

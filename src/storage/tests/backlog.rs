@@ -117,6 +117,33 @@ fn a_log_in_memory_is_trimmed_by_the_backlog_size_and_by_acknowledgements() {
 }
 
 #[test]
+fn a_log_in_memory_gives_way_except_to_a_cursor() {
+    let node = Node::open(&MemoryDisk::new(), in_memory(true)).unwrap();
+    churn(&node, 7, || {});
+    let cursor = node.storage.cursor(&|_| false);
+    node.storage.fit_backlog(0);
+    assert!(node.storage.status().log_bytes > 7 * MB);
+    drop(cursor);
+    node.storage.fit_backlog(2 * MB);
+    assert!((2 * MB..5 * MB).contains(&node.storage.status().log_bytes));
+}
+
+#[test]
+fn without_a_log_a_transfer_goes_on_in_memory_when_the_disk_is_full() {
+    let disks = [MemoryDisk::new(), MemoryDisk::new()];
+    let from = Node::named("peer", Arc::new(disks[0].clone()), in_memory(true)).unwrap();
+    let into = Node::open(&disks[1], in_memory(true)).unwrap();
+    disks.iter().for_each(|disk| disk.set_capacity(Some(1000)));
+    from.put(0, 4000).unwrap();
+    let export = from.storage.export().unwrap();
+    let mut bytes = vec![0; export.len() as usize];
+    export.read_at(0, &mut bytes).unwrap();
+    into.merge(&bytes).unwrap();
+    assert!(into.has(0));
+    assert_eq!(disks.map(|disk| disk.used()), [0, 0]);
+}
+
+#[test]
 fn a_log_in_memory_is_kept_only_for_peers_or_cursors() {
     let node = Node::open(&MemoryDisk::new(), in_memory(false)).unwrap();
     node.increment_times(3);

@@ -1,0 +1,83 @@
+//! The count of allocated bytes, kept apart by what they are for.
+//!
+//! The allocator counts every allocation and release to the *account* that the calling thread is on. That is the
+//! node's data, except while the thread works on the backlog in memory or on a snapshot in transit.
+//!
+//! The backlog's bytes are allocated and freed on its account. What is in transit may well be kept, and may replace
+//! data, so when the last transit ends its balance moves to the data.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
+
+use crossbeam_utils::CachePadded;
+
+/// Threads take the data's tallies in turn, so that busy ones seldom share one.
+const DATA_TALLIES: usize = 16;
+const TRANSIT: usize = DATA_TALLIES;
+const BACKLOG: usize = DATA_TALLIES + 1;
+const TALLIES: usize = DATA_TALLIES + 2;
+const UNASSIGNED: usize = usize::MAX;
+
+/// Bytes allocated less bytes freed.
+static BYTES: [CachePadded<AtomicIsize>; TALLIES] = [const { CachePadded::new(AtomicIsize::new(0)) }; TALLIES];
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+static TRANSITS: AtomicUsize = AtomicUsize::new(0);
+
+thread_local! {
+    static TALLY: Cell<usize> = const { Cell::new(UNASSIGNED) };
+}
+
+/// Counts bytes that this thread has allocated, or if negative freed. It neither allocates nor panics.
+#[inline]
+pub fn count(bytes: isize) {
+    let mut tally = TALLY.get();
+    if tally >= TALLIES {
+        tally = THREADS.fetch_add(1, Relaxed) % DATA_TALLIES;
+        TALLY.set(tally);
+    }
+    BYTES[tally].fetch_add(bytes, Relaxed);
+}
+
+#[inline]
+fn sum(tallies: &[CachePadded<AtomicIsize>]) -> u64 {
+    tallies.iter().map(|tally| tally.load(Relaxed)).fold(0, isize::wrapping_add).max(0) as u64
+}
+
+/// The bytes on all accounts.
+pub fn total() -> u64 {
+    sum(&BYTES)
+}
+
+/// The bytes that are neither backlog nor in transit.
+#[inline]
+pub fn data() -> u64 {
+    sum(&BYTES[..DATA_TALLIES])
+}
+
+fn on<R>(tally: usize, work: impl FnOnce() -> R) -> R {
+    let before = TALLY.replace(tally);
+    let result = work();
+    TALLY.set(before);
+    result
+}
+
+/// Runs `work`, which grows, shrinks or frees a file in memory.
+pub fn for_backlog<R>(work: impl FnOnce() -> R) -> R {
+    on(BACKLOG, work)
+}
+
+/// Runs `work`, which writes or merges a snapshot. What it leaves allocated is data from then on.
+pub fn transit<R>(work: impl FnOnce() -> R) -> R {
+    TRANSITS.fetch_add(1, Relaxed);
+    let result = on(TRANSIT, work);
+    if TRANSITS.fetch_sub(1, Relaxed) == 1 {
+        BYTES[0].fetch_add(BYTES[TRANSIT].swap(0, Relaxed), Relaxed);
+    }
+    result
+}
+
+/// Runs `work`, which any thread may have to do on behalf of a [`transit`], such as copying a page that it reads.
+pub fn for_transit<R>(work: impl FnOnce() -> R) -> R {
+    if TRANSITS.load(Relaxed) > 0 { on(TRANSIT, work) } else { work() }
+}

@@ -13,6 +13,7 @@ use triomphe::Arc;
 
 use super::prefetch::prefetch;
 use super::record::{Record, read_field};
+use crate::tally;
 
 /// With its reference count, a full page is an allocation of at most 16 KB.
 const PAGE_BYTES: usize = 16 * 1024 - size_of::<usize>();
@@ -113,9 +114,15 @@ fn zeroed(len: usize) -> Arc<[u8]> {
 #[inline]
 fn unshare(bytes: &mut Arc<[u8]>) -> &mut [u8] {
     if !bytes.is_unique() {
-        *bytes = Arc::from(&bytes[..]);
+        replace_with_copy(bytes);
     }
     Arc::get_mut(bytes).expect("a fresh copy is not shared")
+}
+
+/// The copy is no new data: the original goes with the view that shares it.
+#[cold]
+fn replace_with_copy(bytes: &mut Arc<[u8]>) {
+    tally::for_transit(|| *bytes = Arc::from(&bytes[..]));
 }
 
 fn encode_long(record: Record) -> Arc<[u8]> {
@@ -181,6 +188,53 @@ pub struct Arena {
 }
 
 impl Arena {
+    /// One that gives frozen records their handles again. It must not be changed.
+    pub fn reading(contents: Frozen) -> Self {
+        Self { contents, ..Self::default() }
+    }
+
+    /// The handle of every record, in the order of their memory.
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        let Frozen { pages, long, .. } = &self.contents;
+        let slots = pages.iter().zip(0..).flat_map(|(page, id)| {
+            let used = page.as_ref().map_or(0, |page| usize::from(page.used));
+            (0..used).map(move |slot| Handle::slot(id, slot))
+        });
+        let long = [false, true].into_iter().flat_map(|listed| {
+            (0..long[usize::from(listed)].len()).map(move |position| Handle::long(listed, position))
+        });
+        slots.chain(long)
+    }
+
+    /// A number below [`Self::ordinals`] that no other record has, until the next change.
+    pub fn ordinal(&self, handle: Handle) -> usize {
+        match handle.0.checked_sub(FIRST_LONG) {
+            None => handle.0 as usize,
+            Some(bits) => (self.contents.pages.len() << SLOT_BITS) + bits as usize,
+        }
+    }
+
+    pub fn ordinals(&self) -> usize {
+        let Frozen { pages, long, .. } = &self.contents;
+        (pages.len() << SLOT_BITS) + 2 * long[0].len().max(long[1].len())
+    }
+
+    /// Visits every record with its ordinal, and lets go of each page as it is done.
+    pub fn drain(mut self, mut visit: impl FnMut(usize, Record)) {
+        for id in 0..self.contents.pages.len() {
+            let Some(page) = self.contents.pages[id].take() else { continue };
+            for (slot, bytes) in page.used_bytes().chunks_exact(page.class.size()).enumerate() {
+                visit(self.ordinal(Handle::slot(id as u32, slot)), Record::read(bytes).0);
+            }
+        }
+        for listed in [false, true] {
+            let long = std::mem::take(&mut self.contents.long[usize::from(listed)]);
+            for (position, bytes) in long.into_iter().enumerate() {
+                visit(self.ordinal(Handle::long(listed, position)), Record::read(&bytes).0);
+            }
+        }
+    }
+
     #[inline]
     pub fn contents(&self) -> &Frozen {
         &self.contents
@@ -281,7 +335,12 @@ impl Arena {
             Place::Long { listed, position } => {
                 let bytes = &mut self.contents.long[usize::from(listed)][position];
                 self.long_bytes = self.long_bytes - bytes.len() + record.encoded_len();
-                *bytes = encode_long(record);
+                if bytes.is_unique() {
+                    *bytes = encode_long(record);
+                } else {
+                    // As with a page, the old record goes with the view that shares it.
+                    tally::for_transit(|| *bytes = encode_long(record));
+                }
             }
         }
     }

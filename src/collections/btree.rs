@@ -51,8 +51,11 @@ impl Tree {
     /// Builds a tree of scored records, which may come in any order.
     pub fn load(mut entries: Vec<(f64, Handle)>, keys: Keys) -> Self {
         sort(&mut entries, keys.arena);
-        let leaf = |share: Range<usize>| Node::leaf(entries[share].iter().map(|&(_, handle)| handle), keys);
-        let mut level: Vec<_> = shares(entries.len()).map(leaf).collect();
+        // The scores take more memory than the tree will, so they go first.
+        let handles: Vec<_> = entries.iter().map(|&(_, handle)| handle).collect();
+        drop(entries);
+        let leaf = |share: Range<usize>| Node::leaf(handles[share].iter().copied(), keys);
+        let mut level: Vec<_> = shares(handles.len()).map(leaf).collect();
         let (mut height, mut bytes) = (0, 0);
         loop {
             bytes += level.iter().map(|node| node.bytes()).sum::<usize>();
@@ -297,17 +300,18 @@ fn shares(len: usize) -> impl Iterator<Item = Range<usize>> {
 fn sort(entries: &mut [(f64, Handle)], arena: &Arena) {
     // This puts -0 just before 0, so that they end up in one run of ties.
     entries.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let mut keyed = Vec::new();
     for ties in entries.chunk_by_mut(|a, b| a.0 == b.0).filter(|ties| ties.len() > 1) {
         // The eight bytes after the common prefix settle most comparisons without a visit to the arena.
         let first = arena.member(ties[0].1);
         let common = ties.iter().fold(first.len(), |len, tie| common_len(&first[..len], arena.member(tie.1)));
-        keyed.extend(ties.iter().map(|&(_, handle)| {
-            let rest = &arena.member(handle)[common..];
-            (u64::from_be_bytes(std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0))), handle)
-        }));
-        keyed.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| arena.member(a.1).cmp(arena.member(b.1))));
-        ties.iter_mut().zip(keyed.drain(..)).for_each(|(tie, (_, handle))| tie.1 = handle);
+        // They take the place of the score, which has done its work, so that ties cost no memory.
+        for (score, handle) in ties.iter_mut() {
+            let rest = &arena.member(*handle)[common..];
+            *score = f64::from_bits(u64::from_be_bytes(std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0))));
+        }
+        ties.sort_unstable_by(|a, b| {
+            a.0.to_bits().cmp(&b.0.to_bits()).then_with(|| arena.member(a.1).cmp(arena.member(b.1)))
+        });
     }
 }
 

@@ -127,21 +127,26 @@ impl Index {
         Self { chunks: vec![vec![Bucket::default()]], buckets: 1, mask: 0, overflow_buckets: 0, len: 0 }
     }
 
-    /// The index of these records, unless two have the same member. Nothing is split, and the misses overlap.
-    pub fn of(records: &[(Hash, Handle)], arena: &Arena) -> Option<Self> {
-        const LOOKAHEAD: usize = 12;
-        let buckets = records.len().div_ceil(MAX_LOAD).max(1);
+    /// The index of an arena's records, unless two have the same member. Nothing is split, and the misses overlap.
+    pub fn of(arena: &Arena) -> Option<Self> {
+        const BATCH: usize = 32;
+        let len = arena.contents().total();
+        let buckets = len.div_ceil(MAX_LOAD).max(1);
         let chunk = |first: usize| (first..buckets.min(first + CHUNK)).map(|_| Bucket::default()).collect();
         let mut index = Self { chunks: (0..buckets).step_by(CHUNK).map(chunk).collect(), ..Self::new() };
         index.set_buckets(buckets);
-        for (position, &(hash, handle)) in records.iter().enumerate() {
-            records.get(position + LOOKAHEAD).inspect(|ahead| index.prefetch_bucket(ahead.0));
-            if index.find(hash, arena.member(handle), arena).is_some() {
-                return None;
+        let mut records = arena.handles().map(|handle| (Hash::of(arena.member(handle)), handle));
+        for _ in 0..len.div_ceil(BATCH) {
+            let batch: SmallVec<[_; BATCH]> = records.by_ref().take(BATCH).collect();
+            batch.iter().for_each(|&(hash, _)| index.prefetch_bucket(hash));
+            for (hash, handle) in batch {
+                if index.find(hash, arena.member(handle), arena).is_some() {
+                    return None;
+                }
+                index.push(hash.0, hash.tag(), handle);
             }
-            index.push(hash.0, hash.tag(), handle);
         }
-        Some(Self { len: records.len(), ..index })
+        Some(Self { len, ..index })
     }
 
     pub fn bytes(&self) -> usize {

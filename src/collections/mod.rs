@@ -8,6 +8,7 @@
 
 mod arena;
 mod btree;
+mod checklist;
 mod index;
 mod key;
 mod node;
@@ -21,6 +22,7 @@ mod thin;
 mod view;
 
 pub use arena::Frozen;
+pub use checklist::Checklist;
 pub use pack::Pack;
 pub use prefetch::{prefetch_address, prefetch_for_write};
 pub use record::{Outcome, Record};

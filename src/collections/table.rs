@@ -175,19 +175,22 @@ impl Table {
         }
         cursor
     }
+
+    pub(super) fn scan_any<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Record<'a>)) -> u64 {
+        self.index.scan(cursor, |handle| self.arena.prefetch(handle));
+        self.index.scan(cursor, |handle| visit(self.arena.record(handle)))
+    }
 }
 
-/// Makes a [`Table`] of many records, faster than updates would.
+/// Makes a [`Table`] of many records, faster than updates would, and in hardly more memory than the table takes.
 pub struct TableBuilder {
     arena: Arena,
     score: Option<ScoreFn>,
-    hashes: Vec<(Hash, Handle)>,
-    scores: Vec<(f64, Handle)>,
 }
 
 impl TableBuilder {
     pub fn new(score: Option<ScoreFn>) -> Self {
-        Self { arena: Arena::default(), score, hashes: Vec::new(), scores: Vec::new() }
+        Self { arena: Arena::default(), score }
     }
 
     /// One that begins with a pack's records.
@@ -198,19 +201,25 @@ impl TableBuilder {
     }
 
     pub fn push(&mut self, record: Record, listed: bool) {
-        let handle = self.arena.push(record, listed);
-        self.hashes.push((Hash::of(record.member), handle));
-        if let Some(score) = self.score.filter(|_| listed) {
-            self.scores.push((score(record.value), handle));
-        }
+        self.arena.push(record, listed);
+    }
+
+    /// How many records it has.
+    pub fn total(&self) -> usize {
+        self.arena.contents().total()
     }
 
     /// Gives `None` if a member came twice.
     pub fn finish(self) -> Option<Table> {
-        let Self { arena, score, hashes, scores } = self;
-        let index = Index::of(&hashes, &arena)?;
-        drop(hashes);
-        let order = score.map(|score| Order { score, tree: Tree::load(scores, Keys { arena: &arena, score }) });
+        let Self { arena, score } = self;
+        // The tree comes first, so that sorting has the room that the index will take.
+        let order = score.map(|score| {
+            let listed = arena.handles().filter(|&handle| arena.is_listed(handle));
+            let mut scores = Vec::with_capacity(arena.contents().listed_len());
+            scores.extend(listed.map(|handle| (score(arena.record(handle).value), handle)));
+            Order { score, tree: Tree::load(scores, Keys { arena: &arena, score }) }
+        });
+        let index = Index::of(&arena)?;
         Some(Table { arena, index, order })
     }
 }

@@ -107,6 +107,17 @@ impl<'a> View<'a> {
         }
     }
 
+    /// As [`Self::scan`], for a handful of records, listed or hidden.
+    pub fn scan_any(self, cursor: u64, visit: impl FnMut(Record<'a>)) -> u64 {
+        match self {
+            Self::Pack(pack, _) => {
+                pack.all().for_each(visit);
+                0
+            }
+            Self::Table(table) => table.scan_any(cursor, visit),
+        }
+    }
+
     /// A listed member's rank and score.
     pub fn rank(self, member: &[u8]) -> Option<(usize, f64)> {
         match self {

@@ -12,10 +12,11 @@ use super::keyspace::ShardId;
 use super::merge::Foreign;
 use super::shard::Shard;
 use super::{Access, Store};
+use crate::tally;
 
 pub enum Duty {
     Capture(Arc<Captured>),
-    Merge(Foreign),
+    Merge(Box<Foreign>),
 }
 
 impl Store {
@@ -51,10 +52,10 @@ impl Shard<'_> {
         let duties = std::mem::take(&mut *self.side.duties.lock());
         self.store.duties.fetch_sub(duties.len(), Ordering::Relaxed);
         for duty in duties {
-            match duty {
+            tally::for_transit(|| match duty {
                 Duty::Capture(captured) => captured.add(self),
-                Duty::Merge(foreign) => self.merge(foreign),
-            }
+                Duty::Merge(foreign) => self.merge(*foreign),
+            });
         }
         self.side.has_duties.store(false, Ordering::Release);
         self.side.has_merge.store(false, Ordering::Release);

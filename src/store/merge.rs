@@ -3,13 +3,16 @@
 
 use std::sync::Arc;
 
+use ahash::AHashSet;
+
 use super::duty::Duty;
 use super::entry::{Entry, Parts, Status};
-use super::image::{Entries, Image, PreparedParts};
+use super::image::{Image, Offer};
 use super::journal::Record;
 use super::key::Key;
 use super::part::{Part, store_cell};
 use super::premerge::Prepared;
+use super::rivals::{Name, recall_twin};
 use super::shard::Shard;
 use super::{Event, Kind, Store, Touch};
 use crate::collections::Outcome;
@@ -22,12 +25,36 @@ pub struct Clocks<'a> {
     pub theirs: &'a Clock,
 }
 
+/// The part that is being merged.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub store: &'a Store,
+    pub db: u8,
+    pub key: &'a [u8],
+    pub kind: Kind,
+}
+
 /// The other side's keys for one shard.
 pub struct Foreign {
-    /// This node's and the other's.
-    clocks: Arc<[Clock; 2]>,
-    entries: Entries,
-    prepared: PreparedParts,
+    moment: Arc<Moment>,
+    offer: Offer,
+}
+
+/// The clocks of one state merge.
+struct Moment {
+    mine: Clock,
+    theirs: Clock,
+    /// This node's, from before the snapshot was decoded.
+    seen: Clock,
+}
+
+/// How to read the other side's part.
+enum Plan {
+    /// It is all there.
+    Whole,
+    /// It is left out, as it was equal to this node's.
+    Twin,
+    Prepared(Prepared),
 }
 
 impl Store {
@@ -38,26 +65,39 @@ impl Store {
         let _gate = self.gate.write();
         let state = &mut *self.journal.state.lock();
         self.journal.log(state, &Record::Merge { file, clock: image.clock.clone() });
-        let clocks = Arc::new([state.clock.clone(), image.clock.clone()]);
+        let moment = Arc::new(Moment { mine: state.clock.clone(), theirs: image.clock.clone(), seen: image.seen });
         state.clock.join(&image.clock);
         state.members.merge(&image.members);
         state.markers.append(&mut image.markers);
         state.changes += 1;
         self.observe(image.clock.newest());
         for id in self.keyspace.used_shards() {
-            let entries = image.shards.remove(&id).unwrap_or_default();
-            let prepared = image.prepared.remove(&id).unwrap_or_default();
-            self.assign_duty(id, Duty::Merge(Foreign { clocks: clocks.clone(), entries, prepared }));
+            let offer = image.shards.remove(&id).unwrap_or_default();
+            self.assign_duty(id, Duty::Merge(Box::new(Foreign { moment: moment.clone(), offer })));
         }
     }
 }
 
 impl Shard<'_> {
-    pub(super) fn merge(&mut self, Foreign { clocks, mut entries, mut prepared }: Foreign) {
-        let (store, db, clocks) = (self.store, self.id.db, Clocks { mine: &clocks[0], theirs: &clocks[1] });
+    pub(super) fn merge(&mut self, Foreign { moment, mut offer }: Foreign) {
+        let mut rivals = std::mem::take(&mut offer.rivals);
+        let mut twins = AHashSet::with_capacity(rivals.len());
+        for (name, pack) in rivals.drain() {
+            match pack {
+                Some(pack) => offer.add(name.key.into(), Part::Pack(pack)),
+                None => twins.insert(name),
+            };
+        }
+        let (store, db, Offer { mut entries, mut prepared, .. }) = (self.store, self.id.db, offer);
         let mut merge = |key: &Key, mine: &mut Entry, before: Status, theirs: Option<Entry>| {
-            let prepared = |kind| if prepared.is_empty() { None } else { prepared.remove(&(key.clone(), kind)) };
-            if merge_entry(store, clocks, mine, theirs, prepared)
+            let plan = |kind| {
+                if twins.contains(&Name { kind, key }) {
+                    return Plan::Twin;
+                }
+                let prepared = if prepared.is_empty() { None } else { prepared.remove(&(key.clone(), kind)) };
+                prepared.map_or(Plan::Whole, Plan::Prepared)
+            };
+            if merge_entry(|kind| Target { store, db, key, kind }, &moment, mine, theirs, plan)
                 && let Some(observer) = store.observer()
             {
                 let kind = mine.status(&store.origins).kind;
@@ -92,13 +132,14 @@ fn event_for(kind: Option<Kind>) -> Event {
 }
 
 /// Returns whether any live write changed.
-fn merge_entry(
-    store: &Store,
-    clocks: Clocks,
+fn merge_entry<'a>(
+    target_of: impl Fn(Kind) -> Target<'a>,
+    moment: &Moment,
     entry: &mut Entry,
     theirs: Option<Entry>,
-    mut prepared: impl FnMut(Kind) -> Option<Prepared>,
+    mut plan: impl FnMut(Kind) -> Plan,
 ) -> bool {
+    let clocks = Clocks { mine: &moment.mine, theirs: &moment.theirs };
     let mut theirs = theirs.map(|mut entry| entry.take_parts()).unwrap_or_default();
     let mut parts: Parts = entry.take_parts();
     for kind in theirs.iter().map(Part::kind) {
@@ -109,18 +150,27 @@ fn merge_entry(
     let mut changed = false;
     for mine in &mut parts {
         let kind = mine.kind();
+        let target = target_of(kind);
         let mut theirs =
             theirs.iter().position(|part| part.kind() == kind).map_or_else(|| Part::new(kind), |at| theirs.remove(at));
         let changes = if let Part::Table(large) = mine { large.changes.take() } else { None };
-        changed |= match (prepared(kind), changes) {
-            (Some(mut prepared), Some(changes)) => {
-                prepared.take_changes(store, &mut theirs, &changes, clocks.mine);
+        changed |= match (plan(kind), changes) {
+            (Plan::Whole, _) => merge_part(target, clocks, mine, theirs),
+            (Plan::Twin, _) if mine.summary().is_seen_by(&moment.seen) => false,
+            (Plan::Twin, _) => {
+                let twin = recall_twin(mine, &moment.seen, &target.store.thresholds);
+                merge_into(target, clocks, mine, &twin)
+            }
+            (Plan::Prepared(Prepared::Patch(patch)), changes) => patch.apply(target, clocks, mine, &theirs, changes),
+            (Plan::Prepared(Prepared::Replacement(mut replacement)), Some(changes)) => {
+                replacement.take_changes(target, &mut theirs, &changes, clocks.mine);
                 *mine = theirs;
-                prepared.is_news
+                replacement.is_news
             }
             // The table that it was prepared from has been swept since.
-            (Some(prepared), None) => merge_part(store, Clocks { theirs: &prepared.clock, ..clocks }, mine, theirs),
-            (None, _) => merge_part(store, clocks, mine, theirs),
+            (Plan::Prepared(Prepared::Replacement(replacement)), None) => {
+                merge_part(target, Clocks { theirs: &replacement.clock, ..clocks }, mine, theirs)
+            }
         };
     }
     parts.sort_by_key(Part::kind);
@@ -129,19 +179,19 @@ fn merge_entry(
 }
 
 /// Merges the smaller part into the larger, if none of the larger one's own elements can be affected.
-fn merge_part(store: &Store, clocks: Clocks, mine: &mut Part, mut theirs: Part) -> bool {
+fn merge_part(target: Target, clocks: Clocks, mine: &mut Part, mut theirs: Part) -> bool {
     if theirs.view().1.total() > mine.view().1.total() && theirs.summary().is_unseen_by(clocks.mine) {
         std::mem::swap(mine, &mut theirs);
         if !theirs.is_empty() {
-            merge_into(store, Clocks { mine: clocks.theirs, theirs: clocks.mine }, mine, &theirs);
+            merge_into(target, Clocks { mine: clocks.theirs, theirs: clocks.mine }, mine, &theirs);
         }
         return true;
     }
-    merge_into(store, clocks, mine, &theirs)
+    merge_into(target, clocks, mine, &theirs)
 }
 
-fn merge_into(store: &Store, clocks: Clocks, mine: &mut Part, theirs: &Part) -> bool {
-    let ((kind, held), (_, offered)) = (mine.view(), theirs.view());
+fn merge_into(target: Target, clocks: Clocks, mine: &mut Part, theirs: &Part) -> bool {
+    let ((_, held), (_, offered)) = (mine.view(), theirs.view());
     let (mut differing, mut shared) = (Vec::<Key>::new(), 0);
     for record in offered.all() {
         let cell = held.get_any(record.member);
@@ -156,9 +206,9 @@ fn merge_into(store: &Store, clocks: Clocks, mine: &mut Part, theirs: &Part) -> 
     }
     let (mut scratch, mut changed) = (Vec::new(), false);
     for member in &differing {
-        mine.update(member, &store.thresholds, &mut scratch, |old, out| {
+        mine.update(member, &target.store.thresholds, &mut scratch, |old, out| {
             let cells = (old.unwrap_or_default(), offered.get_any(member).unwrap_or_default());
-            merge_cell(store, kind, clocks, cells, &mut changed, out)
+            merge_cell(target, clocks, cells, &mut changed, out)
         });
     }
     changed
@@ -166,8 +216,7 @@ fn merge_into(store: &Store, clocks: Clocks, mine: &mut Part, theirs: &Part) -> 
 
 /// Writes the merge of two packed cells to `out`, and sets `changed` if its live writes are not those of the first.
 pub(super) fn merge_cell(
-    store: &Store,
-    kind: Kind,
+    target: Target,
     clocks: Clocks,
     (mine, theirs): (&[u8], &[u8]),
     changed: &mut bool,
@@ -175,7 +224,12 @@ pub(super) fn merge_cell(
 ) -> Outcome {
     let before = Cell::decode(mine);
     let mut cell = before.clone();
-    cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &store.origins);
+    cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &target.store.origins);
     *changed |= cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
-    store_cell(kind, &cell, out)
+    store_cell(target.kind, &cell, out)
+}
+
+/// Whether two packed cells hold the same, which they may do in different bytes.
+pub(super) fn is_same_cell(one: &[u8], other: &[u8]) -> bool {
+    one == other || Cell::decode(one) == Cell::decode(other)
 }

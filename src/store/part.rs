@@ -8,8 +8,9 @@ use smallvec::SmallVec;
 
 use super::key::Key;
 use super::op::{Seen, covers};
-use crate::collections::{Outcome, Pack, Record, Table, TableBuilder, View};
+use crate::collections::{Checklist, Outcome, Pack, Record, Table, TableBuilder, View};
 use crate::crdt::{Cell, Clock, Kind, OriginId, Stamp, Time, packed};
+use crate::tally;
 
 /// The most entries, and the longest member or value, of a packed collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,6 +132,11 @@ impl Summary {
         self.0.iter().all(|span| clock.get(span.origin) < span.oldest)
     }
 
+    /// Whether it has seen all of them.
+    pub fn is_seen_by(&self, clock: &Clock) -> bool {
+        self.0.iter().all(|span| span.newest <= clock.get(span.origin))
+    }
+
     pub fn has_runs_of_others(&self, origin: OriginId) -> bool {
         self.0.iter().any(|span| span.has_runs && span.origin != origin)
     }
@@ -228,7 +234,7 @@ impl Part {
                 let outcome = change(old, out);
                 large.summary.include(out, old.unwrap_or_default());
                 if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
-                    changes.push((member.into(), out[..].into()));
+                    tally::for_transit(|| changes.push((member.into(), out[..].into())));
                 }
                 outcome
             }),
@@ -289,6 +295,16 @@ impl PartBuilder {
         if is_outgrown {
             self.large = Some((TableBuilder::from_pack(&self.pack, kind.score()), Summary::of(view_of(&self.pack).1)));
         }
+    }
+
+    /// Takes the records that are ticked.
+    pub fn push_ticked(&mut self, list: Checklist, thresholds: &Thresholds) {
+        list.drain(|record| self.push(record.member, &Cell::decode(record.value), thresholds));
+    }
+
+    /// How many elements it has.
+    pub fn total(&self) -> usize {
+        self.large.as_ref().map_or_else(|| view_of(&self.pack).1.total(), |(table, _)| table.total())
     }
 
     /// Gives `None` if a member came twice.

@@ -1,27 +1,40 @@
 //! Merging large parts ahead of a state merge, so that no request waits while a million members are compared.
 //!
-//! The node's table is frozen and merged into the snapshot's, which nobody else can see, with no lock held. Meanwhile
-//! the live table notes the cells that change. Those are merged in turn, in shorter and shorter rounds. When the state
-//! merge reaches the shard, only the last few are left, and the prepared table replaces the live one.
+//! The node's table is read a few cells at a time, and meanwhile notes the cells that change. Those are read in turn,
+//! in shorter and shorter rounds, so that only the last few are left when the state merge reaches the shard. If the
+//! merge changes little, the outcome is a [`Patch`]. Otherwise the node's cells are merged into the snapshot's table,
+//! which nobody else can see, and that is a [`Replacement`] for the live one.
+//!
+//! The table is not frozen for this, since clients' writes would soon make a third copy of it.
+
+use std::collections::BTreeSet;
 
 use ahash::AHashSet;
 
 use super::entry::Entry;
-use super::image::Image;
+use super::image::{Image, Offer};
 use super::key::Key;
 use super::keyspace::ShardId;
-use super::merge::{Clocks, merge_cell};
+use super::merge::{Clocks, Target, merge_cell};
 use super::part::{Changes, Large, Part};
+use super::patch::Patch;
 use super::{Access, Kind, Store};
-use crate::collections::{Frozen, Outcome};
+use crate::collections::{Outcome, View};
 use crate::crdt::Clock;
 
 /// Rounds end when one had no more changes than this, or after so many.
 const FEW_CHANGES: usize = 1000;
 const MAX_ROUNDS: usize = 8;
+/// About this much of a table is read under one lock.
+const BATCH_BYTES: usize = 16 << 10;
+
+pub enum Prepared {
+    Patch(Box<Patch>),
+    Replacement(Replacement),
+}
 
 /// Says that a part of a snapshot has this node's own merged in.
-pub struct Prepared {
+pub struct Replacement {
     /// All that the part has seen: the snapshot's clock, and this node's at the last round.
     pub clock: Clock,
     /// Whether it differs from this node's in any live write.
@@ -31,69 +44,180 @@ pub struct Prepared {
 impl Store {
     pub(super) fn prepare_merge(&self, image: &mut Image) {
         for id in self.keyspace.used_shards() {
-            for (key, kind) in self.large_parts(id) {
-                self.prepare_part(image, id, key, kind);
+            let mut parts = self.large_parts(id);
+            if parts.is_empty() {
+                continue;
+            }
+            let offer = image.shards.entry(id).or_default();
+            // These were small a moment ago.
+            for name in offer.rivals.names() {
+                parts.remove(&(name.key.into(), name.kind));
+            }
+            for (key, kind) in parts {
+                Target { store: self, db: id.db, key: &key, kind }.prepare(offer, &image.clock);
             }
         }
         // Once more, since the first parts went on changing while the others were merged.
-        for (id, parts) in &mut image.prepared {
-            for ((key, kind), prepared) in parts {
-                let entry =
-                    image.shards.entry(*id).or_default().entry(key.clone()).or_insert_with(|| Entry::new(*kind));
-                entry.with_part(*kind, |theirs| self.catch_up(prepared, theirs, id.db, key));
+        for (id, offer) in &mut image.shards {
+            for ((key, kind), prepared) in &mut offer.prepared {
+                let target = Target { store: self, db: id.db, key, kind: *kind };
+                let entry = offer.entries.entry(key.clone()).or_insert_with(|| Entry::new(*kind));
+                entry.with_part(*kind, |theirs| target.catch_up(prepared, theirs, &image.clock));
             }
         }
     }
 
-    fn large_parts(&self, id: ShardId) -> Vec<(Key, Kind)> {
+    fn large_parts(&self, id: ShardId) -> BTreeSet<(Key, Kind)> {
         let _gate = self.gate.read();
-        let (shard, mut found) = (self.lock_shard(id, Access::Read), Vec::new());
+        let (shard, mut found) = (self.lock_shard(id, Access::Read), BTreeSet::new());
         for (key, entry) in shard.entries().filter(|(_, entry)| entry.form().is_right()) {
             found.extend(entry.parts().filter(|part| part.2.is_some()).map(|part| (key.clone(), part.0)));
         }
         found
     }
+}
 
-    /// Shows `look` a large part, and returns the clock that it has at that moment.
-    fn with_large<R>(
-        &self,
-        db: u8,
-        key: &[u8],
-        kind: Kind,
-        look: impl FnOnce(&mut Large) -> Option<R>,
-    ) -> Option<(R, Clock)> {
-        let (_gate, place) = (self.gate.read(), self.keyspace.place(db, key));
-        let mut shard = self.lock_shard(place.shard, Access::Write);
-        let (found, _) = shard.modify(place, kind, |entry| look(entry.large_mut(kind)?));
-        Some((found?, self.clock()))
+/// Copies the next few cells of a scan, and returns them with the cursor that follows.
+fn next_batch(view: View, mut cursor: u64) -> (Changes, u64) {
+    let (mut cells, mut bytes) = (Changes::new(), 0);
+    loop {
+        cursor = view.scan_any(cursor, |record| {
+            bytes += record.member.len() + record.value.len();
+            cells.push((record.member.into(), record.value.into()));
+        });
+        if cursor == 0 || bytes >= BATCH_BYTES {
+            return (cells, cursor);
+        }
+    }
+}
+
+/// How a pass over a table ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    Complete,
+    /// It was asked to stop.
+    Stopped,
+    /// The table was swept meanwhile.
+    Lost,
+}
+
+impl Target<'_> {
+    /// Shows `look` the node's table, and returns the clock that it has at that moment.
+    fn with_large<R>(self, look: impl FnOnce(&mut Large) -> Option<R>) -> Option<(R, Clock)> {
+        let (_gate, place) = (self.store.gate.read(), self.store.keyspace.place(self.db, self.key));
+        let mut shard = self.store.lock_shard(place.shard, Access::Write);
+        let (found, _) = shard.modify(place, self.kind, |entry| look(entry.large_mut(self.kind)?));
+        Some((found?, self.store.clock()))
     }
 
-    fn prepare_part(&self, image: &mut Image, id: ShardId, key: Key, kind: Kind) {
-        let entries = image.shards.entry(id).or_default();
-        let is_large = entries.get_mut(&key).is_some_and(|entry| entry.large_mut(kind).is_some());
-        let start = |mine: &mut Large| {
+    /// As [`Self::with_large`], if it is still the table that notes its changes.
+    fn with_watched<R>(self, look: impl FnOnce(View) -> R) -> Option<(R, Clock)> {
+        self.with_large(|mine| mine.changes.is_some().then(|| look(View::Table(&mine.table))))
+    }
+
+    /// Shows `visit` the node's cells with its clock, for as long as that returns true. A cell that changes meanwhile
+    /// may be missed, and any may come twice.
+    fn read_mine(self, mut visit: impl FnMut(&Changes, &Clock) -> bool) -> Pass {
+        let mut cursor = 0;
+        loop {
+            let Some(((cells, next), clock)) = self.with_watched(|mine| next_batch(mine, cursor)) else {
+                return Pass::Lost;
+            };
+            if !visit(&cells, &clock) {
+                return Pass::Stopped;
+            }
+            if next == 0 {
+                return Pass::Complete;
+            }
+            cursor = next;
+        }
+    }
+
+    /// As [`Self::read_mine`], for the empty cells of the members that only `theirs` holds.
+    fn read_missing(self, theirs: &mut Part, mut visit: impl FnMut(&mut Part, &Changes, &Clock)) -> Pass {
+        let mut cursor = 0;
+        loop {
+            let (mut cells, next) = next_batch(theirs.view().1, cursor);
+            let keep_missing = |mine: View| cells.retain(|(member, _)| mine.get_any(member).is_none());
+            let Some(((), clock)) = self.with_watched(keep_missing) else { return Pass::Lost };
+            cells.iter_mut().for_each(|(_, cell)| *cell = Key::from(&[][..]));
+            visit(theirs, &cells, &clock);
+            if next == 0 {
+                return Pass::Complete;
+            }
+            cursor = next;
+        }
+    }
+
+    fn prepare(self, offer: &mut Offer, their_clock: &Clock) {
+        let name = (Key::from(self.key), self.kind);
+        let is_large = offer.prepared.contains_key(&name)
+            || offer.entries.get_mut(self.key).is_some_and(|entry| entry.large_mut(self.kind).is_some());
+        let watch = |mine: &mut Large| {
             // Then the merge has only their few elements to look at.
-            if !is_large && mine.summary.is_unseen_by(&image.clock) {
+            if !is_large && mine.summary.is_unseen_by(their_clock) {
                 return None;
             }
             mine.changes = Some(Changes::new());
-            Some(mine.table.freeze())
+            Some(View::Table(&mine.table).total())
         };
-        let Some((frozen, clock)) = self.with_large(id.db, &key, kind, start) else { return };
-        let mut prepared = Prepared { clock: image.clock.clone(), is_news: false };
-        entries.entry(key.clone()).or_insert_with(|| Entry::new(kind)).with_part(kind, |theirs| {
-            prepared.take_frozen(self, theirs, frozen, &clock);
-            self.catch_up(&mut prepared, theirs, id.db, &key);
+        let Some((total, watched_from)) = self.with_large(watch) else { return };
+        let mut patch = match offer.prepared.remove(&name) {
+            Some(Prepared::Patch(patch)) => patch,
+            _ => Box::default(),
+        };
+        let entry = offer.entries.entry(self.key.into()).or_insert_with(|| Entry::new(self.kind));
+        entry.with_part(self.kind, |theirs| {
+            let mut prepared = if self.try_patch(&mut patch, theirs, their_clock, self.store.patch_limit(total)) {
+                Prepared::Patch(patch)
+            } else {
+                let rest = std::mem::replace(theirs, Part::new(self.kind));
+                *theirs = patch.into_whole(rest, &self.store.thresholds);
+                Prepared::Replacement(self.merge_mine_into(theirs, their_clock, &watched_from))
+            };
+            self.catch_up(&mut prepared, theirs, their_clock);
+            offer.prepared.insert(name, prepared);
         });
-        image.prepared.entry(id).or_default().insert((key, kind), prepared);
     }
 
-    /// Merges what has changed in the live table, in shorter and shorter rounds.
-    fn catch_up(&self, prepared: &mut Prepared, theirs: &mut Part, db: u8, key: &[u8]) {
+    /// Reviews every cell, and returns whether a patch will do. It will if the table is swept meanwhile.
+    fn try_patch(self, patch: &mut Patch, rest: &mut Part, theirs: &Clock, limit: usize) -> bool {
+        if rest.view().1.total() > limit {
+            return false;
+        }
+        self.read_missing(rest, |rest, cells, mine| patch.review(self, Clocks { mine, theirs }, rest, cells));
+        let pass = self.read_mine(|cells, mine| {
+            patch.review(self, Clocks { mine, theirs }, rest, cells);
+            patch.effort() <= limit
+        });
+        pass != Pass::Stopped
+    }
+
+    fn merge_mine_into(self, theirs: &mut Part, their_clock: &Clock, watched_from: &Clock) -> Replacement {
+        let mut replacement = Replacement { clock: their_clock.clone(), is_news: false };
+        // First, since it may shrink their table, while the other pass may grow it.
+        self.read_missing(theirs, |theirs, cells, clock| replacement.take(self, theirs, cells.iter(), clock));
+        let pass = self.read_mine(|cells, clock| {
+            replacement.take(self, theirs, cells.iter(), clock);
+            true
+        });
+        if pass == Pass::Complete {
+            replacement.clock.join(watched_from);
+        }
+        replacement
+    }
+
+    /// Takes in what has changed in the live table, in shorter and shorter rounds.
+    fn catch_up(self, prepared: &mut Prepared, theirs: &mut Part, their_clock: &Clock) {
         for _ in 0..MAX_ROUNDS {
             let take = |mine: &mut Large| mine.changes.as_mut().map(std::mem::take);
-            let Some((changes, clock)) = self.with_large(db, key, theirs.kind(), take) else { break };
-            prepared.take_changes(self, theirs, &changes, &clock);
+            let Some((changes, clock)) = self.with_large(take) else { break };
+            match prepared {
+                Prepared::Patch(patch) => {
+                    patch.review(self, Clocks { mine: &clock, theirs: their_clock }, theirs, &changes);
+                }
+                Prepared::Replacement(replacement) => replacement.take_changes(self, theirs, &changes, &clock),
+            }
             if changes.len() <= FEW_CHANGES {
                 break;
             }
@@ -101,48 +225,31 @@ impl Store {
     }
 }
 
-impl Prepared {
-    /// Merges this node's cell for one member into `part`. Returns whether the part held that member.
-    fn take(
+impl Replacement {
+    /// Merges some of this node's cells, as they were at `clock`, into `part`.
+    fn take<'c>(
         &mut self,
-        store: &Store,
+        target: Target,
         part: &mut Part,
-        (member, mine): (&[u8], &[u8]),
+        cells: impl Iterator<Item = &'c (Key, Key)>,
         clock: &Clock,
-        scratch: &mut Vec<u8>,
-    ) -> bool {
-        let (kind, clocks, mut was_held) = (part.kind(), Clocks { mine: clock, theirs: &self.clock }, false);
-        part.update(member, &store.thresholds, scratch, |theirs, out| {
-            was_held = theirs.is_some();
-            if theirs == Some(mine) {
-                return Outcome::Keep;
-            }
-            merge_cell(store, kind, clocks, (mine, theirs.unwrap_or_default()), &mut self.is_news, out)
-        });
-        was_held
-    }
-
-    fn take_frozen(&mut self, store: &Store, part: &mut Part, mine: Frozen, clock: &Clock) {
-        let (offered, mut shared, mut scratch) = (part.view().1.total(), 0, Vec::new());
-        for record in mine.all() {
-            shared += usize::from(self.take(store, part, (record.member, record.value), clock, &mut scratch));
+    ) {
+        let (clocks, mut scratch) = (Clocks { mine: clock, theirs: &self.clock }, Vec::new());
+        for (member, mine) in cells {
+            part.update(member, &target.store.thresholds, &mut scratch, |theirs, out| {
+                if theirs == Some(mine) {
+                    return Outcome::Keep;
+                }
+                merge_cell(target, clocks, (mine, theirs.unwrap_or_default()), &mut self.is_news, out)
+            });
         }
-        if shared < offered {
-            let held: AHashSet<&[u8]> = mine.all().map(|record| record.member).collect();
-            let others = part.view().1.all().filter(|record| !held.contains(record.member));
-            for member in others.map(|record| Key::from(record.member)).collect::<Vec<_>>() {
-                self.take(store, part, (&member, &[]), clock, &mut scratch);
-            }
-        }
-        self.clock.join(clock);
     }
 
     /// Merges the cells that changed up to `clock`.
-    pub(super) fn take_changes(&mut self, store: &Store, part: &mut Part, changes: &Changes, clock: &Clock) {
-        let (mut met, mut scratch) = (AHashSet::new(), Vec::new());
-        for (member, cell) in changes.iter().rev().filter(|(member, _)| met.insert(member)) {
-            self.take(store, part, (member, cell), clock, &mut scratch);
-        }
+    pub(super) fn take_changes(&mut self, target: Target, part: &mut Part, changes: &Changes, clock: &Clock) {
+        let mut met = AHashSet::new();
+        let newest = changes.iter().rev().filter(|(member, _)| met.insert(member));
+        self.take(target, part, newest, clock);
         self.clock.join(clock);
     }
 }

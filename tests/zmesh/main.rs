@@ -22,6 +22,7 @@ mod growth;
 mod harness;
 mod limits;
 mod membership;
+mod merge_memory;
 mod monitoring;
 mod partitions;
 mod persistence;

@@ -1,6 +1,7 @@
 //! Stores that exchange ops and snapshots directly, with no protocol between them.
 
 mod damage;
+mod decoding;
 mod merging;
 pub mod rig;
 mod scan;

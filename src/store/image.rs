@@ -11,7 +11,7 @@ use super::entry::Entry;
 use super::key::Key;
 use super::keyspace::{Place, ShardId};
 use super::markers::Marker;
-use super::merge::is_same_cell;
+use super::merge::{Clocks, Target, is_idle, is_same_cell};
 use super::part::{Part, PartBuilder};
 use super::patch::Patch;
 use super::premerge::Prepared;
@@ -150,8 +150,10 @@ impl<'s> ImageBuilder<'s> {
         if let Held::Table(shared) = &mut part.held {
             self.scratch.clear();
             cell.encode(&mut self.scratch);
-            // The store has listed the markers of such a cell already.
-            if shared.tick_if(member, |mine| is_same_cell(mine, &self.scratch)) {
+            let target = Target { store: self.store, db: part.db, key: &part.key, kind };
+            let clocks = Clocks { mine: &self.image.seen, theirs: &self.image.clock };
+            // The store's cell can stand for one that would not change it, and its markers are listed already.
+            if shared.tick_if(member, |mine| is_idle(target, clocks, (mine, &self.scratch))) {
                 return Ok(());
             }
             if part.elements.total() >= self.store.patch_limit(shared.total()) {

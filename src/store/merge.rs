@@ -163,7 +163,7 @@ fn merge_entry<'a>(
             }
             (Plan::Prepared(Prepared::Patch(patch)), changes) => patch.apply(target, clocks, mine, &theirs, changes),
             (Plan::Prepared(Prepared::Replacement(mut replacement)), Some(changes)) => {
-                replacement.take_changes(target, &mut theirs, &changes, clocks.mine);
+                replacement.take_changes(target, &mut theirs, changes, clocks.mine);
                 *mine = theirs;
                 replacement.is_news
             }
@@ -227,6 +227,16 @@ pub(super) fn merge_cell(
     cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &target.store.origins);
     *changed |= cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
     store_cell(target.kind, &cell, out)
+}
+
+/// Whether the merge of two packed cells is the first.
+pub(super) fn is_idle(target: Target, clocks: Clocks, (mine, theirs): (&[u8], &[u8])) -> bool {
+    if mine == theirs {
+        return true;
+    }
+    let mut merged = Vec::new();
+    merge_cell(target, clocks, (mine, theirs), &mut false, &mut merged);
+    is_same_cell(mine, &merged)
 }
 
 /// Whether two packed cells hold the same, which they may do in different bytes.

@@ -1,14 +1,15 @@
 //! Merging a large part that is nearly the same on both sides, with no second copy of it.
 //!
 //! The snapshot's part is held as the cells that it *shares* with a frozen view of the node's table, and a part with
-//! the *rest*. Ahead of the merge the node notes the few members whose cells it will change, and at the merge it
-//! changes those in place.
+//! the *rest*. A cell counts as shared if merging it would not change the node's, which then stands for it. So the
+//! node's own newer writes cost nothing. Ahead of the merge the node notes the few members whose cells it will change,
+//! and at the merge it changes those in place.
 
 use ahash::AHashSet;
 
 use super::Store;
 use super::key::Key;
-use super::merge::{Clocks, Target, is_same_cell, merge_cell};
+use super::merge::{Clocks, Target, is_idle, merge_cell};
 use super::part::{Changes, Part, PartBuilder, Thresholds};
 use crate::collections::Checklist;
 use crate::crdt::Cell;
@@ -53,16 +54,11 @@ impl Patch {
     /// Notes those of this node's cells that the merge would change. One that it would not change now, it will not
     /// change later either, unless the cell changes first.
     pub fn review(&mut self, target: Target, clocks: Clocks, rest: &Part, cells: &Changes) {
-        let mut merged = Vec::new();
         for (member, mine) in cells {
             let theirs = self.offered(rest, member);
-            if **mine == *theirs {
-                continue;
-            }
-            merged.clear();
-            merge_cell(target, clocks, (mine, theirs), &mut false, &mut merged);
-            if !is_same_cell(mine, &merged) && self.pending.insert(member.clone()) {
-                self.effort += 1 + merged.len() / BYTES_PER_CELL;
+            let effort = 1 + (mine.len() + theirs.len()) / BYTES_PER_CELL;
+            if !is_idle(target, clocks, (mine, theirs)) && self.pending.insert(member.clone()) {
+                self.effort += effort;
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Merging large parts ahead of a state merge, so that no request waits while a million members are compared.
 //!
-//! The node's table is read a few cells at a time, and meanwhile notes the cells that change. Those are read in turn,
-//! in shorter and shorter rounds, so that only the last few are left when the state merge reaches the shard. If the
+//! The node's table is read a few cells at a time, each time with the cells that have changed meanwhile. Then those are
+//! read in shorter and shorter rounds, so that only the last few are left when the state merge reaches the shard. If the
 //! merge changes little, the outcome is a [`Patch`]. Otherwise the node's cells are merged into the snapshot's table,
 //! which nobody else can see, and that is a [`Replacement`] for the live one.
 //!
@@ -77,18 +77,24 @@ impl Store {
     }
 }
 
-/// Copies the next few cells of a scan, and returns them with the cursor that follows.
-fn next_batch(view: View, mut cursor: u64) -> (Changes, u64) {
+/// Copies the next few cells of a scan, and moves its cursor on.
+fn next_batch(view: View, cursor: &mut u64) -> Changes {
     let (mut cells, mut bytes) = (Changes::new(), 0);
     loop {
-        cursor = view.scan_any(cursor, |record| {
+        *cursor = view.scan_any(*cursor, |record| {
             bytes += record.member.len() + record.value.len();
             cells.push((record.member.into(), record.value.into()));
         });
-        if cursor == 0 || bytes >= BATCH_BYTES {
-            return (cells, cursor);
+        if *cursor == 0 || bytes >= BATCH_BYTES {
+            return cells;
         }
     }
+}
+
+/// Each member's last change.
+fn latest(changes: Changes) -> Changes {
+    let mut met = AHashSet::new();
+    changes.into_iter().rev().filter(|(member, _)| met.insert(member.clone())).collect()
 }
 
 /// How a pass over a table ended.
@@ -110,42 +116,45 @@ impl Target<'_> {
         Some((found?, self.store.clock()))
     }
 
-    /// As [`Self::with_large`], if it is still the table that notes its changes.
-    fn with_watched<R>(self, look: impl FnOnce(View) -> R) -> Option<(R, Clock)> {
-        self.with_large(|mine| mine.changes.is_some().then(|| look(View::Table(&mine.table))))
+    /// The cells that `pick` finds in the node's table and those that changed since the last call, with the clock that
+    /// they have. There are none if the table has been swept.
+    fn read_cells(self, pick: impl FnOnce(View) -> Changes) -> Option<(Changes, Clock)> {
+        let ((changes, mut cells), clock) = self.with_large(|mine| {
+            let changes = std::mem::take(mine.changes.as_mut()?);
+            Some((changes, pick(View::Table(&mine.table))))
+        })?;
+        cells.extend(latest(changes));
+        Some((cells, clock))
     }
 
-    /// Shows `visit` the node's cells with its clock, for as long as that returns true. A cell that changes meanwhile
-    /// may be missed, and any may come twice.
+    /// Shows `visit` the node's cells with its clock, for as long as that returns true. A cell may come many times.
     fn read_mine(self, mut visit: impl FnMut(&Changes, &Clock) -> bool) -> Pass {
         let mut cursor = 0;
         loop {
-            let Some(((cells, next), clock)) = self.with_watched(|mine| next_batch(mine, cursor)) else {
-                return Pass::Lost;
-            };
+            let Some((cells, clock)) = self.read_cells(|mine| next_batch(mine, &mut cursor)) else { return Pass::Lost };
             if !visit(&cells, &clock) {
                 return Pass::Stopped;
             }
-            if next == 0 {
+            if cursor == 0 {
                 return Pass::Complete;
             }
-            cursor = next;
         }
     }
 
     /// As [`Self::read_mine`], for the empty cells of the members that only `theirs` holds.
-    fn read_missing(self, theirs: &mut Part, mut visit: impl FnMut(&mut Part, &Changes, &Clock)) -> Pass {
+    fn read_missing(self, theirs: &mut Part, mut visit: impl FnMut(&mut Part, &Changes, &Clock)) {
         let mut cursor = 0;
         loop {
-            let (mut cells, next) = next_batch(theirs.view().1, cursor);
-            let keep_missing = |mine: View| cells.retain(|(member, _)| mine.get_any(member).is_none());
-            let Some(((), clock)) = self.with_watched(keep_missing) else { return Pass::Lost };
-            cells.iter_mut().for_each(|(_, cell)| *cell = Key::from(&[][..]));
+            let members = next_batch(theirs.view().1, &mut cursor).into_iter().map(|(member, _)| member);
+            let pick = |mine: View| {
+                let missing = members.filter(|member| mine.get_any(member).is_none());
+                missing.map(|member| (member, Key::from(&[][..]))).collect()
+            };
+            let Some((cells, clock)) = self.read_cells(pick) else { return };
             visit(theirs, &cells, &clock);
-            if next == 0 {
-                return Pass::Complete;
+            if cursor == 0 {
+                return;
             }
-            cursor = next;
         }
     }
 
@@ -196,9 +205,9 @@ impl Target<'_> {
     fn merge_mine_into(self, theirs: &mut Part, their_clock: &Clock, watched_from: &Clock) -> Replacement {
         let mut replacement = Replacement { clock: their_clock.clone(), is_news: false };
         // First, since it may shrink their table, while the other pass may grow it.
-        self.read_missing(theirs, |theirs, cells, clock| replacement.take(self, theirs, cells.iter(), clock));
+        self.read_missing(theirs, |theirs, cells, clock| replacement.take(self, theirs, cells, clock));
         let pass = self.read_mine(|cells, clock| {
-            replacement.take(self, theirs, cells.iter(), clock);
+            replacement.take(self, theirs, cells, clock);
             true
         });
         if pass == Pass::Complete {
@@ -210,15 +219,15 @@ impl Target<'_> {
     /// Takes in what has changed in the live table, in shorter and shorter rounds.
     fn catch_up(self, prepared: &mut Prepared, theirs: &mut Part, their_clock: &Clock) {
         for _ in 0..MAX_ROUNDS {
-            let take = |mine: &mut Large| mine.changes.as_mut().map(std::mem::take);
-            let Some((changes, clock)) = self.with_large(take) else { break };
+            let Some((changes, clock)) = self.read_cells(|_| Changes::new()) else { break };
+            let count = changes.len();
             match prepared {
                 Prepared::Patch(patch) => {
                     patch.review(self, Clocks { mine: &clock, theirs: their_clock }, theirs, &changes);
                 }
-                Prepared::Replacement(replacement) => replacement.take_changes(self, theirs, &changes, &clock),
+                Prepared::Replacement(replacement) => replacement.take_changes(self, theirs, changes, &clock),
             }
-            if changes.len() <= FEW_CHANGES {
+            if count <= FEW_CHANGES {
                 break;
             }
         }
@@ -227,13 +236,7 @@ impl Target<'_> {
 
 impl Replacement {
     /// Merges some of this node's cells, as they were at `clock`, into `part`.
-    fn take<'c>(
-        &mut self,
-        target: Target,
-        part: &mut Part,
-        cells: impl Iterator<Item = &'c (Key, Key)>,
-        clock: &Clock,
-    ) {
+    fn take(&mut self, target: Target, part: &mut Part, cells: &Changes, clock: &Clock) {
         let (clocks, mut scratch) = (Clocks { mine: clock, theirs: &self.clock }, Vec::new());
         for (member, mine) in cells {
             part.update(member, &target.store.thresholds, &mut scratch, |theirs, out| {
@@ -246,10 +249,8 @@ impl Replacement {
     }
 
     /// Merges the cells that changed up to `clock`.
-    pub(super) fn take_changes(&mut self, target: Target, part: &mut Part, changes: &Changes, clock: &Clock) {
-        let mut met = AHashSet::new();
-        let newest = changes.iter().rev().filter(|(member, _)| met.insert(member));
-        self.take(target, part, newest, clock);
+    pub(super) fn take_changes(&mut self, target: Target, part: &mut Part, changes: Changes, clock: &Clock) {
+        self.take(target, part, &latest(changes), clock);
         self.clock.join(clock);
     }
 }

@@ -102,6 +102,7 @@ impl Status {
         let lead_ms = field("wall_clock_lead_ms").parse::<i64>().unwrap_or(0);
         // A node of the first release does not say.
         let version = |text: &str| text.parse().ok().or((field("loading") != "1").then_some(1));
+        let data_bytes = number("used_memory").saturating_sub(number("mem_not_counted_for_evict"));
         let own = [
             (field("loading") == "1", "is recovering"),
             (field("filling") == "1", "started empty, and is filling from its peers"),
@@ -117,7 +118,7 @@ impl Status {
             (field("paused") == "1", "has its links paused; CRDT.RESUME undoes that"),
             (field("aof_last_write_status") == "err", "cannot write its log, and refuses writes"),
             (field("rdb_last_bgsave_status") == "err", "could not write its last snapshot"),
-            ((1..number("used_memory")).contains(&number("maxmemory")), "is past maxmemory, and refuses new data"),
+            ((1..data_bytes).contains(&number("maxmemory")), "is past maxmemory, and refuses new data"),
         ];
         let about = |node: &str, (applies, what): (bool, &str)| applies.then(|| format!("{node} {what}"));
         let mut problems: Vec<_> = own.into_iter().filter_map(|check| about(field("node_id"), check)).collect();

@@ -243,18 +243,18 @@ impl<'a> Cell<'a> {
                 true
             }
             None if other_clock.has(mine.last_stamp()) => false,
-None => {
-check_cut(mine, clock, other_clock);
-true
-}
-});
-for mut theirs in other.runs.iter().copied().filter(|theirs| !clock.has(theirs.last_stamp())) {
-if self.runs.iter().all(|mine| mine.origin != theirs.origin) {
-check_cut(&mut theirs, other_clock, clock);
-self.insert_run(theirs, origins);
-}
-}
-lost
+            None => {
+                check_cut(mine, clock, other_clock);
+                true
+            }
+        });
+        for mut theirs in other.runs.iter().copied().filter(|theirs| !clock.has(theirs.last_stamp())) {
+            if self.runs.iter().all(|mine| mine.origin != theirs.origin) {
+                check_cut(&mut theirs, other_clock, clock);
+                self.insert_run(theirs, origins);
+            }
+        }
+        lost
     }
 
     #[inline]

@@ -65,24 +65,24 @@ pub fn whole_increments(mut bytes: &[u8]) -> Option<(Option<i128>, &[u8])> {
     Some((sum, bytes))
 }
 
-/// Visits the stamp of each assign, and of each run's last increment along with `true`. It may pass over those that the
-/// `known` cell holds too.
+/// Visits the stamp of each assign, and of each run's last increment along with the run's start. It may pass over those
+/// that the `known` cell holds too.
 #[inline]
-pub fn for_each_stamp(bytes: &[u8], known: &[u8], visit: &mut impl FnMut(Stamp, bool)) {
+pub fn for_each_write(bytes: &[u8], known: &[u8], visit: &mut impl FnMut(Stamp, Option<Time>)) {
     let mut input = Input(bytes);
     while let Some([tag]) = input.array() {
         if tag & RUN == 0 {
             let Some(assign) = input.assign(tag) else { return };
-            visit(assign.stamp, false);
+            visit(assign.stamp, None);
         } else if tag & EXACT == 0 {
-            let Some(last) = input.skip_run(tag) else { return };
-            visit(last, true);
+            let Some((start, last)) = input.skip_run(tag) else { return };
+            visit(last, Some(start));
         } else {
             let Some(run) = input.run(tag) else { return };
             match run.bundled() {
-                None => visit(run.last_stamp(), true),
+                None => visit(run.last_stamp(), Some(run.start)),
                 Some(runs) if Cell::skim(known).runs.iter().any(|known| known.bundled() == Some(runs)) => {}
-                Some(runs) => Cell::skim(runs).runs.iter().for_each(|run| visit(run.last_stamp(), true)),
+                Some(runs) => Cell::skim(runs).runs.iter().for_each(|run| visit(run.last_stamp(), Some(run.start))),
             }
         }
     }
@@ -300,9 +300,9 @@ impl<'a> Input<'a> {
         Some(Time(start.0.checked_add(self.number()?)?))
     }
 
-    /// Returns the stamp of its last increment.
+    /// Returns its start, and the stamp of its last increment.
     #[inline(always)]
-    fn skip_run(&mut self, tag: u8) -> Option<Stamp> {
+    fn skip_run(&mut self, tag: u8) -> Option<(Time, Stamp)> {
         let first = self.stamp(tag, RUN_ORIGIN)?;
         let time = self.time_after(first.time)?;
         self.skip_sum()?;
@@ -313,7 +313,7 @@ impl<'a> Input<'a> {
         if tag & EXACT != 0 {
             self.exact()?;
         }
-        Some(Stamp { time, ..first })
+        Some((first.time, Stamp { time, ..first }))
     }
 
     #[inline(always)]

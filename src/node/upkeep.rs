@@ -29,6 +29,7 @@ impl Node {
         })?;
         let mut peers = None;
         self.repeat("tidy", move |node, running| {
+            running.storage.fit_backlog(memory::room(node.config().maxmemory));
             node.erase_expired(running);
             // Both follow from what the links have learnt.
             let now = (node.storage_options().has_peers, node.expects_peers());

@@ -22,11 +22,7 @@ impl Job {
     pub fn run(self, store: &Store, storage: &Storage) -> Done {
         match self {
             Self::Export(link, number) => Done::Exported(link, number, storage.export()),
-            Self::Merge(link, staged) => {
-                let merged = storage.merge(staged);
-                store.finish_merges();
-                Done::Merged(link, merged)
-            }
+            Self::Merge(link, staged) => Done::Merged(link, storage.merge(staged)),
             Self::Digest => {
                 let (digest, clock) = store.digest();
                 Done::Digested(clock, digest)

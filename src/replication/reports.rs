@@ -44,8 +44,8 @@ pub struct Known {
     settling: Option<Held>,
     pub first_received_ms: u64,
     pub received_ms: u64,
-/// When a byte last came on a link with it. A link that is slow can bring its reports much later.
-pub linked_ms: Option<u64>,
+    /// When a byte last came on a link with it. A link that is slow can bring its reports much later.
+    pub linked_ms: Option<u64>,
     /// How old the latest report was by then.
     delay_ms: u64,
     pub is_skewed: bool,
@@ -57,7 +57,13 @@ pub linked_ms: Option<u64>,
 
 impl Known {
     fn new(now_ms: u64) -> Self {
-        Self { first_received_ms: now_ms, received_ms: now_ms, delay_ms: UNKNOWN_AGE_MS, is_at_rest: true, ..Self::default() }
+        Self {
+            first_received_ms: now_ms,
+            received_ms: now_ms,
+            delay_ms: UNKNOWN_AGE_MS,
+            is_at_rest: true,
+            ..Self::default()
+        }
     }
 
     /// How long there has been no sign of the member.
@@ -132,7 +138,9 @@ impl Reports {
     pub fn receive(&mut self, report: &Report, remarks: Option<Remarks>, at: Arrived) -> Result<(), Malformed> {
         let origin = at.numbering.origin(report.origin)?;
         let (applied, durable) = (at.numbering.clock(&report.applied)?, at.numbering.clock(&report.durable)?);
-        if origin == at.me || !(report.is_whole || self.others.get(&origin).is_some_and(|known| known.latest.sequence > 0)) {
+        if origin == at.me
+            || !(report.is_whole || self.others.get(&origin).is_some_and(|known| known.latest.sequence > 0))
+        {
             return Ok(());
         }
         // An origin's clocks only grow, so joining changes from any number of links gives its newest report.
@@ -235,10 +243,10 @@ impl Mesh {
         let has_stopped = |origin: &OriginId| members.binary_search(origin).is_err() && clock.get(*origin).0 > 0;
         self.reports.others.retain(|origin, known| !has_stopped(origin) || now.steady_ms - known.received_ms < KEPT_MS);
         self.reports.others.values_mut().for_each(|known| known.review(&clock, now));
-for link in self.links.values() {
-let known = self.reports.others.entry(link.peer).or_insert_with(|| Known::new(now.steady_ms));
-known.linked_ms = known.linked_ms.max(Some(link.heard_ms));
-}
+        for link in self.links.values() {
+            let known = self.reports.others.entry(link.peer).or_insert_with(|| Known::new(now.steady_ms));
+            known.linked_ms = known.linked_ms.max(Some(link.heard_ms));
+        }
     }
 
     pub(super) fn send_reports(&mut self, members: &[OriginId], now: Now) {

@@ -76,7 +76,7 @@ impl Mesh {
             Some(Dismissal::Proved) => txn.forget(store.writer().member),
             Some(Dismissal::Hearsay) => {}
             None if self.should_move_on() => txn.move_on(),
-None => {
+            None => {
                 self.rejoin_if_displaced(txn, now);
                 self.forget_the_absent(txn, members, now);
                 self.keep_tokens_short(txn, members, now);
@@ -174,8 +174,8 @@ None => {
     }
 
     fn should_move_on(&self) -> bool {
-if self.store.version() >= self.store.version_known() {
-return false;
+        if self.store.version() >= self.store.version_known() {
+            return false;
         }
         // Until it has caught up with a peer, it may not know all of that peer's members.
         let is_level = |origin| self.reports.others.get(origin).is_some_and(|known| known.settled.is_some());

@@ -54,7 +54,12 @@ fn process(node: &Node, page: &Page) -> Result<()> {
     page.figures([
         ("uptime_seconds", "Time since the start.", node.started.elapsed().as_secs()),
         ("ready", "1 if clients should be sent here.", node.readiness().is_ok().into()),
-        ("memory_used_bytes", "Allocated memory, which maxmemory limits.", memory::used()),
+        (
+            "memory_used_bytes",
+            "Allocated memory that counts against maxmemory.",
+            memory::used().saturating_sub(memory::not_data()),
+        ),
+        ("memory_transit_bytes", "The rest: snapshots in transit, and a backlog in memory.", memory::not_data()),
         ("memory_resident_bytes", "Resident memory.", memory::resident().unwrap_or(0)),
         ("memory_max_bytes", "maxmemory, or 0.", config.maxmemory),
         ("clients", "Connected clients.", node.clients.list().len() as u64),

@@ -170,7 +170,7 @@ impl Storage {
             storage.log.distrust(StorageError::LogBehindSnapshot { path: storage.folder.path("") });
         }
         storage.set_options(options);
-        if storage.log.is_broken() || storage.log.is_crowded() {
+        if storage.log.is_broken() || (storage.log.is_crowded() && !storage.store.needs_mending()) {
             storage.note_upkeep(storage.save(now_ms));
         }
         Ok(storage)
@@ -291,6 +291,9 @@ impl Storage {
     /// Stops cleanly, with a snapshot if `save` or if the log is broken. After a failure the storage is still open.
     pub fn close(&self, save: bool, now_ms: u64) -> Result<()> {
         self.note_upkeep(self.log.resume());
+        if self.appendonly && self.writable().is_ok() {
+            self.note_upkeep(self.log.roll(u64::MAX));
+        }
         if save || (self.appendonly && self.log.is_broken()) {
             self.save(now_ms)?;
         }

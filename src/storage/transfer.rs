@@ -103,7 +103,8 @@ impl Storage {
         self.transit(|| {
             let begun = self.begin_merge(staged);
             self.store.finish_merges();
-            begun
+            self.store.mend();
+            begun.and_then(|()| self.flush())
         })
     }
 

@@ -89,7 +89,13 @@ impl Txn<'_> {
                     let standing = match has_won(assign) {
                         _ if kind.has_rule() || kind == Kind::Declaration => Standing::Merged,
                         true => Standing::Won,
-                        false if kind == Kind::Expiry && life.expiries().iter().any(|void| void.stamp == assign.stamp && life.is_void(void)) => {
+                        false
+                            if kind == Kind::Expiry
+                                && life
+                                    .expiries()
+                                    .iter()
+                                    .any(|void| void.stamp == assign.stamp && life.is_void(void)) =>
+                        {
                             Standing::Void
                         }
                         false => Standing::Lost,
@@ -106,9 +112,10 @@ impl Txn<'_> {
                     };
                     let counts = shown == Some(counted) || (kind == Kind::Expiry && status.kind.is_some());
                     let (origin, standing) =
-(origins.get(stamp.origin), if counts { standing } else { Standing::Hidden });
+                        (origins.get(stamp.origin), if counts { standing } else { Standing::Hidden });
                     let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
-                    goes_on = goes_on && visit(LiveWrite { kind, member, origin, time_ms, step, write, value, standing });
+                    goes_on =
+                        goes_on && visit(LiveWrite { kind, member, origin, time_ms, step, write, value, standing });
                 }
             }
         });

@@ -159,7 +159,8 @@ impl Txn<'_> {
         entry.for_each_part(|kind, view, _| {
             for record in view.all() {
                 let can_end = kind != Kind::Expiry || record.member == life::BIRTH;
-                let goes = |stamp: Stamp| (can_end && has_ended(stamp.time)) || void.iter().any(|void| void.stamp == stamp);
+                let goes =
+                    |stamp: Stamp| (can_end && has_ended(stamp.time)) || void.iter().any(|void| void.stamp == stamp);
                 let erase = Cell::decode(record.value).erase_where(goes);
                 if erase != Erase::default() {
                     erases.push((kind, record.member.to_vec(), erase));

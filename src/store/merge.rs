@@ -10,6 +10,7 @@ use super::entry::{Entry, Parts, Status};
 use super::image::{Image, Offer};
 use super::journal::Record;
 use super::key::Key;
+use super::mending::Loss;
 use super::part::{Part, store_cell};
 use super::premerge::Prepared;
 use super::rivals::{Name, recall_twin};
@@ -207,7 +208,7 @@ fn merge_into(target: Target, clocks: Clocks, mine: &mut Part, theirs: &Part) ->
     for member in &differing {
         mine.update(member, &target.store.thresholds, &mut scratch, |old, out| {
             let cells = (old.unwrap_or_default(), offered.get_any(member).unwrap_or_default());
-            merge_cell(target, clocks, cells, &mut changed, out)
+            merge_cell(target, member, clocks, cells, &mut changed, out)
         });
     }
     changed
@@ -216,6 +217,7 @@ fn merge_into(target: Target, clocks: Clocks, mine: &mut Part, theirs: &Part) ->
 /// Writes the merge of two packed cells to `out`, and sets `changed` if its live writes are not those of the first.
 pub(super) fn merge_cell(
     target: Target,
+    member: &[u8],
     clocks: Clocks,
     (mine, theirs): (&[u8], &[u8]),
     changed: &mut bool,
@@ -223,9 +225,13 @@ pub(super) fn merge_cell(
 ) -> Outcome {
     let before = Cell::decode(mine);
     let mut cell = before.clone();
-    cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &target.store.origins);
+    let Target { store, db, key, kind } = target;
+    let erase = cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &store.origins);
+    if !erase.runs.is_empty() {
+        store.losses.lock().push(Loss { db, key: key.into(), kind, member: member.into(), erase });
+    }
     *changed |= cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
-    store_cell(target.kind, &cell, out)
+    store_cell(kind, &cell, out)
 }
 
 /// Whether the merge of two packed cells is the first.
@@ -233,9 +239,10 @@ pub(super) fn is_idle(target: Target, clocks: Clocks, (mine, theirs): (&[u8], &[
     if mine == theirs {
         return true;
     }
-    let mut merged = Vec::new();
-    merge_cell(target, clocks, (mine, theirs), &mut false, &mut merged);
-    is_same_cell(mine, &merged)
+    let before = Cell::decode(mine);
+    let mut cell = before.clone();
+    let _ = cell.merge(clocks.mine, &Cell::decode(theirs), clocks.theirs, &target.store.origins);
+    cell == before
 }
 
 /// Whether two packed cells hold the same, which they may do in different bytes.

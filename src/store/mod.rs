@@ -36,6 +36,7 @@ mod kinds;
 mod lifetime;
 mod markers;
 mod membership;
+mod mending;
 mod merge;
 mod op;
 mod part;
@@ -130,6 +131,7 @@ pub struct Store {
     /// How many expired keys this node has erased.
     pub expired_keys: AtomicU64,
     markers: Mutex<markers::Markers>,
+    losses: Mutex<Vec<mending::Loss>>,
     thresholds: part::Thresholds,
     max_string: AtomicUsize,
     observer: OnceLock<Arc<dyn Observer>>,
@@ -153,6 +155,7 @@ impl Store {
             duties: AtomicUsize::default(),
             expired_keys: AtomicU64::default(),
             markers: Mutex::default(),
+            losses: Mutex::default(),
             thresholds: part::Thresholds::default(),
             max_string: AtomicUsize::new(512 << 20),
             observer: OnceLock::new(),
@@ -165,8 +168,9 @@ impl Store {
         let id = self.intern(&origin)?;
         self.writer.set(Writer { id, origin, member }).expect("a store begins once");
         self.shared(Time::ZERO).join(Joining::InTheirPlace);
+        self.mend();
         self.set_time(now);
-self.clock().stamps().for_each(|stamp| self.observe(stamp.time));
+        self.clock().stamps().for_each(|stamp| self.observe(stamp.time));
         Ok(())
     }
 

@@ -114,16 +114,16 @@ impl Summary {
 
     #[inline]
     fn include(&mut self, cell: &[u8], included: &[u8]) {
-        packed::for_each_stamp(cell, included, &mut |Stamp { origin, time }, has_runs| match self
-            .0
-            .binary_search_by_key(&origin, |span| span.origin)
-        {
-            Ok(index) => {
-                let span = &mut self.0[index];
-                (span.oldest, span.newest) = (span.oldest.min(time), span.newest.max(time));
-                span.has_runs |= has_runs;
+        packed::for_each_write(cell, included, &mut |Stamp { origin, time: newest }, start| {
+            let (oldest, has_runs) = (start.unwrap_or(newest), start.is_some());
+            match self.0.binary_search_by_key(&origin, |span| span.origin) {
+                Ok(index) => {
+                    let span = &mut self.0[index];
+                    (span.oldest, span.newest) = (span.oldest.min(oldest), span.newest.max(newest));
+                    span.has_runs |= has_runs;
+                }
+                Err(index) => self.0.insert(index, Span { origin, oldest, newest, has_runs }),
             }
-            Err(index) => self.0.insert(index, Span { origin, oldest: time, newest: time, has_runs }),
         });
     }
 

@@ -84,7 +84,14 @@ impl Patch {
         let (mut scratch, mut changed) = (Vec::new(), false);
         for member in members {
             mine.update(member, &target.store.thresholds, &mut scratch, |old, out| {
-                merge_cell(target, clocks, (old.unwrap_or_default(), self.offered(rest, member)), &mut changed, out)
+                merge_cell(
+                    target,
+                    member,
+                    clocks,
+                    (old.unwrap_or_default(), self.offered(rest, member)),
+                    &mut changed,
+                    out,
+                )
             });
         }
         changed

@@ -243,7 +243,7 @@ impl Replacement {
                 if theirs == Some(mine) {
                     return Outcome::Keep;
                 }
-                merge_cell(target, clocks, (mine, theirs.unwrap_or_default()), &mut self.is_news, out)
+                merge_cell(target, member, clocks, (mine, theirs.unwrap_or_default()), &mut self.is_news, out)
             });
         }
     }

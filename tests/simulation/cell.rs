@@ -101,7 +101,7 @@ impl World {
         // Small steps, so that times often tie.
         let time = Time(state.clock.newest().0 + rng.u64(1..4));
         draft.set_times(|_, _| time.0);
-let op = draft.commit(time.0..=time.0);
+        let op = draft.commit(time.0..=time.0);
         trace!("{at} makes op {op} at {time:?}: {change:?}");
         self.ops.push((Stamp { origin, time }, change));
         self.apply(at, op);
@@ -170,7 +170,9 @@ let op = draft.commit(time.0..=time.0);
         }
         let Replica { state, sealed, .. } = &mut self.replicas[at];
         trace!("{at} collects {:?}", sealed.0);
-        state.cell.collect(|last| sealed.0.iter().any(|marker| marker.origin == last.origin && last.time <= marker.time));
+        state
+            .cell
+            .collect(|last| sealed.0.iter().any(|marker| marker.origin == last.origin && last.time <= marker.time));
         *sealed = (state.cell.markers().collect(), state.seen.clone());
     }
 
@@ -183,7 +185,7 @@ let op = draft.commit(time.0..=time.0);
                 self.deliver(rng, other, at, count);
             }
             24..29 => self.merge_and_mend(rng, at, other),
-29..32 => self.replicas[at].backup = self.replicas[at].state.clone(),
+            29..32 => self.replicas[at].backup = self.replicas[at].state.clone(),
             32..34 => {
                 trace!("{at} restores its backup");
                 let origin = self.new_origin(rng);
@@ -244,7 +246,7 @@ fn state_merge_is_commutative_associative_and_idempotent() {
             let [a, b, c] = [(); 3].map(|()| &states[rng.usize(..states.len())]);
             assert_eq!(world.merged(a, a).cell, a.cell);
             // A merge that loses a cut is also a write.
-if !world.can_lose_cuts(a, b) && !world.can_lose_cuts(b, c) {
+            if !world.can_lose_cuts(a, b) && !world.can_lose_cuts(b, c) {
                 let ab = world.merged(a, b);
                 world.check(&ab);
                 assert_eq!(ab.cell, world.merged(b, a).cell);

@@ -161,7 +161,8 @@ impl Oracle {
     pub fn housekeeping(&mut self, store: &Store, before: &Clock) {
         let (me, end) = (store.writer(), store.time_of(store.writer().id));
         if end > before.get(me.id) {
-            let (seen, setting) = (self.covered(&named(store, before)), Self::setting(store, &Witnesses::none(), Time::ZERO));
+            let (seen, setting) =
+                (self.covered(&named(store, before)), Self::setting(store, &Witnesses::none(), Time::ZERO));
             let op = self.history.draft(writer(&me.origin), &seen, setting).commit(0..=end.0);
             trace!("  {} keeps house with op {op} at {}, in version {}", me.origin.node, end.0, store.version());
         }
@@ -170,7 +171,8 @@ impl Oracle {
     /// Notes the join with which a store has just begun.
     pub fn begun(&mut self, store: &Store) {
         let (me, scribe) = (store.writer().id, store.origins().find(&store.scribe()));
-        let before = store.clock().stamps().filter(|stamp| stamp.origin != me && Some(stamp.origin) != scribe).collect();
+        let before =
+            store.clock().stamps().filter(|stamp| stamp.origin != me && Some(stamp.origin) != scribe).collect();
         self.housekeeping(store, &before);
     }
 
@@ -251,7 +253,8 @@ impl Oracle {
         if !held.is_disjoint(&expected(view, key)) {
             let members = draft.setting.members.clone();
             let is_heard = |writer: &Writer, deadline| {
-                let mut namesakes = members.iter().filter(|member| member.node.as_ref().is_none_or(|node| *node == writer.0));
+                let mut namesakes =
+                    members.iter().filter(|member| member.node.as_ref().is_none_or(|node| *node == writer.0));
                 *writer == me || namesakes.all(|member| deadline < member.until_ms)
             };
             let removed = draft.remove_void(key, is_heard).into_iter();

@@ -59,8 +59,8 @@ pub enum Verb {
     MergeUpdate(Update),
     /// After so many milliseconds, or never.
     Expire(Option<u64>),
-/// EXPIRE with NX.
-ExpireIfNone(u64),
+    /// EXPIRE with NX.
+    ExpireIfNone(u64),
     Delete,
     Copy {
         target: Key,
@@ -163,7 +163,7 @@ impl Workload {
             (1..5, target) if target != key => Verb::Copy { target, is_rename: rng.bool() },
             (5..7, _) => Verb::Expire(None),
             (7, _) => Verb::ExpireIfNone(rng.u64(..self.ttl)),
-(8..12, _) => Verb::Expire(Some(rng.u64(..self.ttl))),
+            (8..12, _) => Verb::Expire(Some(rng.u64(..self.ttl))),
             _ => Verb::Delete,
         }
     }
@@ -284,11 +284,11 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
         Verb::MergeUpdate(ref update) => Reply::Count(kinds::merge(txn, key, &kinds::update_document(update))?),
         Verb::Expire(millis) => Reply::Flag(txn.expire(key, millis.map(|millis| txn.now_ms() + millis))),
         Verb::ExpireIfNone(_) if txn.deadline(key).is_some() => {
-txn.confirm_expiry(key);
-Reply::Flag(false)
-}
-Verb::ExpireIfNone(millis) => Reply::Flag(txn.expire(key, Some(txn.now_ms() + millis))),
-Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
+            txn.confirm_expiry(key);
+            Reply::Flag(false)
+        }
+        Verb::ExpireIfNone(millis) => Reply::Flag(txn.expire(key, Some(txn.now_ms() + millis))),
+        Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
         Verb::Copy { target: (db, target), is_rename } => {
             Reply::Flag(txn.copy(key, (db, target.as_bytes()), is_rename.then_some(Event::RenameFrom), Event::CopyTo))
         }

@@ -96,6 +96,7 @@ fn clients(node: &Node, _: &Txn, text: &mut Text) {
 
 fn memory(node: &Node, _: &Txn, text: &mut Text) {
     text.size("used_memory", memory::used());
+    text.field("mem_not_counted_for_evict", memory::not_data());
     if let Some(resident) = memory::resident() {
         text.size("used_memory_rss", resident);
     }

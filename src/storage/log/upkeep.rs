@@ -198,12 +198,16 @@ impl Log {
         }
     }
 
-    /// Goes on in a new segment if the last one has reached `size`.
+    /// Goes on in a new segment if the last one has reached `size`, or if the mesh has moved on since that began. An earlier
+    /// release then refuses the log for its version, and does not take it for damaged.
     pub fn roll(&self, size: u64) -> Result<()> {
         let mut upkeep = self.upkeep.lock();
         self.writable()?;
         self.name_head(&mut upkeep)?;
-        let Some(old) = self.segments.lock().back().filter(|last| self.end() - last.base >= size).cloned() else {
+        let is_due = |last: &&Arc<Segment>| {
+            self.end() - last.base >= size || last.checkpoint.members.version() < self.store.version()
+        };
+        let Some(old) = self.segments.lock().back().filter(is_due).cloned() else {
             return Ok(());
         };
         let number = upkeep.next_number;

@@ -28,7 +28,8 @@ impl Applications {
     pub fn request(&self, rng: &mut Rng, exists: impl Fn(Key) -> bool) -> Vec<Command> {
         let (key, member, ttl) = (pick(rng, &KEYS), pick(rng, &["ann", "bob"]), self.ttl_ms);
         let is_plain = exists(key) && rng.bool();
-        let (count, score) = (Verb::Increment(Type::String, "", 1), Verb::IncrementFloat(Type::Zset, member, Quarters(4)));
+        let (count, score) =
+            (Verb::Increment(Type::String, "", 1), Verb::IncrementFloat(Type::Zset, member, Quarters(4)));
         let verbs = match key {
             _ if rng.u8(..100) < self.resets => vec![match rng.u8(..12) {
                 0 => Verb::Flush,

@@ -55,8 +55,8 @@ pub const GROUPS: [&[Fault]; 12] = [
     &[Fault::Backup, Fault::Backup, Fault::Restore, Fault::Wipe],
     &[Fault::Join, Fault::Forget],
     &[Fault::ClockJump],
-&[Fault::LongAway],
-&[Fault::Pressure, Fault::Partition, Fault::Reconnect],
+    &[Fault::LongAway],
+    &[Fault::Pressure, Fault::Partition, Fault::Reconnect],
 ];
 
 impl World<'_> {
@@ -73,6 +73,7 @@ impl World<'_> {
         let (at, other, route) = (serving[at], serving[other], self.rng.usize(..self.network.routes.len()));
         trace!("{}: {fault:?} strikes {}", self.now_ms, self.machines[at].name);
         self.totals.faults += 1;
+let are_all_up = self.processes().count() == serving.len();
         let (wall, rng) = (self.machines[at].now(self.now_ms).wall, &mut self.rng);
         let machine = &mut self.machines[at];
         match fault {
@@ -82,19 +83,19 @@ impl World<'_> {
                 self.network.blocked = directions.filter(|&(a, b)| sides[a] != sides[b]).collect();
             }
             Fault::OneWay => {
-self.promises.has_bad_links = true;
+                self.promises.has_bad_links = true;
                 let (a, b) = (self.network.routes[route].from, self.network.routes[route].to);
                 self.network.blocked.insert(pick(rng, &[(a, b), (b, a)]));
             }
             Fault::Reconnect => self.network.blocked.clear(),
             Fault::Reset => self.network.reset(rng, self.now_ms),
             Fault::Congest => {
-self.promises.has_bad_links = true;
+                self.promises.has_bad_links = true;
                 let (longest_delay_ms, window) = (pick(rng, &[0, 300, 1200]), pick(rng, &[7, 100, 64 << 10]));
                 self.network.routes[route].quality = Quality { longest_delay_ms, window };
             }
             Fault::Freeze => {
-self.has_frozen = true;
+                self.has_frozen = true;
                 let until_ms = self.now_ms + pick(rng, &[300, 2000, 4500]);
                 machine.process.iter_mut().for_each(|process| process.frozen_until_ms = until_ms);
             }
@@ -140,19 +141,19 @@ self.has_frozen = true;
             }
             Fault::ClockJump if self.has_wild_clocks => {
                 machine.skew_ms = pick(rng, &[0, -900, 2500, -100_000, 100_000, -YEAR_MS, YEAR_MS]);
-self.wrong_clocks.insert(at);
-}
-Fault::LongAway if self.processes().count() == serving.len() => {
-let how = pick(&mut self.rng, &[Stop::Clean, Stop::PowerCut]);
-self.stop(at, how, Some(self.now_ms + 20_000));
-}
-Fault::Pressure => machine.is_pressed ^= true,
-Fault::Upgrade if machine.version < 2 => {
-self.restart(at, Stop::Clean).version = 2;
-self.totals.upgrades += 1;
-}
-Fault::Downgrade => self.restart(at, Stop::Clean).version = 1,
-Fault::Join | Fault::ClockJump | Fault::LongAway | Fault::Upgrade => {}
+                self.wrong_clocks.insert(at);
+            }
+            Fault::LongAway if are_all_up => {
+                let how = pick(&mut self.rng, &[Stop::Clean, Stop::PowerCut]);
+                self.stop(at, how, Some(self.now_ms + 20_000));
+            }
+            Fault::Pressure => machine.is_pressed ^= true,
+            Fault::Upgrade if machine.version < 2 => {
+                self.restart(at, Stop::Clean).version = 2;
+                self.totals.upgrades += 1;
+            }
+            Fault::Downgrade => self.restart(at, Stop::Clean).version = 1,
+            Fault::Join | Fault::ClockJump | Fault::LongAway | Fault::Upgrade => {}
         }
     }
 

@@ -45,7 +45,13 @@ impl Ledger {
     }
 
     /// A store has collected the markers that `acknowledged` covers.
-    pub fn check_collection(&mut self, oracle: &Oracle, store: &Store, acknowledged: &Acknowledged, machines: &[Machine]) {
+    pub fn check_collection(
+        &mut self,
+        oracle: &Oracle,
+        store: &Store,
+        acknowledged: &Acknowledged,
+        machines: &[Machine],
+    ) {
         let (by_all, seen) = (oracle.covered(&named(store, &acknowledged.by_all)), oracle.seen(store));
         let has_all_before = |member: &Writer, cuts: &Seen| {
             let mut ops = oracle.history.ops.iter().enumerate().filter(|(_, op)| op.writer == *member);
@@ -55,7 +61,10 @@ impl Ledger {
             let running = machines.iter().flat_map(|machine| &machine.process).find(|other| other.writer() == member);
             let durable = running.map_or_else(|| self.stopped[&member].clone(), |process| durable(oracle, process));
             assert!(durable.covers(&by_all), "markers went before {member:?} held their cuts");
-            assert!(has_all_before(&member, &by_all), "markers went before all that {member:?} wrote without their cuts");
+            assert!(
+                has_all_before(&member, &by_all),
+                "markers went before all that {member:?} wrote without their cuts"
+            );
         }
         for (&origin, clock) in &acknowledged.by_origin {
             let (origin, cuts) = (writer(&store.origins().get(origin)), oracle.covered(&named(store, clock)));

@@ -61,11 +61,11 @@ pub struct Machine {
     pub options: Options,
     /// How far its wall clock is ahead.
     pub skew_ms: i64,
-pub settings: Settings,
-/// The newest version that its program knows.
-pub version: u32,
-/// Whether its data is past `maxmemory`.
-pub is_pressed: bool,
+    pub settings: Settings,
+    /// The newest version that its program knows.
+    pub version: u32,
+    /// Whether its data is past `maxmemory`.
+    pub is_pressed: bool,
     pub process: Option<Process>,
     /// When it starts, if it is down and is to.
     pub starts_ms: Option<u64>,
@@ -77,7 +77,20 @@ pub is_pressed: bool,
 
 impl Machine {
     pub fn new(name: String, options: Options, settings: Settings) -> Self {
-        Self { name, disk: MemoryDisk::new(), backup: None, options, skew_ms: 0, settings, version: 2, is_pressed: false, process: None, starts_ms: None, member: None, promised: Seen::default() }
+        Self {
+            name,
+            disk: MemoryDisk::new(),
+            backup: None,
+            options,
+            skew_ms: 0,
+            settings,
+            version: 2,
+            is_pressed: false,
+            process: None,
+            starts_ms: None,
+            member: None,
+            promised: Seen::default(),
+        }
     }
 
     pub fn any_options(rng: &mut Rng) -> Options {
@@ -113,7 +126,7 @@ impl Machine {
     /// The time by which its commands run.
     pub fn command_time(&self, now_ms: u64) -> Time {
         let now = self.now(now_ms);
-self.process.as_ref().map_or(now.wall, |process| process.mesh.time(now))
+        self.process.as_ref().map_or(now.wall, |process| process.mesh.time(now))
     }
 
     pub fn mend_disk(&self) {
@@ -129,7 +142,7 @@ self.process.as_ref().map_or(now.wall, |process| process.mesh.time(now))
     }
 
     /// Returns the increments, by their ops, that a merge in its log removed.
-pub fn start(&mut self, rng: &mut Rng, oracle: &mut Oracle, now_ms: u64) -> Vec<usize> {
+    pub fn start(&mut self, rng: &mut Rng, oracle: &mut Oracle, now_ms: u64) -> Vec<usize> {
         trace!("{now_ms}: {} starts as version {} with {:?}", self.name, self.version, self.options);
         self.mend_disk();
         let (now, disk, store) = (self.now(now_ms), Arc::new(self.disk.clone()), Arc::new(rig::empty_store(rng)));
@@ -138,15 +151,15 @@ pub fn start(&mut self, rng: &mut Rng, oracle: &mut Oracle, now_ms: u64) -> Vec<
         let (storage, saved) = (Arc::new(storage.unwrap_or_else(|error| panic!("{error}"))), store.clock());
         assert!(oracle.seen(&store).covers(&self.promised), "{} lost writes that it had to keep", self.name);
         // An earlier release would refuse these files, and its operator would upgrade it.
-self.version = self.version.max(store.version());
-store.pose_as(self.version);
-let first_op = oracle.history.ops.len();
-store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id, now.wall).unwrap();
+        self.version = self.version.max(store.version());
+        store.pose_as(self.version);
+        let first_op = oracle.history.ops.len();
+        store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id, now.wall).unwrap();
         oracle.begun(&store);
         let lost = oracle.mended(&store);
-let (joined, mesh) = (store.clock(), Mesh::new(store.clone(), storage.clone(), self.settings(), now));
-oracle.housekeeping(&store, &joined);
-oracle.check(&store, now.wall);
+        let (joined, mesh) = (store.clock(), Mesh::new(store.clone(), storage.clone(), self.settings(), now));
+        oracle.housekeeping(&store, &joined);
+        oracle.check(&store, now.wall);
         (self.starts_ms, self.member) = (None, Some(identity.member_id));
         self.process = Some(Process {
             mesh,
@@ -159,12 +172,12 @@ oracle.check(&store, now.wall);
             replied: Clock::default(),
             saved,
             started_ms: now_ms,
-first_op,
-latest_ms: now.wall.millis(),
-has_met: false,
-follow_ups: Vec::new(),
-});
-lost
+            first_op,
+            latest_ms: now.wall.millis(),
+            has_met: false,
+            follow_ups: Vec::new(),
+        });
+        lost
     }
 
     pub fn stop(&mut self, rng: &mut Rng, how: Stop, oracle: &Oracle, now_ms: u64) {

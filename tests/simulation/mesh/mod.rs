@@ -28,8 +28,8 @@ fn run(rng: &mut Rng, totals: &mut Totals) -> u128 {
     let shape = if rng.u8(..4) == 0 { Shape::Full } else { Shape::Any };
     let mut world = World::new(rng.fork(), shape, totals);
     world.suffer();
-world.recover();
-world.shut_down();
+    world.recover();
+    world.shut_down();
     world.network.fingerprint.digest128()
 }
 
@@ -43,9 +43,18 @@ fn a_mesh_follows_the_model_through_faults_and_ends_equal() {
     println!("{runs} runs: {totals:#?}");
     if runs >= 100 {
         let Totals { state_merges, ops_applied, collections, digest_checks, upgrades, .. } = totals;
-let Totals { expired_keys, keys_past_grace, void_expiries, .. } = totals;
-let counts = [state_merges, ops_applied, collections, digest_checks, upgrades, expired_keys, keys_past_grace, void_expiries];
-assert!(!counts.contains(&0), "a path is unused");
+        let Totals { expired_keys, keys_past_grace, void_expiries, .. } = totals;
+        let counts = [
+            state_merges,
+            ops_applied,
+            collections,
+            digest_checks,
+            upgrades,
+            expired_keys,
+            keys_past_grace,
+            void_expiries,
+        ];
+        assert!(!counts.contains(&0), "a path is unused");
     }
 }
 
@@ -55,7 +64,7 @@ fn a_healthy_full_mesh_sends_each_op_once_to_each_node() {
         let mut totals = Totals::default();
         let mut world = World::new(rng.fork(), Shape::Full, &mut totals);
         world.recover();
-world.check_each_op_crosses_once();
+        world.check_each_op_crosses_once();
     });
 }
 

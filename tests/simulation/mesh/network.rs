@@ -43,8 +43,8 @@ pub struct Route {
     pub to: usize,
     pub quality: Quality,
     pub next_dial_ms: u64,
-/// When its dialler last tried, in vain or not.
-pub tried_ms: Option<u64>,
+    /// When its dialler last tried, in vain or not.
+    pub tried_ms: Option<u64>,
 }
 
 #[derive(Default)]

@@ -19,12 +19,12 @@ impl World<'_> {
         let mut faults = pick(&mut self.rng, &GROUPS).to_vec();
         faults.extend(GROUPS.iter().filter(|_| self.rng.u8(..5) < 2).copied().flatten());
         if self.has_old_versions {
-faults.extend([Fault::Upgrade, Fault::Upgrade, Fault::Upgrade, Fault::Downgrade]);
-}
-// Only keys that are born 4 s into an absence can go by the grace.
-let is_long = faults.iter().any(|fault| matches!(fault, Fault::LongAway)) && self.grace_ms <= 1000;
-let steps = self.rng.u64(if is_long { 6000..12_000 } else { 2000..8000 }) / STEP_MS;
-let steps_per_fault = pick(&mut self.rng, if is_long { &[12, 30, 60] } else { &[4, 12, 30] });
+            faults.extend([Fault::Upgrade, Fault::Upgrade, Fault::Upgrade, Fault::Downgrade]);
+        }
+        // Only keys that are born 4 s into an absence can go by the grace.
+        let is_long = faults.iter().any(|fault| matches!(fault, Fault::LongAway)) && self.grace_ms <= 1000;
+        let steps = self.rng.u64(if is_long { 6000..12_000 } else { 2000..8000 }) / STEP_MS;
+        let steps_per_fault = pick(&mut self.rng, if is_long { &[12, 30, 60] } else { &[4, 12, 30] });
         for _ in 0..steps {
             while self.rng.u8(..5) < 2 {
                 self.request();
@@ -68,7 +68,11 @@ let steps_per_fault = pick(&mut self.rng, if is_long { &[12, 30, 60] } else { &[
 
         let first = self.in_service()[0];
         let seen = self.oracle.seen(&self.machines[first].process.as_ref().unwrap().store);
-        let view = View { history: &self.oracle.history, seen: &seen, now_ms: self.machines[first].command_time(self.now_ms).millis() };
+        let view = View {
+            history: &self.oracle.history,
+            seen: &seen,
+            now_ms: self.machines[first].command_time(self.now_ms).millis(),
+        };
         self.promises.check_erasures(view.history);
         if self.wrong_clocks.is_empty() {
             self.promises.check_ended(view);
@@ -141,7 +145,7 @@ let steps_per_fault = pick(&mut self.rng, if is_long { &[12, 30, 60] } else { &[
             state => state == PeerState::Connected,
         };
         clocks.iter().all(|clock| *clock == clocks[0])
-&& self.processes().all(|process| process.store.version() == 2 && process.follow_ups.is_empty())
+            && self.processes().all(|process| process.store.version() == 2 && process.follow_ups.is_empty())
             && self.views().all(|(_, peers)| peers.len() + 1 == clocks.len() && peers.iter().all(is_heard))
     }
 
@@ -151,14 +155,14 @@ let steps_per_fault = pick(&mut self.rng, if is_long { &[12, 30, 60] } else { &[
             let txn = process.store.shared(machine.command_time(self.now_ms));
             let has_expired_keys = (0..DATABASES).any(|db| txn.census(db).expired > 0);
             let seen = self.oracle.seen(&process.store);
-let view = View { history: &self.oracle.history, seen: &seen, now_ms: txn.now_ms() };
-// Records without data go by their deadline, or soon after they were written.
-let is_left = |key| match view.kind(key) {
-Some(_) => !view.life(key).ending().is_empty(),
-None => !view.live(key).is_empty() && view.life(key).deadline() < Some(view.now_ms),
-};
-let is_due = || has_expired_keys || self.oracle.history.keys().any(is_left);
-process.store.marker_count() == 0 && (!self.wrong_clocks.is_empty() || !is_due())
+            let view = View { history: &self.oracle.history, seen: &seen, now_ms: txn.now_ms() };
+            // Records without data go by their deadline, or soon after they were written.
+            let is_left = |key| match view.kind(key) {
+                Some(_) => !view.life(key).ending().is_empty(),
+                None => !view.live(key).is_empty() && view.life(key).deadline() < Some(view.now_ms),
+            };
+            let is_due = || has_expired_keys || self.oracle.history.keys().any(is_left);
+            process.store.marker_count() == 0 && (!self.wrong_clocks.is_empty() || !is_due())
         })
     }
 }

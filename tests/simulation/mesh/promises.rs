@@ -75,7 +75,9 @@ impl Promises {
         match () {
             () if self.pressed.contains(&eraser) => Some(Exception::Pressure),
             () if !by.origins.contains(&of.writer) => Some(Exception::UnknownWriter),
-            () if self.went_back.contains(&of.writer) || self.went_back.contains(&by.writer) => Some(Exception::TimeWentBack),
+            () if self.went_back.contains(&of.writer) || self.went_back.contains(&by.writer) => {
+                Some(Exception::TimeWentBack)
+            }
             () if self.has_bad_links && self.graced.contains(&eraser) => Some(Exception::OneWay),
             () => None,
         }
@@ -86,7 +88,8 @@ impl Promises {
         let history = view.history;
         for key in KEYS.into_iter().filter(|&key| view.held(key).is_some_and(|(_, deadline)| deadline.is_none())) {
             let all: Vec<&Write> = history.writes_to(key).iter().filter(|write| view.seen.has(write.op)).collect();
-            let is_dated = |birth: &Write| all.iter().any(|set| set_deadline(set).is_some() && saw(history, set, birth));
+            let is_dated =
+                |birth: &Write| all.iter().any(|set| set_deadline(set).is_some() && saw(history, set, birth));
             let births = || all.iter().copied().filter(|write| write.birth().is_some());
             let live = view.live(key);
             let mut live = live.iter().copied().filter(|write| is_data(write) || write.birth().is_some());
@@ -98,7 +101,8 @@ impl Promises {
             }
             // Then no expiry was ever set for it, or has arrived yet.
             let has_undated_birth = |op: usize| births().any(|birth| birth.op == op && !is_dated(birth));
-            let erasers = || all.iter().filter(|write| !is_data(write)).flat_map(|write| write.erased_by.iter().copied());
+            let erasers =
+                || all.iter().filter(|write| !is_data(write)).flat_map(|write| write.erased_by.iter().copied());
             let erasers = |write: &Write| {
                 let op = write.op;
                 erasers().filter(move |&by| by != op && view.seen.has(by) && !history.ops[by].seen.has(op))
@@ -106,7 +110,8 @@ impl Promises {
             if live.clone().any(|write| is_undated(write) || erasers(write).any(has_undated_birth)) {
                 continue;
             }
-            let excuse = |write: &Write| Some((write.index, erasers(write).find_map(|by| self.excuse(history, by, write))?));
+            let excuse =
+                |write: &Write| Some((write.index, erasers(write).find_map(|by| self.excuse(history, by, write))?));
             let Some((index, exception)) = live.find_map(excuse) else {
                 panic!("{key:?} has no time to live: {:#?}", view.live(key));
             };
@@ -126,7 +131,8 @@ impl Promises {
                     continue;
                 }
                 let is_of_another = erasure.void_of.as_ref().is_some_and(|void_of| void_of.0 != of.writer.0);
-                let exception = self.excuse(history, erasure.op, set).or(is_of_another.then_some(Exception::CreatedAnew));
+                let exception =
+                    self.excuse(history, erasure.op, set).or(is_of_another.then_some(Exception::CreatedAnew));
                 let exception = exception.unwrap_or_else(|| panic!("{erasure:?} took what {set:?} had kept alive"));
                 self.excused.insert((erasure.key, set.index), exception);
             }
@@ -138,10 +144,13 @@ impl Promises {
         let history = view.history;
         for key in KEYS.into_iter().filter(|&key| view.shown(key).is_some()) {
             let (all, live) = (history.writes_to(key), view.live(key));
-            let sets = || all.iter().filter(|set| view.seen.has(set.op)).filter_map(|set| Some((set, set_deadline(set)?)));
+            let sets =
+                || all.iter().filter(|set| view.seen.has(set.op)).filter_map(|set| Some((set, set_deadline(set)?)));
             for write in live.iter().filter(|write| is_data(write)) {
                 let deadlines = sets().filter(|(set, _)| saw(history, set, write)).map(|(_, deadline)| deadline);
-                let Some(ended_ms) = deadlines.max().filter(|&ended_ms| millis(write.time) <= ended_ms) else { continue };
+                let Some(ended_ms) = deadlines.max().filter(|&ended_ms| millis(write.time) <= ended_ms) else {
+                    continue;
+                };
                 let is_later = |birth: &&&Write| birth.birth() == Some(birth.index) && millis(birth.time) > ended_ms;
                 let Some(birth) = live.iter().find(is_later) else { continue };
                 // An expiry of a key that was born in time, or of one whose birth is not known, may have kept it all.

@@ -93,8 +93,12 @@ impl World<'_> {
         let (seen, peers) = (self.oracle.seen(&process.store), process.mesh.view(machine.now(self.now_ms)).peers);
         let is_linked = |name: &str| peers.iter().any(|peer| peer.node.as_str() == name && peer.state.is_linked());
         let has_members = process.store.members().present().len() > 1;
-        assert!(!has_members || peers.iter().any(|peer| peer.skew_ms.is_some()), "it has heard nobody, and has not waited");
-        for peer in self.processes().filter(|peer| peer.started_ms < process.started_ms && is_linked(&peer.writer().0)) {
+        assert!(
+            !has_members || peers.iter().any(|peer| peer.skew_ms.is_some()),
+            "it has heard nobody, and has not waited"
+        );
+        for peer in self.processes().filter(|peer| peer.started_ms < process.started_ms && is_linked(&peer.writer().0))
+        {
             let mut earlier = self.oracle.history.ops[..process.first_op].iter().enumerate();
             let lacked = earlier.find(|(index, op)| op.writer == peer.writer() && !seen.has(*index));
             assert!(lacked.is_none(), "{} serves without {lacked:?}", machine.name);
@@ -140,7 +144,11 @@ impl World<'_> {
             let now = self.machines[at].command_time(self.now_ms);
             self.oracle.check(&process.store, now);
             let seen = self.oracle.seen(&process.store);
-            self.promises.check_times_to_live(View { history: &self.oracle.history, seen: &seen, now_ms: now.millis() });
+            self.promises.check_times_to_live(View {
+                history: &self.oracle.history,
+                seen: &seen,
+                now_ms: now.millis(),
+            });
         }
     }
 }

@@ -20,7 +20,6 @@ use crate::workload::{Command, Workload};
 pub const STEP_MS: u64 = 25;
 pub const MOST_NODES: usize = 7;
 
-
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shape {
     Any,
@@ -74,17 +73,17 @@ pub struct World<'t> {
     pub is_heavy: bool,
     pub longest_job_ms: u64,
     /// The machines whose wall clocks have jumped.
-pub wrong_clocks: BTreeSet<usize>,
-pub has_frozen: bool,
-pub max_skew_ms: u64,
-pub grace_ms: u64,
-/// Whether the machines begin with the first release.
-pub has_old_versions: bool,
-pub ledger: Ledger,
-pub promises: Promises,
-workload: Workload,
-/// If there are any, they send most of the requests.
-pub applications: Option<Applications>,
+    pub wrong_clocks: BTreeSet<usize>,
+    pub has_frozen: bool,
+    pub max_skew_ms: u64,
+    pub grace_ms: u64,
+    /// Whether the machines begin with the first release.
+    pub has_old_versions: bool,
+    pub ledger: Ledger,
+    pub promises: Promises,
+    workload: Workload,
+    /// If there are any, they send most of the requests.
+    pub applications: Option<Applications>,
 }
 
 impl<'t> World<'t> {
@@ -102,13 +101,13 @@ impl<'t> World<'t> {
             longest_job_ms: pick(&mut rng, &[0, 50, 600]),
             workload: Workload::new(&mut rng, 2000),
             wrong_clocks: BTreeSet::new(),
-has_frozen: false,
-max_skew_ms: pick(&mut rng, &[3000, 60_000]),
-grace_ms: pick(&mut rng, &[200, 1000, 3_600_000]),
-has_old_versions: rng.u8(..8) == 0,
-ledger: Ledger::default(),
-promises: Promises::default(),
-applications: rng.bool().then(|| Applications::new(&mut rng)),
+            has_frozen: false,
+            max_skew_ms: pick(&mut rng, &[3000, 60_000]),
+            grace_ms: pick(&mut rng, &[200, 1000, 3_600_000]),
+            has_old_versions: rng.u8(..8) == 0,
+            ledger: Ledger::default(),
+            promises: Promises::default(),
+            applications: rng.bool().then(|| Applications::new(&mut rng)),
             rng,
         };
         let common = world.rng.bool().then(|| Machine::any_options(&mut world.rng));
@@ -127,11 +126,12 @@ applications: rng.bool().then(|| Applications::new(&mut rng)),
     pub fn add_machine(&mut self, options: zmesh::storage::Options) {
         let (new, mut others) = (self.machines.len(), self.in_service());
         let (max_clock_skew_ms, expire_grace_ms) = (self.max_skew_ms, self.grace_ms);
-let settings = Settings { backlog: 0, max_clock_skew_ms, expire_grace_ms, forget_after_ms: None, expects_peers: false };
-let mut machine = Machine::new(format!("{}{new}", self.rng.lowercase()), options, settings);
-if self.has_old_versions && self.rng.u8(..4) > 0 {
-machine.version = 1;
-}
+        let settings =
+            Settings { backlog: 0, max_clock_skew_ms, expire_grace_ms, forget_after_ms: None, expects_peers: false };
+        let mut machine = Machine::new(format!("{}{new}", self.rng.lowercase()), options, settings);
+        if self.has_old_versions && self.rng.u8(..4) > 0 {
+            machine.version = 1;
+        }
         (machine.starts_ms, machine.skew_ms) = (Some(self.now_ms), pick(&mut self.rng, &[0, 0, 7, -300, 1500]));
         self.machines.push(machine);
         self.rng.shuffle(&mut others);
@@ -170,14 +170,14 @@ machine.version = 1;
     /// Whether a node would take a write now.
     pub fn is_writable(&self, at: usize) -> bool {
         let takes_writes = |node: &Process| node.storage.writable().is_ok() && !node.mesh.is_forgotten();
-self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(takes_writes)
-}
+        self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(takes_writes)
+    }
 
-pub fn start(&mut self, at: usize) {
-let lost = self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
-self.ledger.check_loss(&self.oracle, &lost);
-self.network.routes.iter_mut().filter(|route| route.from == at).for_each(|route| route.next_dial_ms = 0);
-}
+    pub fn start(&mut self, at: usize) {
+        let lost = self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
+        self.ledger.check_loss(&self.oracle, &lost);
+        self.network.routes.iter_mut().filter(|route| route.from == at).for_each(|route| route.next_dial_ms = 0);
+    }
 
     /// Stops a node, to start again at `starts_ms`.
     pub fn stop(&mut self, at: usize, how: Stop, starts_ms: Option<u64>) {
@@ -188,7 +188,7 @@ self.network.routes.iter_mut().filter(|route| route.from == at).for_each(|route|
             self.totals.ops_applied += counters.ops_applied;
             self.totals.state_merges += counters.state_merges;
             self.totals.digest_checks += counters.digest_checks;
-self.totals.transfers_resumed += counters.transfers_resumed;
+            self.totals.transfers_resumed += counters.transfers_resumed;
         }
         machine.stop(&mut self.rng, how, &self.oracle, self.now_ms);
         machine.starts_ms = starts_ms;
@@ -212,8 +212,8 @@ self.totals.transfers_resumed += counters.transfers_resumed;
                 txn.lock(15, [&b"ballast"[..]], Access::Write);
                 txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
             });
-        return process.reply();
-}
+            return process.reply();
+        }
         let exists = |(db, key): Key| {
             let mut txn = process.store.shared(now);
             txn.lock(db, [key.as_bytes()], Access::Read);
@@ -263,8 +263,8 @@ self.totals.transfers_resumed += counters.transfers_resumed;
     pub fn forget(&mut self, at: usize, member: MemberId) {
         trace!("{}: {} forgets {member:?}", self.now_ms, self.machines[at].name);
         let now = self.machines[at].command_time(self.now_ms);
-let process = self.machines[at].process.as_mut().unwrap();
-self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.shared(now).forget(member));
+        let process = self.machines[at].process.as_mut().unwrap();
+        self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.shared(now).forget(member));
         process.reply();
         self.forgotten.insert(member);
     }
@@ -277,24 +277,24 @@ self.oracle.op(&process.store, (&process.store.clock(), now), |_| process.store.
         for at in order {
             if self.machines[at].starts_ms.is_some_and(|starts_ms| starts_ms <= self.now_ms) {
                 self.start(at);
-} else if self.is_awake(at) {
-self.follow_up(at);
-self.work(at);
+            } else if self.is_awake(at) {
+                self.follow_up(at);
+                self.work(at);
                 self.tick(at);
                 self.exchange(at);
             }
         }
-        }
+    }
 
-fn dial(&mut self, route: usize) {
+    fn dial(&mut self, route: usize) {
         let Route { from, to, .. } = self.network.routes[route];
         if !(self.network.should_dial(route, self.now_ms) && self.is_awake(from)) {
-return;
-}
-self.network.routes[route].tried_ms = Some(self.now_ms);
-if !(self.network.is_open(from, to) && self.is_awake(to)) {
-return;
-}
+            return;
+        }
+        self.network.routes[route].tried_ms = Some(self.now_ms);
+        if !(self.network.is_open(from, to) && self.is_awake(to)) {
+            return;
+        }
         self.network.routes[route].next_dial_ms = self.now_ms + self.rng.u64(100..1000);
         let mut greet = |speaker: usize, hearer: usize| {
             let hello = self.machines[speaker].process.as_ref()?.mesh.hello();

@@ -66,11 +66,11 @@ impl Draft<'_> {
             }
             Verb::Set(text, ttl) => {
                 let action = Action::Text(text.into());
-match ttl {
-Ttl::Never => self.set_string(key, action, None),
-Ttl::Keep => self.rewrite_string(key, action),
-Ttl::Millis(millis) => self.set_string(key, action, Some(self.view().now_ms + millis)),
-}
+                match ttl {
+                    Ttl::Never => self.set_string(key, action, None),
+                    Ttl::Keep => self.rewrite_string(key, action),
+                    Ttl::Millis(millis) => self.set_string(key, action, Some(self.view().now_ms + millis)),
+                }
                 Reply::Done
             }
             Verb::Append(tail) => {
@@ -145,11 +145,11 @@ Ttl::Millis(millis) => self.set_string(key, action, Some(self.view().now_ms + mi
 
     fn increment(&mut self, key: Key, kind: Type, member: &'static str, delta: Quarters) -> Reply {
         let before = self.make_way(key, kind);
-self.write(key, kind, member, Action::Increment(delta));
-let reply = Reply::Text(self.view().element(key, kind, member));
-self.record_write(key, before);
-self.keep_deadline(key, before);
-reply
+        self.write(key, kind, member, Action::Increment(delta));
+        let reply = Reply::Text(self.view().element(key, kind, member));
+        self.record_write(key, before);
+        self.keep_deadline(key, before);
+        reply
     }
 
     fn remove(&mut self, key: Key, kind: Type, member: &str) {
@@ -189,7 +189,7 @@ reply
         let (assign, is_counted) = view.register(source);
         let assign = assign.filter(|_| !is_counted).cloned();
         if is_rename {
-self.bury(source);
+            self.bury(source);
         }
         self.delete(target);
         if let Type::Ruled(kind) = kind {
@@ -205,10 +205,10 @@ self.bury(source);
             self.write(target, kind, member, action);
         }
         if !matches!(kind, Type::Ruled(_)) {
-self.record_write(target, None);
-}
-if deadline.is_some() {
-self.write_expiry(target, SET, deadline);
+            self.record_write(target, None);
+        }
+        if deadline.is_some() {
+            self.write_expiry(target, SET, deadline);
         }
     }
 }

@@ -49,7 +49,11 @@ pub enum Action {
     Declare(SetKind),
     Birth,
     /// It replaces the expiries of the SETs with these places among the key's writes.
-    Deadline { deadline: Option<u64>, saw: Saw, replaced: Vec<usize> },
+    Deadline {
+        deadline: Option<u64>,
+        saw: Saw,
+        replaced: Vec<usize>,
+    },
 }
 
 #[derive(Debug)]
@@ -61,13 +65,12 @@ pub struct Write {
     pub member: &'static str,
     pub action: Action,
     pub lifetime: Lifetime,
-/// Known only for a write that outlived its own command. No other's time can matter.
-pub time: u64,
-pub erased_by: Vec<usize>,
+    /// Known only for a write that outlived its own command. No other's time can matter.
+    pub time: u64,
+    pub erased_by: Vec<usize>,
 }
 
 impl Write {
-    
     pub fn is_assign(&self) -> bool {
         !matches!(self.action, Action::Increment(_))
     }
@@ -106,10 +109,10 @@ pub struct Op {
     /// The time of its last write.
     pub time: u64,
     /// Its node's time.
-pub now_ms: u64,
-pub records_lives: bool,
-/// The members that its node knew.
-pub origins: Vec<Writer>,
+    pub now_ms: u64,
+    pub records_lives: bool,
+    /// The members that its node knew.
+    pub origins: Vec<Writer>,
     /// What its node had seen before it.
     pub seen: Seen,
 }
@@ -173,8 +176,15 @@ impl History {
     pub fn draft(&mut self, writer: Writer, seen: &Seen, setting: Setting) -> Draft<'_> {
         let (op, mut with_own) = (self.ops.len(), seen.clone());
         with_own.insert(op);
-        self.ops.push(Op { writer, time: 0, now_ms: setting.now_ms, records_lives: setting.records_lives, origins: setting.origins.clone(), seen: seen.clone() });
-Draft { history: self, op, seen: with_own, setting, has_effect: false }
+        self.ops.push(Op {
+            writer,
+            time: 0,
+            now_ms: setting.now_ms,
+            records_lives: setting.records_lives,
+            origins: setting.origins.clone(),
+            seen: seen.clone(),
+        });
+        Draft { history: self, op, seen: with_own, setting, has_effect: false }
     }
 }
 
@@ -186,7 +196,9 @@ impl<'a> View<'a> {
         live.sort_by_key(|write| (write.time, &self.history.ops[write.op].writer));
         // A device's time stands in for the stamp.
         if live.iter().any(|write| matches!(write.action, Action::Update(_))) {
-            live.sort_by_cached_key(|write| (write.kind == Type::String && write.is_assign()).then(|| self.rank_of(write)));
+            live.sort_by_cached_key(|write| {
+                (write.kind == Type::String && write.is_assign()).then(|| self.rank_of(write))
+            });
         }
         live
     }
@@ -207,14 +219,14 @@ pub struct Draft<'a> {
     history: &'a mut History,
     op: usize,
     seen: Seen,
-pub setting: Setting,
-has_effect: bool,
+    pub setting: Setting,
+    has_effect: bool,
 }
 
 impl Draft<'_> {
     pub fn view(&self) -> View<'_> {
         View { history: self.history, seen: &self.seen, now_ms: self.setting.now_ms }
-}
+    }
 
     pub fn op(&self) -> usize {
         self.op
@@ -288,7 +300,10 @@ impl Draft<'_> {
         self.history.ops[self.op].time = *times.end();
         for writes in self.history.writes.values() {
             for write in writes.iter().rev().take_while(|write| write.op == self.op) {
-                assert!(times.contains(&write.time) || !write.erased_by.is_empty(), "{write:?} is not within {times:?}");
+                assert!(
+                    times.contains(&write.time) || !write.erased_by.is_empty(),
+                    "{write:?} is not within {times:?}"
+                );
             }
         }
         self.op

@@ -116,13 +116,13 @@ impl<'a> View<'a> {
 impl Draft<'_> {
     pub(super) fn declare(&mut self, key: Key, kind: SetKind) {
         let before = self.make_way(key, Type::Ruled(kind));
-// Once in an op is enough.
-let is_done = |write: &&Write| write.op == self.op() && write.action == Action::Declare(kind);
-if !self.view().live(key).iter().any(is_done) {
-self.write(key, Type::Declaration, kind.label(), Action::Declare(kind));
-}
-self.record_write(key, before);
-self.keep_deadline(key, before);
+        // Once in an op is enough.
+        let is_done = |write: &&Write| write.op == self.op() && write.action == Action::Declare(kind);
+        if !self.view().live(key).iter().any(is_done) {
+            self.write(key, Type::Declaration, kind.label(), Action::Declare(kind));
+        }
+        self.record_write(key, before);
+        self.keep_deadline(key, before);
     }
 
     fn put_state(&mut self, key: Key, kind: SetKind, member: &'static str, state: State) {
@@ -201,6 +201,4 @@ self.keep_deadline(key, before);
         }
         Ok(wins.into())
     }
-
-    
 }

@@ -88,7 +88,12 @@ impl<'a> View<'a> {
         if let Some(write) = shown.filter(|_| !is_replaced)
             && let Lifetime::Undated(deadline) | Lifetime::Born(deadline) = write.lifetime
         {
-            life.expiries.push(Expiry { write, is_set: true, ends_ms: deadline.unwrap_or(u64::MAX), saw: [write.birth(); 2] });
+            life.expiries.push(Expiry {
+                write,
+                is_set: true,
+                ends_ms: deadline.unwrap_or(u64::MAX),
+                saw: [write.birth(); 2],
+            });
         }
         life
     }
@@ -219,8 +224,13 @@ impl Draft<'_> {
             held.is_none_or(|&held| held < expiry.write.time) && life.born_ms() <= member.blind_ms
         };
         let is_unknown = |member| life.deciding().iter().any(|expiry| lacks(member, expiry));
-        let parting = life.deadline().filter(|_| self.setting.records_lives && self.setting.members.iter().any(is_unknown));
-        let parting = parting.map(|deadline| Action::Deadline { deadline: Some(deadline), saw: life.to_name(), replaced: Vec::new() });
+        let parting =
+            life.deadline().filter(|_| self.setting.records_lives && self.setting.members.iter().any(is_unknown));
+        let parting = parting.map(|deadline| Action::Deadline {
+            deadline: Some(deadline),
+            saw: life.to_name(),
+            replaced: Vec::new(),
+        });
         self.delete(key);
         if let Some(parting) = parting {
             self.write(key, Type::Expiry, PARTING, parting);
@@ -236,7 +246,9 @@ impl Draft<'_> {
         void.retain(|void| chosen(writer(void.write), void.ends_ms));
         let live = view.live(key);
         let has_ended = |write: &Write| {
-            void.iter().any(|void| millis(write.time) <= void.ends_ms || void.saw.iter().any(|&born| life.time(born) == write.time))
+            void.iter().any(|void| {
+                millis(write.time) <= void.ends_ms || void.saw.iter().any(|&born| life.time(born) == write.time)
+            })
         };
         let goes = |write: &Write| match write.action {
             Action::Deadline { .. } => false,
@@ -247,7 +259,8 @@ impl Draft<'_> {
             _ => has_ended(write),
         };
         let is_void = |write: &Write| void.iter().any(|void| void.write.index == write.index);
-        let gone: Vec<usize> = live.iter().filter(|write| goes(write) || is_void(write)).map(|write| write.index).collect();
+        let gone: Vec<usize> =
+            live.iter().filter(|write| goes(write) || is_void(write)).map(|write| write.index).collect();
         let removed = void.iter().map(|void| (writer(void.write).clone(), void.ends_ms)).collect();
         self.erase_writes(key, &gone);
         removed

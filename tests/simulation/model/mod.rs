@@ -10,6 +10,6 @@ mod life;
 mod values;
 
 pub use history::{Action, Draft, History, Key, Rule, Seen, Setting, Type, View, Write, Writer};
-pub use life::{Belief, Lifetime, millis};
 pub use kinds::{SetKind, State, Update};
+pub use life::{Belief, Lifetime, millis};
 pub use values::{Quarters, Value};

@@ -80,7 +80,8 @@ impl View<'_> {
 
     /// The key's type if it has data, expired or not.
     pub fn kind(self, key: Key) -> Option<Type> {
-        let type_of = |write: &Write| if let Action::Declare(kind) = write.action { Type::Ruled(kind) } else { write.kind };
+        let type_of =
+            |write: &Write| if let Action::Declare(kind) = write.action { Type::Ruled(kind) } else { write.kind };
         self.live(key).into_iter().map(type_of).min().filter(|&kind| kind != Type::Expiry)
     }
 

@@ -12,7 +12,7 @@ const NODES: usize = 3;
 fn step(rng: &mut Rng, rig: &mut Rig, oracle: &mut Oracle, workload: &Workload) {
     let (at, other) = pair(rng, NODES);
     match rng.u8(..10) {
-        0..5 => oracle.request(rig.store(at), NOW, &workload.request(rng)),
+        0..5 => _ = oracle.request(rig.store(at), NOW, &workload.request(rng)),
         5..7 => rig.send_ops(other, at, rng.usize(1..8)),
         7..9 => rig.sync(rng, other, at),
         _ => rig.collect(at),

@@ -46,19 +46,19 @@ impl World {
         let (store, now) = (self.rig.store(at), self.now(at));
         match rng.u8(..100) {
             0 => self.move_on(at),
-1..48 => _ = self.oracle.request(store, now, &self.workload.request(rng)),
+            1..48 => _ = self.oracle.request(store, now, &self.workload.request(rng)),
             48..58 => self.rig.send_ops(other, at, rng.usize(1..4)),
             58..70 => self.rig.sync(rng, other, at),
             70..73 => self.capture_while_writing(rng, at),
             73..78 if !self.snapshots.is_empty() => self.rig.merge(&pick(rng, &self.snapshots), at),
             78..80 => {
-// A member that was heard a moment ago, and holds all or nothing.
-let mut witnesses = Witnesses::default();
-witnesses.members[0].until_ms = now.millis() - rng.u64(..10);
-witnesses.members[0].holds = if rng.bool() { store.clock().into() } else { Default::default() };
-self.oracle.erase_expired(store, now, &witnesses);
-store.set_witnesses(witnesses.into());
-}
+                // A member that was heard a moment ago, and holds all or nothing.
+                let mut witnesses = Witnesses::default();
+                witnesses.members[0].until_ms = now.millis() - rng.u64(..10);
+                witnesses.members[0].holds = if rng.bool() { store.clock().into() } else { Default::default() };
+                self.oracle.erase_expired(store, now, &witnesses);
+                store.set_witnesses(witnesses.into());
+            }
             80..86 => self.rig.collect(at),
             86..90 => self.oracle.check(store, now),
             90 => {
@@ -81,8 +81,8 @@ store.set_witnesses(witnesses.into());
                 0 if !self.snapshots.is_empty() => self.rig.merge(&pick(rng, &self.snapshots), at),
                 1 => self.rig.collect(at),
                 _ => _ = self.oracle.request(store, now, &self.workload.request(rng)),
-}
-}
+            }
+        }
         let snapshot = Snapshot::read(capture);
         let copy = snapshot.load(rng);
         assert_eq!(named(&copy, &copy.clock()), clock);
@@ -113,9 +113,9 @@ fn stores_follow_the_model_and_end_equal() {
         }
         let (store, now) = (world.rig.store(0), world.now(0));
         // The first pass may only end a round.
-for _ in 0..2 {
-world.oracle.erase_expired(store, now, &Witnesses::none());
-}
+        for _ in 0..2 {
+            world.oracle.erase_expired(store, now, &Witnesses::none());
+        }
         world.oracle.check(store, now);
         for db in 0..DATABASES {
             assert_eq!(store.shared(now).census(db).expired, 0, "an expired key was left");

@@ -3,7 +3,9 @@
 use fastrand::Rng;
 use zmesh::codec::{self, Malformed};
 use zmesh::crdt::{Clock, MemberId, NodeName, Origin, OriginId, Stamp, Time};
-use zmesh::store::{Acknowledged, Capture, Checkpoint, Image, ImageBuilder, Layout, Op, Packing, Record, Store, Threshold};
+use zmesh::store::{
+    Acknowledged, Capture, Checkpoint, Image, ImageBuilder, Layout, Op, Packing, Record, Store, Threshold,
+};
 
 use crate::seeds::{pair, pick, trace};
 
@@ -21,8 +23,8 @@ pub fn empty_store(rng: &mut Rng) -> Store {
 pub fn begin(rng: &mut Rng, store: &Store, number: usize) {
     let origin = Origin { node: NodeName::new(&format!("n{number}")).unwrap(), incarnation: rng.u64(..) };
     store.begin(origin, MemberId(number as u128), NOW).unwrap();
-// So that it follows every other store's stamps.
-store.set_time(Time::from_millis(NOW.millis() + 3_600_000));
+    // So that it follows every other store's stamps.
+    store.set_time(Time::from_millis(NOW.millis() + 3_600_000));
 }
 
 /// The number in `to` of each origin of `from`.
@@ -79,7 +81,7 @@ impl Rig {
     pub fn new(rng: &mut Rng, count: usize) -> Self {
         let node = |number| {
             let store = empty_store(rng);
-begin(rng, &store, number);
+            begin(rng, &store, number);
             Node { store, start: Clock::default(), log: Vec::new() }
         };
         Self { nodes: (0..count).map(node).collect() }

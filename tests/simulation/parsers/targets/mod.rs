@@ -78,7 +78,7 @@ pub fn frames(input: &[u8]) {
             }
         }
         mesh.frontier().collect(&store, &storage);
-mesh.frontier().erase_expired(&store, &storage, now.wall);
+        mesh.frontier().erase_expired(&store, &storage, now.wall);
         mesh.view(now);
     }
     assert_sound(&store);

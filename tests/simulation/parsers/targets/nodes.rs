@@ -33,12 +33,18 @@ pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
     let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
     store.set_max_string(MAX_BYTES);
     store.begin(Origin { incarnation: store.origins().count() as u64 + 1, ..origin }, member, NOW.wall).unwrap();
-store.shared(Time::ZERO).move_on();
+    store.shared(Time::ZERO).move_on();
     Ok((store, Arc::new(storage)))
 }
 
 pub fn linked(store: &Arc<Store>, storage: &Arc<Storage>, peer: &str) -> (Mesh, LinkId) {
-    let settings = Settings { backlog: 1 << 20, max_clock_skew_ms: 60_000, expire_grace_ms: 0, forget_after_ms: Some(1000), expects_peers: true };
+    let settings = Settings {
+        backlog: 1 << 20,
+        max_clock_skew_ms: 60_000,
+        expire_grace_ms: 0,
+        forget_after_ms: Some(1000),
+        expects_peers: true,
+    };
     let mut mesh = Mesh::new(store.clone(), storage.clone(), settings, NOW);
     let link = mesh.link_up(hello(peer), NOW).unwrap();
     (mesh, link)
@@ -49,7 +55,7 @@ pub fn merge(into: &Node, from: &Node) -> Result<(), StorageError> {
     let mut bytes = vec![0; export.len() as usize];
     export.read_at(0, &mut bytes).unwrap();
     staged.append(&bytes).unwrap();
-    into.1.merge(staged).map(|()| into.0.finish_merges())
+    into.1.merge(staged)
 }
 
 /// Runs a request if it needs only the store.

@@ -78,7 +78,7 @@ enum Held {
     Nothing,
     Pack,
     /// The cells that are ticked here are left out of the incoming part.
-    Table(Checklist),
+    Table(Box<Checklist>),
 }
 
 impl<'s> ImageBuilder<'s> {
@@ -134,7 +134,7 @@ impl<'s> ImageBuilder<'s> {
         });
         match frozen {
             // The list is made only now, with no lock held.
-            Some(frozen) => Held::Table(Checklist::new(frozen)),
+            Some(frozen) => Held::Table(Box::new(Checklist::new(frozen))),
             None if is_small => Held::Pack,
             None => Held::Nothing,
         }
@@ -157,7 +157,7 @@ impl<'s> ImageBuilder<'s> {
                 return Ok(());
             }
             if part.elements.total() >= self.store.patch_limit(shared.total()) {
-                part.elements.push_ticked(std::mem::take(shared), thresholds);
+                part.elements.push_ticked(std::mem::take(shared.as_mut()), thresholds);
                 part.held = Held::Nothing;
             }
         }
@@ -200,7 +200,7 @@ impl<'s> ImageBuilder<'s> {
                 if rest.view().1.all().any(|record| shared.get(record.member).is_some()) {
                     return Err(REPEATED);
                 }
-                let patch = Prepared::Patch(Box::new(Patch::new(shared)));
+                let patch = Prepared::Patch(Box::new(Patch::new(*shared)));
                 offer.prepared.insert((key.clone(), kind), patch).is_none() && offer.add(key, rest)
             }
             (_, part) => {

@@ -2,8 +2,9 @@
 #![cfg(target_os = "linux")]
 
 use std::ops::Range;
+use std::time::Instant;
 
-use crate::harness::{Mesh, Node, eventually, sync};
+use crate::harness::{Mesh, Node, PATIENCE, eventually, sync};
 
 const MB: u64 = 1 << 20;
 const ELEMENTS: u32 = 100_000;
@@ -69,9 +70,9 @@ fn peak_resident(node: &mut Node) -> u64 {
 /// Checks what a merge into `a`, and then a start, add to the resident memory, in percent of the data.
 fn merge_and_start_add_less_than(percent: u64, shape: Shape, appendonly: &str, changed: u32) {
     let mut mesh = filled(shape, appendonly);
-    // A new process has no peak from the writing, and no freed memory that a merge could hide in.
     mesh["a"].flags.extend(["--repl-backlog-size".into(), "0".into()]);
     diverge(&mesh["b"], || write(&mesh["b"], shape, 0..changed, 2));
+    // A new process has no peak from the writing, and no freed memory that a merge could hide in.
     mesh["a"].restart();
     let (data, before) = (mesh["a"].figure("memory", "used_memory"), mesh["a"].figure("memory", "used_memory_rss"));
     let check = |what: &str, node: &mut Node| {
@@ -121,10 +122,10 @@ fn a_merge_counts_against_maxmemory_only_what_it_brings() {
     diverge(b, || write(b, Shape::Hash, 0..ELEMENTS, 2));
     let wait = format!("CRDT.WAIT {} 1", b.run("CRDT.CLOCK"));
     assert_eq!(b.run("CRDT.RESUME"), "OK");
-    let deadline = std::time::Instant::now() + crate::harness::PATIENCE;
+    let deadline = Instant::now() + PATIENCE;
     while a.run(&wait) != "1" {
         assert_eq!(a.run("SET small 1"), "OK");
-        assert!(std::time::Instant::now() < deadline, "the merge did not come");
+        assert!(Instant::now() < deadline, "the merge did not come");
     }
     sync(&[a, b]);
     assert!(a.figure("crdt", "state_merges") > 0);

@@ -10,6 +10,9 @@ const LISTENING_MS: u64 = 300;
 /// How long it waits without progress. After a power cut, its peers take 4 s to give up their old links.
 const PATIENCE_MS: u64 = 4800;
 
+/// A member that runs reports more often than this.
+const REPORT_GAP_MS: u64 = 700;
+
 /// What a node does with its clients' commands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
@@ -59,8 +62,11 @@ impl Mesh {
         }
 
         let known = |origin| self.reports.others.get(origin);
-        let is_level = |origin| known(origin).is_some_and(|known| known.settled.is_some());
-        let is_heard = |origin| known(origin).is_some_and(|known| known.is_fresh(now));
+        let is_level = |origin: &OriginId| self.is_level_with(*origin);
+        // A member that died a moment ago is not waited for.
+        let is_heard = |origin| {
+            known(origin).is_some_and(|known| known.is_fresh(now) && known.age_ms(now) <= uptime_ms.max(REPORT_GAP_MS))
+        };
         let is_behind = members.iter().any(|origin| !is_level(origin) && (is_heard(origin) || self.is_linked(*origin)));
         // A peer that has just started too may lack what a third member has.
         let can_vouch =

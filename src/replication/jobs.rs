@@ -4,6 +4,7 @@ use super::LinkId;
 use crate::crdt::Clock;
 use crate::storage::{Export, Staged, Storage, StorageError};
 use crate::store::Store;
+use crate::tally;
 
 pub enum Job {
     /// Write a snapshot for the numbered subscription of a link.
@@ -24,7 +25,7 @@ impl Job {
             Self::Export(link, number) => Done::Exported(link, number, storage.export()),
             Self::Merge(link, staged) => Done::Merged(link, storage.merge(staged)),
             Self::Digest => {
-                let (digest, clock) = store.digest();
+                let (digest, clock) = tally::transit(|| store.digest());
                 Done::Digested(clock, digest)
             }
         }

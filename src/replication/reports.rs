@@ -32,6 +32,8 @@ pub struct Held {
     pub until_ms: u64,
     pub is_confirmed: bool,
     pub is_serving: bool,
+    /// When it was made, by this node's steady clock, unless that was before the clock began.
+    pub made_ms: Option<u64>,
     pub applied: Arc<Clock>,
     pub durable: Arc<Clock>,
 }
@@ -165,6 +167,7 @@ impl Reports {
                 until_ms: report.until_ms.min(at.time_ms),
                 is_confirmed,
                 is_serving,
+                made_ms: at.steady_ms.checked_sub(age_ms),
                 ..std::mem::take(&mut known.latest)
             };
         }
@@ -216,6 +219,7 @@ impl Mesh {
             until_ms: time_ms,
             is_confirmed: self.timekeeper.is_confirmed,
             is_serving: self.stage() == Stage::Serving,
+            made_ms: Some(now.steady_ms),
             applied: Arc::new(self.store.clock()),
             durable: Arc::new(durable),
         };
@@ -234,6 +238,12 @@ impl Mesh {
                 link.report(store.writer().id, &self.reports.own, 0, store.origins());
             }
         }
+    }
+
+    /// Whether this node has all that a member held at some time since this node's start.
+    pub(super) fn is_level_with(&self, origin: OriginId) -> bool {
+        let settled = self.reports.others.get(&origin).and_then(|known| known.settled.as_ref());
+        settled.is_some_and(|report| report.made_ms >= Some(self.started_ms))
     }
 
     /// Settles the reports that have arrived.

@@ -178,9 +178,9 @@ impl Mesh {
             return false;
         }
         // Until it has caught up with a peer, it may not know all of that peer's members.
-        let is_level = |origin| self.reports.others.get(origin).is_some_and(|known| known.settled.is_some());
+
         let has_looked = (self.has_tried_addresses || !self.settings.expects_peers)
-            && self.links.values().all(|link| is_level(&link.peer));
+            && self.links.values().all(|link| self.is_level_with(link.peer));
         (has_looked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2)
     }
 

@@ -34,7 +34,7 @@ pub enum Item<'a> {
 }
 
 enum Piece {
-    Items(Vec<u8>),
+    Items(Box<[u8]>),
     /// A part's opening item, and its elements.
     Table(Vec<u8>, Frozen),
 }
@@ -69,10 +69,10 @@ impl Captured {
                 }
             });
             if items.len() >= CHUNK_BYTES {
-                pieces.push(Piece::Items(std::mem::take(&mut items)));
+                pieces.push(Piece::Items(std::mem::take(&mut items).into()));
             }
         }
-        pieces.extend((!items.is_empty()).then_some(Piece::Items(items)));
+        pieces.extend((!items.is_empty()).then(|| Piece::Items(items.into())));
         self.pieces.lock().extend(pieces);
     }
 }

@@ -116,9 +116,13 @@ impl Txn<'_> {
         match (intent, reach) {
             (Intent::Remove, _) if !presence.exists => self.bury(place, event),
             (Intent::Remove, _) | (_, Reach::Key) => {}
-            _ => self.record_write(place, event, before),
-        }
-        Ok(())
+            (_, Reach::Element) => self.record_write(place, event, before),
+(_, Reach::Value) => {
+self.record_write(place, event, before);
+self.keep_deadline(place, event, before);
+}
+}
+Ok(())
     }
 
     #[cold]

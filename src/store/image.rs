@@ -127,7 +127,9 @@ impl<'s> ImageBuilder<'s> {
         }
         let mut frozen = None;
         let is_small = self.has_entry(place, |entry| {
-            let Some((_, _, large)) = entry.parts().find(|(held, ..)| *held == kind) else { return false };
+            let Some((_, _, large)) = entry.parts().find(|(held, ..)| *held == kind) else {
+                return kind == Kind::Expiry && entry.has_records();
+            };
             frozen =
                 large.filter(|large| !large.summary.is_unseen_by(&self.image.clock)).map(|large| large.table.freeze());
             large.is_none()
@@ -176,7 +178,7 @@ impl<'s> ImageBuilder<'s> {
                 })
         };
         part.summary().is_seen_by(&self.image.seen)
-            && self.has_entry(place, |entry| entry.view(kind).is_some_and(is_equal))
+            && self.has_entry(place, |entry| entry.inspect(kind, |mine, _| is_equal(mine)) == Some(true))
     }
 
     fn finish_part(&mut self) -> Result<(), Malformed> {

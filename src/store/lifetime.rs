@@ -77,8 +77,7 @@ impl Txn<'_> {
         let (me, now_ms, mut life) = (self.store.writer().id, self.now_ms(), self.life(place));
         let is_own = |expiry: &Expiry| expiry.stamp.origin == me;
         // An assign erases all of its own origin's, and this node need not wait to hear from itself.
-        if life.ending(now_ms).any(is_own) {
-            self.remove_void(place, is_own);
+        while life.ending(now_ms).any(is_own) && self.remove_void(place, is_own) {
             life = self.life(place);
         }
         let saw = if self.records_lives { life.births_to_name(now_ms) } else { Births::default() };

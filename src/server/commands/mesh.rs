@@ -23,7 +23,7 @@ pub fn set_paused(call: &mut Call, paused: bool) -> Result<Flow> {
 pub fn digest(call: &mut Call) -> Result<Flow> {
     let node = call.node.clone();
     Ok(Flow::Wait(Pending::blocking(
-        move || Ok(node.store.digest().0),
+        move || Ok(crate::tally::transit(|| node.store.digest().0)),
         |digest, out| out.bulk(format!("{digest:032x}")),
     )))
 }

@@ -73,7 +73,7 @@ impl World<'_> {
         let (at, other, route) = (serving[at], serving[other], self.rng.usize(..self.network.routes.len()));
         trace!("{}: {fault:?} strikes {}", self.now_ms, self.machines[at].name);
         self.totals.faults += 1;
-let are_all_up = self.processes().count() == serving.len();
+        let are_all_up = self.processes().count() == serving.len();
         let (wall, rng) = (self.machines[at].now(self.now_ms).wall, &mut self.rng);
         let machine = &mut self.machines[at];
         match fault {

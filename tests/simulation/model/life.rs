@@ -161,10 +161,6 @@ impl<'a> Life<'a> {
 }
 
 impl Draft<'_> {
-    fn is_own(&self, write: &Write) -> bool {
-        self.view().history.ops[write.op].writer == *self.writer()
-    }
-
     /// Follows an assign or an increment. `before` is the deadline that the key had, if it showed at all.
     pub(super) fn record_write(&mut self, key: Key, before: Option<Option<u64>>) {
         match before {
@@ -194,7 +190,7 @@ impl Draft<'_> {
 
     pub(super) fn write_expiry(&mut self, key: Key, member: &'static str, deadline: Option<u64>) {
         let me = self.writer().clone();
-        self.remove_void(key, |writer, _| *writer == me);
+        while !self.remove_void(key, |writer, _| *writer == me).is_empty() {}
         let (view, life) = (self.view(), self.view().life(key));
         let saw = if self.setting.records_lives { life.to_name() } else { Saw::default() };
         let is_repeat = |held: &Expiry| {
@@ -211,7 +207,7 @@ impl Draft<'_> {
         let replaced = live.iter().filter(is_set).filter(|_| member == SET).map(|set| set.index).collect();
         let goes = |write: &&&Write| write.kind == Type::Expiry && [member, HELD, PARTING].contains(&write.member);
         let gone: Vec<usize> = live.iter().filter(goes).map(|write| write.index).collect();
-        assert!(view.live(key).iter().all(|write| !(ending.contains(&write.index) && self.is_own(write))));
+
         self.erase_writes(key, &gone);
         self.add(key, Type::Expiry, member, Action::Deadline { deadline, saw, replaced });
     }

@@ -14,7 +14,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is still recovering or filling"
+          summary: "{{ $labels.instance }} is still recovering or catching up, or was forgotten"
 
       - alert: ZmeshPeerUnreachable
         expr: zmesh_peer_up == 0

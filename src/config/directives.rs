@@ -169,10 +169,10 @@ directives! {
     /// How much of the log is kept for absent peers. A peer that missed more gets a state merge.
     repl_backlog_size: u64 { name: "repl-backlog-size", default: "256mb", syntax: Size(0), mutable: true }
 
-    /// How far a peer's wall clock may be from this node's before it is reported.
+    /// How far a wall clock may be from the other members' before it is reported, and their time is taken.
     max_clock_skew: Duration { name: "max-clock-skew", default: "60s", syntax: Time, mutable: true }
 
-    /// How long an expired key is kept, hidden, in case a node that is out of reach extended it.
+    /// How long an expired key is kept, hidden, while a member is away. One that it may have seen waits for it.
     expire_grace: Duration { name: "expire-grace", default: "1h", syntax: Time, mutable: true }
 
     /// How long a member may stay away before this node forgets it, as `CRDT.PEER FORGET` does. With 0, for ever.

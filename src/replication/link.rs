@@ -92,6 +92,8 @@ pub struct Link {
     pub reported: BTreeMap<OriginId, Held>,
     /// The write whose arrival the peer wants to hear of at once.
     pub asked: Option<Stamp>,
+    /// Whether any of its streams has reached the end of the peer's log.
+    pub has_caught_up: bool,
     pub heard_ms: u64,
     pub spoke_ms: u64,
 }
@@ -110,6 +112,7 @@ impl Link {
             receiver: Receiver::default(),
             reported: BTreeMap::new(),
             asked: None,
+            has_caught_up: false,
             heard_ms: now_ms,
             spoke_ms: now_ms,
         }

@@ -360,7 +360,8 @@ impl Mesh {
                 Ok(more) => has_more |= more,
                 Err(fault) => faults.push((id, fault)),
             }
-            self.has_caught_up |= link.receiver.is_caught_up;
+            link.has_caught_up |= link.receiver.is_caught_up;
+            self.has_caught_up |= link.has_caught_up;
         }
         // After the log, so that a peer of version 1 gets the writes first.
         self.release_posts();

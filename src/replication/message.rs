@@ -158,5 +158,20 @@ mod tests {
         let publication = Publication { is_sharded: true, channel: b"c".into(), payload: b"p".into() };
         assert_bytes(Message::Publish { origin, sequence: 21, publication }, &[9, 20, 21, 1, 1, b'c', 1, b'p']);
         assert_bytes(Message::Heartbeat, &[10]);
+}
+
+    #[test]
+    fn version_2_adds_its_messages_at_the_end() {
+        let (origin, progress) = (OriginId(20), Progress { snapshot: 21, offset: 22 });
+        let (applied, durable) = Default::default();
+        let report = Report { origin, sequence: 21, wall_ms: 22, until_ms: 23, is_whole: true, applied, durable };
+        let remarks = Remarks { age_ms: 24, time_ms: 25, is_confirmed: true, is_serving: false };
+        assert_bytes(Message::ReportWith(report, remarks), &[11, 20, 21, 22, 23, 1, 0, 0, 24, 25, 1, 0]);
+        let publication = Publication { is_sharded: true, channel: b"c".into(), payload: b"p".into() };
+        let post = Post { origin, sequence: 21, publication, after: vec![Stamp { origin, time: Time(22) }] };
+        assert_bytes(Message::Post(post), &[12, 20, 21, 1, 1, b'c', 1, b'p', 1, 20, 22]);
+        assert_bytes(Message::Resume(progress), &[13, 21, 22]);
+        assert_bytes(Message::SnapshotFrom(progress), &[14, 21, 22]);
+        assert_bytes(Message::Dismissed, &[15]);
     }
 }

@@ -243,7 +243,9 @@ impl Mesh {
     /// Whether this node has all that a member held at some time since this node's start.
     pub(super) fn is_level_with(&self, origin: OriginId) -> bool {
         let settled = self.reports.others.get(&origin).and_then(|known| known.settled.as_ref());
-        settled.is_some_and(|report| report.made_ms >= Some(self.started_ms))
+        // A report that came by way of others may be older than it says.
+        let has_streamed = self.links.values().filter(|link| link.peer == origin).map(|link| link.has_caught_up).max();
+        settled.is_some_and(|report| report.made_ms >= Some(self.started_ms)) && has_streamed != Some(false)
     }
 
     /// Settles the reports that have arrived.

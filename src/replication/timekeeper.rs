@@ -5,6 +5,7 @@
 //! are heard now bear the wall clock out.
 
 use super::Now;
+use super::mesh::SILENCE_MS;
 use crate::crdt::Time;
 
 /// A smaller change of the wall clock between two ticks is drift, and is followed.
@@ -90,6 +91,8 @@ impl Timekeeper {
     }
 
     fn judge(&self, own: i64, votes: &[Vote], skew_ms: i64) -> i64 {
+        // A report that was held up on its link makes its clock look behind, and never ahead.
+        let is_off = |other: i64| other - own > skew_ms || own - other > skew_ms.saturating_add(SILENCE_MS as i64);
         let walls = || votes.iter().map(|vote| vote.wall_ms);
         let (common, later) = middles(walls().chain([0]));
         if later - common > skew_ms {
@@ -99,15 +102,14 @@ impl Timekeeper {
             let all = || votes.iter().chain([&own_vote]);
             let any_confirmed = all().any(|vote| vote.is_confirmed);
             let (time, _) = middles(all().filter(|vote| vote.is_confirmed == any_confirmed).map(|vote| vote.time_ms));
-            return if (time - own).abs() > skew_ms { time } else { own };
+            return if is_off(time) { time } else { own };
         }
         if common.abs() > skew_ms {
-            // A report that was delayed makes its clock look behind and never ahead.
-            return if common - own > STEP_MS || own - common > skew_ms { common } else { own };
+            return if common - own > STEP_MS || is_off(common) { common } else { own };
         }
         let (peers, _) = middles(walls());
         let is_nearer = peers.abs() <= (peers - own).abs() + STEP_MS;
-        if is_nearer || (common - own).abs() > skew_ms { 0 } else { own }
+        if is_nearer || is_off(common) { 0 } else { own }
     }
 }
 

@@ -154,10 +154,20 @@ impl Txn<'_> {
         // A birth that it saw has ended too, whatever that clock said.
         let has_ended = |time: Time| void.iter().any(|void| time.millis() <= void.ends_ms() || void.saw.names(time));
 
+        // A node whose clock is behind may have declared the kind again, over the declaration of members that stay.
+        let has_later_members = |kind: Kind| {
+            let records = entry.view(kind).into_iter().flat_map(|view| view.all());
+            records.flat_map(|record| Cell::skim(record.value).assigns).any(|assign| !has_ended(assign.stamp.time))
+        };
+
         let mut erases = Vec::new();
         entry.for_each_part(|kind, view, _| {
             for record in view.all() {
-                let can_end = kind != Kind::Expiry || record.member == life::BIRTH;
+                let can_end = match kind {
+                    Kind::Expiry => record.member == life::BIRTH,
+                    Kind::Declaration => !Kind::declared(record.member).is_some_and(has_later_members),
+                    _ => true,
+                };
                 let goes =
                     |stamp: Stamp| (can_end && has_ended(stamp.time)) || void.iter().any(|void| void.stamp == stamp);
                 let erase = Cell::decode(record.value).erase_where(goes);

@@ -13,3 +13,7 @@ mod parsers;
 mod seeds;
 mod store;
 mod workload;
+
+/// Much of a run's time goes to small allocations.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -112,8 +112,10 @@ impl Oracle {
     /// The ops that a clock covers.
     pub fn covered(&self, clock: &NamedClock) -> Seen {
         let (mut seen, mut ends) = (Seen::default(), 0);
+        // By incarnation alone, which is quicker to compare and just as unique.
+        let times: Vec<(u64, u64)> = clock.iter().map(|(writer, &time)| (writer.1, time)).collect();
         for (index, op) in self.history.ops.iter().enumerate() {
-            let time = clock.get(&op.writer).copied().unwrap_or_default();
+            let time = times.iter().find(|(incarnation, _)| *incarnation == op.writer.1).map_or(0, |&(_, time)| time);
             if op.time <= time {
                 assert!(seen.covers(&op.seen), "op {index} shows before one that its node had seen");
                 seen.insert(index);
@@ -236,6 +238,8 @@ impl Oracle {
                     if held != expected(draft.view(), key) {
                         trace!("{} at {}: {key:?} is due", store.writer().origin.node, now.millis());
                         erasures.extend(Self::erase(draft, key, &held, witnesses));
+                        take_times(draft, &mut store.shared(Time::ZERO));
+                        assert_eq!(held, expected(draft.view(), key), "what is left of {key:?}");
                     }
                 }
             });

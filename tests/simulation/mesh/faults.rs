@@ -95,7 +95,6 @@ impl World<'_> {
                 self.network.routes[route].quality = Quality { longest_delay_ms, window };
             }
             Fault::Freeze => {
-                self.has_frozen = true;
                 let until_ms = self.now_ms + pick(rng, &[300, 2000, 4500]);
                 machine.process.iter_mut().for_each(|process| process.frozen_until_ms = until_ms);
             }

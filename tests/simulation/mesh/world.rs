@@ -74,7 +74,7 @@ pub struct World<'t> {
     pub longest_job_ms: u64,
     /// The machines whose wall clocks have jumped.
     pub wrong_clocks: BTreeSet<usize>,
-    pub has_frozen: bool,
+
     pub max_skew_ms: u64,
     pub grace_ms: u64,
     /// Whether the machines begin with the first release.
@@ -101,7 +101,7 @@ impl<'t> World<'t> {
             longest_job_ms: pick(&mut rng, &[0, 50, 600]),
             workload: Workload::new(&mut rng, 2000),
             wrong_clocks: BTreeSet::new(),
-            has_frozen: false,
+
             max_skew_ms: pick(&mut rng, &[3000, 60_000]),
             grace_ms: pick(&mut rng, &[200, 1000, 3_600_000]),
             has_old_versions: rng.u8(..8) == 0,

@@ -248,6 +248,9 @@ impl Draft<'_> {
         };
         let goes = |write: &Write| match write.action {
             Action::Deadline { .. } => false,
+            Action::Declare(kind) if live.iter().any(|held| held.kind == Type::Ruled(kind) && !has_ended(held)) => {
+                false
+            }
             Action::Increment(_) => {
                 let site = |write: &Write| (write.kind, write.member, writer(write).clone(), write.is_assign());
                 live.iter().rfind(|other| site(other) == site(write)).is_some_and(|last| has_ended(last))

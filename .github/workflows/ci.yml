@@ -14,5 +14,8 @@ jobs:
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The upgrade tests build the released commit.
+          fetch-depth: 0
       # As root, because it installs packages and the tests mount and unshare.
       - run: sudo --preserve-env=HOME env "PATH=$PATH" .ci/run

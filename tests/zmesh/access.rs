@@ -95,10 +95,11 @@ fn a_handshake_holds_no_secret_and_cannot_be_replayed_or_answered_blindly() {
 
     assert!(listener.wire().run(&hello).starts_with("-NOAUTH"));
     assert!(listener.wire().run_all(&format!("CRDT.LINK CHALLENGE; {hello}")).starts_with("-WRONGPASS"));
-    dialled.write(Wire::encode(&format!("1 b 1 1 {}", hello.rsplit(' ').next().unwrap())));
+    let proof = hello.split(' ').rfind(|word| !word.contains('=')).unwrap();
+    dialled.write(Wire::encode(&format!("2 b 1 1 {proof}")));
     assert!(dialled.is_closed());
     eventually("the reason is listed", || dialler.run("CRDT.PEER LIST").contains("did not prove"));
-    assert!(relay.run(&hello).starts_with("[1 b "), "the handshake itself is sound");
+    assert!(relay.run(&hello).starts_with("[2 b "), "the handshake itself is sound");
 }
 
 #[test]
@@ -111,7 +112,7 @@ fn a_listener_cannot_end_the_dialling_by_claiming_to_be_the_dialler() {
     eventually("it dials again", || {
         if let Ok((stream, _)) = mock.accept() {
             let mut dialled = Wire::over(stream);
-            assert!(dialled.read().starts_with("[CRDT.LINK 1 solo "));
+            assert!(dialled.read().starts_with("[CRDT.LINK 2 solo "));
             dialled.write("-SELF that address is this node itself\r\n");
             dials += 1;
         }

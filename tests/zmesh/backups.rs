@@ -6,20 +6,6 @@ use crate::harness::{Mesh, Node, Writers, eventually, replace_tree, sync};
 
 const BACKLOGS: [&str; 2] = ["256mb", "0"];
 
-#[track_caller]
-fn back_up(node: &Node) -> Vec<u8> {
-    assert_eq!(node.run("SAVE"), "OK");
-    fs::read(node.dir().join("snapshot.zmesh")).unwrap()
-}
-
-/// Starts a node on a directory that holds nothing but the backup.
-#[track_caller]
-fn start_from(node: &mut Node, backup: &[u8]) {
-    fs::create_dir(node.dir()).unwrap();
-    fs::write(node.dir().join("snapshot.zmesh"), backup).unwrap();
-    node.start();
-}
-
 #[test]
 fn a_backup_of_a_busy_node_is_one_point_in_time() {
     let node = Node::started(&[]);
@@ -28,7 +14,7 @@ fn a_backup_of_a_busy_node_is_one_point_in_time() {
         writers.advance([&node], 100);
         let before = Writers::assert_whole(&node).len();
         let mut copy = Node::new("copy", &[]);
-        start_from(&mut copy, &back_up(&node));
+        copy.start_from(&node.snapshot());
         assert!(Writers::assert_whole(&copy).len() >= before);
     }
 }
@@ -41,7 +27,7 @@ fn a_restored_or_wiped_node_neither_loses_nor_revives_anything() {
             mesh["a"].run(write);
         }
         mesh.sync();
-        let backup = back_up(&mesh["a"]);
+        let backup = mesh["a"].snapshot();
         mesh["a"].run("INCRBY n 100");
         for write in ["DEL gone", "ZREM board gone", "SREM s gone"] {
             mesh["b"].run(write);
@@ -53,7 +39,7 @@ fn a_restored_or_wiped_node_neither_loses_nor_revives_anything() {
         mesh["a"].wipe();
         mesh.partition(&[&["b", "c"]]);
         if is_restored {
-            start_from(&mut mesh["a"], &backup);
+            mesh["a"].start_from(&backup);
         } else {
             mesh["a"].start();
         }
@@ -109,11 +95,11 @@ fn a_copy_under_the_same_name_is_refused_until_it_is_renamed() {
 fn deleted_data_comes_back_by_writing_it_again_from_a_backup_kept_apart() {
     let mesh = Mesh::start("a-b", &[]);
     mesh["a"].run("ZADD board 1 x 2 y");
-    let backup = back_up(&mesh["a"]);
+    let backup = mesh["a"].snapshot();
     mesh["a"].run("FLUSHALL");
 
     let mut rescue = Node::new("rescue", &[]);
-    start_from(&mut rescue, &backup);
+    rescue.start_from(&backup);
     let members: Vec<(String, f64)> =
         redis::cmd("ZRANGE").arg(&["board", "0", "-1", "WITHSCORES"]).query(&mut rescue.connect()).unwrap();
     members.iter().for_each(|(member, score)| _ = mesh["a"].run(&format!("ZADD board {score} {member}")));

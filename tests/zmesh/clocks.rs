@@ -1,70 +1,10 @@
-//! Knowing where a write is, and wall clocks that are wrong.
+//! A node's time, while wall clocks are wrong or members are away.
 
 use std::fs;
 use std::path::PathBuf;
-use std::thread;
+use std::time::Duration;
 
-use crate::harness::{Mesh, Node, eventually, eventually_eq, run};
-
-#[test]
-fn wait_counts_the_nodes_that_hold_the_clients_writes() {
-    let mesh = Mesh::start("a-b b-c", &[]);
-    mesh["a"].run("SET k 1");
-    assert_eq!(mesh["a"].run("WAIT 2 0"), "2");
-    assert_eq!(mesh["c"].run("GET k"), "1");
-
-    mesh.cut("b", "c");
-    mesh["a"].run("SET k 2");
-    assert_eq!(mesh["a"].run("WAIT 1 0"), "1");
-    assert_eq!(mesh["a"].run("WAIT 2 100"), "1");
-    thread::scope(|scope| {
-        let waiting = scope.spawn(|| mesh["a"].run("WAIT 2 0"));
-        let mut other = mesh["a"].connect();
-        eventually("it waits", || run(&mut other, "INFO clients").contains("blocked_clients:1"));
-        mesh.heal();
-        assert_eq!(waiting.join().unwrap(), "2");
-    });
-    assert_eq!(mesh["c"].run("GET k"), "2");
-}
-
-#[test]
-fn a_write_that_wait_counted_survives_the_loss_of_its_node_and_a_kill_of_the_other() {
-    let mut mesh = Mesh::start("a-b", &[]);
-    mesh["a"].run("SET k v");
-    assert_eq!(mesh["a"].run("WAIT 1 0"), "1");
-    mesh["b"].kill();
-    mesh["a"].kill();
-    mesh["b"].start();
-    assert_eq!(mesh["b"].run("GET k"), "v");
-}
-
-#[test]
-fn a_token_lets_a_user_read_their_writes_elsewhere_even_across_restarts() {
-    let mut mesh = Mesh::start("a-b", &[]);
-    mesh.cut("a", "b");
-    mesh["a"].run("SET k v");
-    let before = mesh["a"].run("CRDT.CLOCK");
-    mesh["a"].restart();
-    let tokens = [before, mesh["a"].run("CRDT.CLOCK")];
-    for token in &tokens {
-        assert_eq!(mesh["a"].run(&format!("CRDT.WAIT {token} 1")), "1");
-        assert_eq!(mesh["b"].run(&format!("CRDT.WAIT {token} 50")), "0");
-    }
-    mesh.heal();
-    assert_eq!(mesh["b"].run(&format!("CRDT.WAIT {} 0", tokens[1])), "1");
-    assert_eq!(mesh["b"].run("GET k"), "v");
-    assert!(mesh["b"].run("CRDT.WAIT nonsense 1").starts_with("error ERR invalid token"));
-}
-
-#[test]
-fn idle_peers_compare_digests_by_themselves() {
-    let mesh = Mesh::start("a-b", &[]);
-    mesh["a"].run("ZINCRBY board 1.5 x");
-    for node in mesh.running() {
-        eventually("the digests were compared", || node.info("crdt", "peer0").contains("digest=equal"));
-        assert_eq!(node.figure("crdt", "digest_mismatches"), 0);
-    }
-}
+use crate::harness::{Mesh, Node, eventually, eventually_eq, throughout};
 
 /// One node's wall clock, set through libfaketime.
 struct WallClock(PathBuf);
@@ -151,4 +91,89 @@ fn a_peer_that_is_a_year_ahead_is_reported_loses_no_write_and_expires_nothing_ea
         mesh.sync();
         mesh.running().for_each(|node| assert_eq!(node.run("MGET k lease"), "[later 2]"));
     }
+}
+
+#[test]
+#[ignore = "it needs libfaketime"]
+fn a_step_of_one_wall_clock_erases_nothing() {
+    for topology in ["a-b", "a-b-c"] {
+        let mut mesh = Mesh::new(topology, &[]);
+        let clock = WallClock::of(&mut mesh["a"], "+0");
+        mesh.start_all();
+        eventually("the clocks are compared", || mesh["a"].peer("b", "skew_ms").is_some_and(|skew| skew != "unknown"));
+        // The first step is within max-clock-skew, and both are past the deadline.
+        for step in ["+45", "+1h"] {
+            mesh["a"].run(&format!("HSET cart{step} visits 0"));
+            mesh["a"].run(&format!("EXPIRE cart{step} 40"));
+            let mut visits = 0;
+            let mut visit = || {
+                visits += 1;
+                assert_eq!(mesh["a"].run(&format!("HINCRBY cart{step} visits 1")), visits.to_string(), "{topology}");
+            };
+            clock.set(step);
+            throughout(Duration::from_millis(1500), &mut visit);
+            let (code, said) = mesh["a"].status();
+            assert!(code == 1 && said.contains("a does not follow its wall clock"), "{said}");
+            clock.set("+0");
+            eventually_eq(|| mesh["a"].info("crdt", "wall_clock_lead_ms"), "0");
+            visit();
+            mesh.sync();
+            assert_eq!(mesh["b"].run(&format!("HGET cart{step} visits")), visits.to_string());
+        }
+    }
+}
+
+#[test]
+#[ignore = "it needs libfaketime"]
+fn one_start_with_a_clock_a_year_ahead_does_not_break_newest_wins() {
+    for is_cut_off in [false, true] {
+        let mut mesh = Mesh::start("a-b-c", &[]);
+        mesh["c"].stop();
+        let clock = WallClock::of(&mut mesh["c"], "+1y");
+        if is_cut_off {
+            mesh.partition(&[&["a", "b"]]);
+        }
+        mesh["c"].start();
+        assert_eq!(mesh["c"].run("SET k ahead"), "OK");
+        mesh.heal();
+        mesh.sync();
+        mesh["a"].process().wait_for_output("clock skew: c's clock is +3153");
+        mesh["c"].stop();
+        clock.set("+0");
+        mesh["c"].start();
+        mesh.sync();
+        assert_eq!(mesh["b"].run("SET k later"), "OK");
+
+        mesh.partition(&[]);
+        let pairs = [("a", "b"), ("b", "a"), ("a", "c"), ("c", "a"), ("b", "c"), ("c", "b")];
+        for (first, second) in pairs {
+            mesh[first].run(&format!("SET {first}{second} older"));
+            mesh[first].let_pass(5);
+            mesh[second].run(&format!("SET {first}{second} newer"));
+        }
+        mesh.heal();
+        mesh.sync();
+        for (first, second) in pairs {
+            assert_eq!(mesh["a"].run(&format!("GET {first}{second}")), "newer", "{second} wrote after {first}");
+        }
+        assert_eq!(mesh["c"].run("GET k"), "later");
+    }
+}
+
+#[test]
+fn the_old_reports_of_dead_members_do_not_set_a_restarted_nodes_time_back() {
+    let mut mesh = Mesh::start("a-b-c-d-e", &["--max-clock-skew", "2s"]);
+    for name in ["c", "d", "e"] {
+        eventually("b has its report", || mesh["b"].peer(name, "skew_ms").is_some_and(|skew| skew != "unknown"));
+    }
+    ["a", "c", "d", "e"].into_iter().for_each(|name| mesh[name].kill());
+    mesh["b"].let_pass(3000);
+    mesh["a"].start();
+    mesh.sync();
+    throughout(Duration::from_millis(1500), || {
+        let before_ms = mesh["b"].figure("server", "server_time_usec") / 1000;
+        mesh["a"].run("SET lease v PX 60000");
+        let deadline_ms: u64 = mesh["a"].run("PEXPIRETIME lease").parse().unwrap();
+        assert!(deadline_ms + 500 > before_ms + 60_000, "a is {} ms behind", before_ms + 60_000 - deadline_ms);
+    });
 }

@@ -4,6 +4,9 @@ use std::time::{Duration, Instant};
 
 use crate::harness::{Mesh, Node, Wire, eventually, eventually_eq};
 
+/// A member may have seen the keys that are born up to 4 s after its last word. This is safely past that.
+pub const LINK_OUTLIVES_MS: u64 = 4500;
+
 fn expired_keys(node: &Node) -> usize {
     node.info("stats", "expired_keys").parse().unwrap()
 }
@@ -41,11 +44,16 @@ fn a_mesh_erases_expired_keys_once_every_member_has_been_heard() {
 }
 
 #[test]
-fn the_grace_ends_the_wait_for_a_member_that_is_gone() {
+fn the_grace_ends_the_wait_for_a_member_that_is_gone_if_it_cannot_have_seen_the_keys() {
     let mut mesh = Mesh::start("a-b", &["--expire-grace", "1s"]);
+    mesh["a"].run("SET seen v");
+    mesh.sync();
     mesh["b"].kill();
+    mesh["a"].run("PEXPIRE seen 1");
+    mesh["a"].let_pass(LINK_OUTLIVES_MS);
     write_keys(&mesh["a"], 5, 20);
     eventually_eq(|| expired_keys(&mesh["a"]), 20);
+    assert_ne!(mesh["a"].run("CRDT.EXPLAIN seen"), "[]");
 }
 
 #[test]

@@ -208,7 +208,7 @@ fn a_peers_frames_are_bounded_before_and_after_decompression() {
     ] {
         let mut link = TcpStream::connect(node.0.port.address).unwrap();
         // It may hang up before all is sent.
-        let _ = link.write_all(&[b"CRDT.LINK 1 odd 1 1\r\n", &bytes[..]].concat());
+        let _ = link.write_all(&[b"CRDT.LINK 2 odd 1 1\r\n", &bytes[..]].concat());
         node.0.process().wait_for_output(fault);
     }
     node.assert_unharmed();

@@ -2,6 +2,8 @@
 //! tests do. `harness` starts the real processes that they drive.
 
 mod access;
+mod applications;
+mod arrival;
 mod backups;
 mod blocking;
 mod cli;
@@ -17,10 +19,13 @@ mod differential;
 mod examples;
 mod expiry;
 mod fixture;
+mod forgetting;
 mod full_disk;
 mod growth;
 mod harness;
 mod limits;
+mod links;
+mod markers;
 mod membership;
 mod monitoring;
 mod partitions;
@@ -32,3 +37,5 @@ mod reference;
 mod scripts;
 mod tls;
 mod transactions;
+mod upgrade;
+mod waits;

@@ -1,9 +1,6 @@
-//! Nodes that join and leave, and links that must not be made or kept.
+//! Nodes that join and leave, and members that share a name.
 
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
-
-use crate::harness::{Mesh, Node, PATIENCE, Port, Writers, eventually, eventually_eq, sync};
+use crate::harness::{Mesh, Node, PATIENCE, Port, Writers, catch_up, eventually, eventually_eq, sync};
 
 #[test]
 fn added_and_removed_peers_stay_so_across_restarts() {
@@ -41,36 +38,6 @@ fn mistakes_in_crdt_peer_are_explained() {
 }
 
 #[test]
-fn an_absent_member_holds_markers_until_it_is_forgotten_and_is_then_refused_until_wiped() {
-    let mut mesh = Mesh::start("a-b-c", &[]);
-    mesh["c"].run("ZINCRBY board 1 x");
-    mesh["c"].run("SET from-c v");
-    mesh.sync();
-    mesh["c"].stop();
-    mesh["a"].run("ZREM board x");
-    for name in ["a", "b"] {
-        eventually_eq(|| mesh[name].info("crdt", "markers_held_by"), "c");
-        assert_eq!(mesh[name].figure("crdt", "markers"), 1);
-    }
-    assert_eq!(mesh["b"].run("CRDT.PEER FORGET c"), "OK");
-    mesh.sync();
-    mesh["a"].restart();
-    for name in ["a", "b"] {
-        eventually_eq(|| ["markers", "members"].map(|field| mesh[name].figure("crdt", field)), [0, 2]);
-    }
-
-    mesh["c"].start();
-    mesh["c"].process().wait_for_output("node c was forgotten; wipe its dir");
-    assert_eq!(mesh["c"].run("ZSCORE board x"), "1");
-    mesh["c"].stop();
-    mesh["c"].wipe();
-    mesh["c"].start();
-    mesh.sync();
-    assert_eq!(mesh["c"].run("KEYS *"), "[from-c]");
-    eventually_eq(|| mesh["a"].figure("crdt", "members"), 3);
-}
-
-#[test]
 fn a_node_joins_a_busy_mesh_and_the_merges_end() {
     for backlog in ["256mb", "0"] {
         let flags = ["--repl-backlog-size", backlog];
@@ -84,7 +51,7 @@ fn a_node_joins_a_busy_mesh_and_the_merges_end() {
         eventually("writes flow with no merge", || {
             let before = merges();
             writers.advance(all.iter().copied(), 200);
-            sync_clocks(&all);
+            catch_up(&all);
             let is_streaming = |node: &&Node| node.run("INFO crdt").matches("state=connected").count() == 3;
             all.iter().all(is_streaming) && merges() == before
         });
@@ -94,41 +61,6 @@ fn a_node_joins_a_busy_mesh_and_the_merges_end() {
         sync(&all);
         all.iter().for_each(|node| acknowledged.assert_counted_once(node));
     }
-}
-
-/// Waits until every node has what the others hold now, while they go on writing.
-fn sync_clocks(nodes: &[&Node]) {
-    for token in nodes.iter().map(|node| node.run("CRDT.CLOCK")) {
-        let wait = format!("CRDT.WAIT {token} {}", PATIENCE.as_millis());
-        nodes.iter().for_each(|node| assert_eq!(node.run(&wait), "1"));
-    }
-}
-
-#[test]
-fn nodes_can_share_one_peer_list() {
-    let mut nodes = ["a", "b"].map(|name| Node::new(name, &[]));
-    let flags: Vec<_> = nodes.iter().flat_map(|node| ["--peer".into(), node.port.address.to_string()]).collect();
-    for node in &mut nodes {
-        node.flags.clone_from(&flags);
-        node.start();
-        node.process().wait_for_output("is this node itself");
-        let own = format!("address={} node={} state=self", node.port.address, node.name);
-        assert!(node.run("CRDT.PEER LIST").contains(&own));
-    }
-    sync(&[&nodes[0], &nodes[1]]);
-    eventually_eq(|| nodes[0].figure("crdt", "members"), 2);
-}
-
-#[test]
-fn a_silent_link_is_reported_dead_at_both_ends() {
-    let mut mesh = Mesh::start("a>b", &[]);
-    mesh.black_hole("a", "b");
-    for name in ["a", "b"] {
-        mesh[name].process().wait_for_output("it went silent");
-    }
-    mesh["a"].run("SET k v");
-    mesh.heal();
-    mesh.sync();
 }
 
 #[test]
@@ -148,45 +80,6 @@ fn a_third_node_links_with_only_one_of_two_that_share_a_name() {
     assert_eq!(second.run("GET n"), "2");
 }
 
-/// A frame with a good checksum.
-fn frame(body: &[u8]) -> Vec<u8> {
-    let word = (body.len() as u32).to_le_bytes();
-    [&word, &crc32fast::hash(&[&word, body].concat()).to_le_bytes(), body].concat()
-}
-
-#[test]
-fn a_link_that_sends_nonsense_is_closed_and_changes_nothing() {
-    let mut mesh = Mesh::start("a-b", &[]);
-    mesh["a"].run("SET k v");
-    let (digest, mut random) = (mesh["a"].run("CRDT.DIGEST"), fastrand::Rng::with_seed(1));
-    for round in 0..60 {
-        let mut link = TcpStream::connect(mesh["a"].port.address).unwrap();
-        link.set_read_timeout(Some(PATIENCE)).unwrap();
-        let body: Vec<_> =
-            (0..random.usize(1..200)).map(|_| random.u8(..if round % 2 == 0 { 12 } else { 255 })).collect();
-        let hello = format!("CRDT.LINK 1 odd 1 {:032x}\r\n", 1);
-        link.write_all(&[hello.as_bytes(), &frame(&body), &[0xff; 16]].concat()).unwrap();
-        if let Err(error) = link.read_to_end(&mut Vec::new()) {
-            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
-        }
-    }
-    mesh["a"].process().wait_for_output("it sent nonsense");
-    assert_eq!(mesh["a"].run("CRDT.DIGEST"), digest);
-    eventually_eq(|| mesh["a"].figure("crdt", "members"), 2);
-    mesh["b"].run("SET k w");
-    mesh.sync();
-}
-
-#[test]
-fn an_address_that_is_no_zmesh_node_is_listed_as_such() {
-    let (node, port) = (Node::started(&[]), Port::claim());
-    let listener = TcpListener::bind(port.address).unwrap();
-    node.run(&format!("CRDT.PEER ADD {}", port.address));
-    let mut dialled = listener.accept().unwrap().0;
-    dialled.write_all(b"HTTP/1.1 400 Bad Request\r\n\r\n").unwrap();
-    eventually("the reason is listed", || node.run("CRDT.PEER LIST").contains("it is not a zmesh node"));
-}
-
 #[test]
 fn an_empty_node_takes_a_snapshot_in_place_of_a_long_log() {
     for (rounds, merges) in [(1, 0), (12, 1)] {
@@ -199,4 +92,56 @@ fn an_empty_node_takes_a_snapshot_in_place_of_a_long_log() {
         assert_eq!([new.run("STRLEN large"), old.run("GET n")], ["1048576", "1"]);
         eventually("the merges are counted", || new.figure("crdt", "state_merges") == merges);
     }
+}
+
+#[test]
+fn two_members_with_one_name_are_both_tracked_until_one_is_forgotten_by_its_id() {
+    let mesh = Mesh::start("a-b", &[]);
+    let (a, first, second) = (&mesh["a"], Node::named("twin", &[]), Node::named("twin", &[]));
+    first.dial(a);
+    sync(&[a, &first]);
+    second.dial(&mesh["b"]);
+    for node in mesh.running() {
+        eventually_eq(|| ["shared_names", "members"].map(|field| node.info("crdt", field)), ["twin", "4"]);
+    }
+    let (code, said) = a.status();
+    assert!(code == 1 && said.contains("two members are named twin"), "{said}");
+    assert_eq!(a.run("SET k v"), "OK");
+    assert_eq!(a.run(&format!("WAIT 3 {}", PATIENCE.as_millis())), "3");
+
+    let reply = a.run("CRDT.PEER FORGET twin");
+    assert!(reply.starts_with("error ERR several members"), "{reply}");
+    let id = second.info("crdt", "member_id");
+    assert!(a.run("INFO crdt").contains(&format!("id={id}")));
+    assert_eq!(a.run(&format!("CRDT.PEER FORGET {id}")), "OK");
+    eventually_eq(|| second.info("crdt", "forgotten"), "1");
+    eventually_eq(|| a.status().0, 0);
+    assert_eq!(first.run("INCR n"), "1");
+    sync(&[a, &mesh["b"], &first]);
+    assert_eq!(a.figure("crdt", "members"), 3);
+}
+
+#[test]
+fn the_token_stays_short_after_members_came_and_went() {
+    let hub = Node::named("hub", &[]);
+    let entries = || hub.run("CRDT.CLOCK").split(',').count();
+    let names: Vec<_> = (0..12).map(|number| format!("guest{number}")).collect();
+    let guests: Vec<_> = names.iter().map(|name| Node::named(name, &[])).collect();
+    for guest in &guests {
+        guest.run("INCR visits");
+        guest.dial(&hub);
+    }
+    eventually_eq(|| hub.run("GET visits"), "12");
+    drop(guests);
+    eventually("the token names few of the absent", || entries() <= 3);
+
+    for name in &names {
+        assert_eq!(hub.run(&format!("CRDT.PEER FORGET {name}")), "OK");
+    }
+    eventually_eq(entries, 1);
+    // It still stands for all that the guests wrote.
+    let newcomer = Node::named("newcomer", &[]);
+    let wait = format!("CRDT.WAIT {} {}", hub.run("CRDT.CLOCK"), PATIENCE.as_millis());
+    newcomer.dial(&hub);
+    assert_eq!([newcomer.run(&wait), newcomer.run("GET visits")], ["1", "12"]);
 }

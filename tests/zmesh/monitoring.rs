@@ -21,7 +21,13 @@ pub fn get(port: &Port, path: &str) -> (u16, String) {
     request(port, &format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n"))
 }
 
-fn monitor(node: &mut Node) -> Port {
+/// The status and the text that a balancer gets.
+pub fn readiness(port: &Port) -> (u16, String) {
+    get(port, "/readyz")
+}
+
+/// Gives a node an HTTP port, from its next start.
+pub fn monitor(node: &mut Node) -> Port {
     let port = Port::claim();
     node.flags.extend(["--metrics-port".into(), port.to_string()]);
     port

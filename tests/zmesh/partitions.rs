@@ -114,6 +114,25 @@ fn a_write_crosses_a_healthy_mesh_once_to_each_node() {
     });
 }
 
+#[test]
+fn a_snapshot_transfer_goes_on_after_a_dropped_link() {
+    const MB: u64 = 1 << 20;
+    let mesh = Mesh::start("a>b", &["--repl-backlog-size", "0"]);
+    mesh.partition(&[]);
+    mesh.wait_for_links();
+    (0..16 * 16).for_each(|key| mesh["a"].fill(&format!("k{key}"), 64 << 10).unwrap());
+    // No link lasts for the whole of the 16 MB.
+    for _ in 0..2 {
+        mesh.cut_after("a", "b", 6 * MB);
+        mesh.wait_for_links();
+    }
+    mesh.heal();
+    mesh.sync();
+    assert_eq!(mesh["b"].run("DBSIZE"), "256");
+    eventually_eq(|| mesh["b"].figure("crdt", "transfers_resumed"), 2);
+    assert!(mesh.bytes("a", "b") < 22 * MB, "{} bytes were sent", mesh.bytes("a", "b"));
+}
+
 /// The timelines count on this to cover both ways of catching up.
 #[test]
 fn a_node_catches_up_by_replay_unless_there_is_no_backlog() {

@@ -221,9 +221,10 @@ fn a_missing_segment_stops_the_start() {
 fn a_newer_format_stops_the_start() {
     let mut node = three_lives();
     for file in [node.files("log-"), node.files("snapshot")].concat() {
-        edit(&file, |bytes| bytes[8] += 1);
-        assert_refused(&mut node, &file, &["format version 2", "Run a newer zmesh"]);
-        edit(&file, |bytes| bytes[8] -= 1);
+        let version = fs::read(&file).unwrap()[8];
+        edit(&file, |bytes| bytes[8] = 3);
+        assert_refused(&mut node, &file, &["format version 3", "Run a newer zmesh"]);
+        edit(&file, |bytes| bytes[8] = version);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Messages and keyspace notifications across a mesh.
 
+use std::thread;
+
 use crate::harness::{Mesh, Node, Wire};
 
 #[track_caller]
@@ -51,6 +53,31 @@ fn a_message_is_not_kept_for_a_node_that_is_out_of_reach() {
     mesh.sync();
     mesh["a"].run("PUBLISH news heard");
     assert_eq!(client.read(), "[message news heard]");
+}
+
+#[test]
+fn whoever_hears_a_message_can_read_all_that_its_script_or_transaction_wrote() {
+    const SCRIPT: &str = "redis.call('INCR', 'before') redis.call('PUBLISH', 'news', 'v') \
+                          for i = 1, 2000 do redis.call('SET', 'work', i) end redis.call('INCR', 'after')";
+    let mut script = redis::pipe();
+    script.cmd("EVAL").arg(SCRIPT).arg(0);
+    let mut transaction = redis::pipe();
+    transaction.atomic().incr("before", 1).publish("news", "v");
+    (0..2000).for_each(|number| _ = transaction.set("work", number));
+    transaction.incr("after", 1);
+
+    for topology in ["a-b-c", "a-b b-c"] {
+        let mesh = Mesh::start(topology, &[]);
+        mesh.wait_for_links();
+        let (mut publisher, mut client) = (mesh["a"].connect(), subscriber(&mesh["c"], "SUBSCRIBE news"));
+        for (round, request) in (1..=30).zip([&script, &transaction].into_iter().cycle()) {
+            thread::scope(|scope| {
+                scope.spawn(|| request.exec(&mut publisher).unwrap());
+                assert_eq!(client.read(), "[message news v]");
+                assert_eq!(mesh["c"].run("MGET before after"), format!("[{round} {round}]"), "in {topology}");
+            });
+        }
+    }
 }
 
 #[test]

@@ -25,9 +25,15 @@ impl Mesh {
     #[track_caller]
     pub fn start(topology: &str, flags: &[&str]) -> Self {
         let mut mesh = Self::new(topology, flags);
-        mesh.nodes.iter_mut().for_each(Node::start);
-        mesh.sync();
+        mesh.start_all();
         mesh
+    }
+
+    /// Starts every node, and waits until they know of each other.
+    #[track_caller]
+    pub fn start_all(&mut self) {
+        self.nodes.iter_mut().for_each(Node::start);
+        self.sync();
     }
 
     /// A mesh whose nodes have not been started.
@@ -56,6 +62,10 @@ impl Mesh {
         self.routes.push(Route { from: from.into(), to: to.into(), proxy });
     }
 
+    pub fn nodes_mut(&mut self) -> impl Iterator<Item = &mut Node> {
+        self.nodes.iter_mut()
+    }
+
     pub fn running(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.is_running())
     }
@@ -76,6 +86,14 @@ impl Mesh {
     #[track_caller]
     pub fn cut(&self, a: &str, b: &str) {
         self.link(a, b).for_each(|proxy| proxy.set(Network::Cut));
+    }
+
+    /// Lets one link connect and carry about so many more bytes, and waits until it has been cut there.
+    #[track_caller]
+    pub fn cut_after(&self, a: &str, b: &str, bytes: u64) {
+        self.link(a, b).for_each(|proxy| proxy.set_up_for(bytes));
+        eventually("the link has carried that much", || self.link(a, b).any(|proxy| proxy.network() == Network::Cut));
+        self.cut(a, b);
     }
 
     /// Makes one link lose everything, without closing it.
@@ -116,6 +134,12 @@ impl Mesh {
         }
     }
 
+    /// Waits until every running node has what the others hold now. They may go on writing.
+    #[track_caller]
+    pub fn catch_up(&self) {
+        catch_up(&self.running().collect::<Vec<_>>());
+    }
+
     /// Waits until each running node is linked to just those that it can reach directly.
     #[track_caller]
     pub fn wait_for_links(&self) {
@@ -139,15 +163,21 @@ impl Mesh {
     }
 }
 
-/// Waits until these nodes hold each other's writes and have equal digests.
+/// Waits until each of these nodes has what the others hold now. They may go on writing.
 #[track_caller]
-pub fn sync(group: &[&Node]) {
+pub fn catch_up(group: &[&Node]) {
     for source in group {
         let wait = format!("CRDT.WAIT {} {}", source.run("CRDT.CLOCK"), PATIENCE.as_millis());
         for node in group {
             assert_eq!(node.run(&wait), "1", "{} did not catch up with {}", node.name, source.name);
         }
     }
+}
+
+/// Waits until these nodes hold each other's writes and have equal digests.
+#[track_caller]
+pub fn sync(group: &[&Node]) {
+    catch_up(group);
     // The nodes may still make ops of their own, and digests are only equal between two of those.
     eventually("the digests are equal", || {
         let digests: Vec<_> = group.iter().map(|node| node.run("CRDT.DIGEST")).collect();

@@ -1,8 +1,10 @@
 //! Real zmesh processes for tests, alone or in meshes whose links can fail.
 //!
 //! Tests run side by side, so every node has its own ports and directory. Whatever a test starts is killed when it is
-//! dropped, and its messages are printed if the test failed. Nothing here waits for a fixed time.
+//! dropped, and its messages are printed if the test failed. A test waits for a condition, and for a fixed time only
+//! where that time is its subject or it shows that something does not happen.
 
+mod client;
 mod mesh;
 mod node;
 mod pki;
@@ -17,12 +19,14 @@ use std::fmt::Debug;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use mesh::{Mesh, sync};
+pub use client::{Client, Line};
+pub use mesh::{Mesh, catch_up, sync};
 pub use node::{Node, connect, render, replace_tree, run};
 pub use pki::Pki;
 pub use ports::Port;
-pub use process::{Process, zmesh};
+pub use process::{Process, built, released, zmesh};
 pub use programs::{Redis, outcome, output, shipped};
+pub use proxy::Proxy;
 pub use rustix::process::Signal;
 pub use wire::{Frame, Wire};
 pub use writers::Writers;
@@ -42,6 +46,16 @@ pub fn eventually_eq<T: PartialEq<E> + Debug, E: Debug>(mut read: impl FnMut() -
     if !poll(|| read() == expected) {
         panic!("gave up waiting for {expected:?}; it is {:?}", read());
     }
+}
+
+/// Checks again and again, for so long, that something stays true.
+pub fn throughout(duration: Duration, mut check: impl FnMut()) {
+    let start = Instant::now();
+    while start.elapsed() < duration {
+        check();
+        thread::sleep(Duration::from_millis(10));
+    }
+    check();
 }
 
 fn poll(mut condition: impl FnMut() -> bool) -> bool {

@@ -9,8 +9,8 @@ use std::sync::{Mutex, PoisonError};
 use redis::{Connection, RedisResult, Value};
 use tempfile::TempDir;
 
-use super::process::zmesh_after;
-use super::{PATIENCE, Port, Process, Signal, Wire, eventually, zmesh};
+use super::process::command;
+use super::{PATIENCE, Port, Process, Signal, Wire, built, eventually, outcome, zmesh};
 
 /// Each holds a file open.
 const KEPT_LIVES: usize = 8;
@@ -19,6 +19,8 @@ pub struct Node {
     pub name: String,
     /// Flags for the next start. They override the node's own name, port and directory.
     pub flags: Vec<String>,
+    /// The program for the next start.
+    pub program: PathBuf,
     /// A shell command that prepares the next start, such as `ulimit` or `export`.
     pub prelude: Option<String>,
     /// The last few processes that have been this node, oldest first. They come before what they use, to be dropped first.
@@ -36,6 +38,7 @@ impl Node {
         Self {
             name: name.into(),
             flags: flags.iter().map(|&flag| flag.into()).collect(),
+            program: built(),
             prelude: None,
             lives: Vec::new(),
             starts: 0,
@@ -74,7 +77,7 @@ impl Node {
     #[track_caller]
     pub fn spawn(&mut self) -> &mut Process {
         assert!(!self.is_running(), "{} is running already", self.name);
-        let mut command = self.prelude.as_deref().map_or_else(zmesh, zmesh_after);
+        let mut command = command(&self.program, self.prelude.as_deref());
         command.args(["--stop-with-stdin", "--node-id", &self.name, "--port", &self.port.to_string()]);
         command.arg("--dir").arg(self.dir()).args(&self.flags).current_dir(&self.home);
         self.starts += 1;
@@ -156,6 +159,21 @@ impl Node {
         replace_tree(&self.home.path().join("backup"), &self.dir());
     }
 
+    /// Takes a backup of a running node, as the operations page says.
+    #[track_caller]
+    pub fn snapshot(&self) -> Vec<u8> {
+        assert_eq!(self.run("SAVE"), "OK");
+        fs::read(self.dir().join("snapshot.zmesh")).unwrap()
+    }
+
+    /// Starts a node that has no directory, on one that holds nothing but this snapshot.
+    #[track_caller]
+    pub fn start_from(&mut self, snapshot: &[u8]) {
+        fs::create_dir(self.dir()).unwrap();
+        fs::write(self.dir().join("snapshot.zmesh"), snapshot).unwrap();
+        self.start();
+    }
+
     /// The value of its `--requirepass`.
     pub fn password(&self) -> Option<String> {
         self.flags.iter().skip_while(|flag| *flag != "--requirepass").nth(1).cloned()
@@ -192,6 +210,28 @@ impl Node {
     #[track_caller]
     pub fn figure(&self, section: &str, field: &str) -> u64 {
         self.info(section, field).parse().unwrap()
+    }
+
+    /// One part of the line that `INFO crdt` has for a peer, if it has one.
+    #[track_caller]
+    pub fn peer(&self, name: &str, part: &str) -> Option<String> {
+        let info = self.run("INFO crdt");
+        let line = info.lines().find(|line| line.contains(&format!(":node={name},")))?;
+        line.split(',').find_map(|each| each.strip_prefix(part)?.strip_prefix('=')).map(String::from)
+    }
+
+    /// The exit status and the output of `zmesh status`.
+    #[track_caller]
+    pub fn status(&self) -> (i32, String) {
+        outcome(zmesh().arg("status").arg(self.port.address.to_string()))
+    }
+
+    /// Waits until so many milliseconds have passed by the node's time.
+    #[track_caller]
+    pub fn let_pass(&self, ms: u64) {
+        let now_ms = || self.figure("server", "server_time_usec") / 1000;
+        let end_ms = now_ms() + ms;
+        eventually("the time has passed", || now_ms() > end_ms);
     }
 
     /// Sets a key to `size` bytes that do not compress, and returns the reply's error if there is one.

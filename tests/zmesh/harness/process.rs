@@ -1,6 +1,7 @@
 //! A child process whose output is kept, and which does not outlive its test.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
@@ -10,13 +11,25 @@ use super::eventually;
 
 /// The zmesh program, out of reach of the caller's `ZMESH_*` variables.
 pub fn zmesh() -> Command {
-    without_variables(Command::new(env!("CARGO_BIN_EXE_zmesh")))
+    command(&built(), None)
 }
 
-/// The zmesh program, in place of a shell that has run `prelude`.
-pub fn zmesh_after(prelude: &str) -> Command {
+/// The zmesh program that is under test.
+pub fn built() -> PathBuf {
+    env!("CARGO_BIN_EXE_zmesh").into()
+}
+
+/// The first release of zmesh, which knows only version 1.
+pub fn released() -> PathBuf {
+    let path = std::env::var_os("ZMESH_RELEASED").expect("ZMESH_RELEASED names a program; .ci/build-released makes it");
+    std::path::absolute(path).unwrap()
+}
+
+/// A zmesh program, in place of a shell that has run `prelude` if there is one.
+pub fn command(program: &Path, prelude: Option<&str>) -> Command {
+    let Some(prelude) = prelude else { return without_variables(Command::new(program)) };
     let mut shell = without_variables(Command::new("sh"));
-    shell.args(["-c", &format!("{prelude} && exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_zmesh")]);
+    shell.args(["-c", &format!("{prelude} && exec \"$0\" \"$@\"")]).arg(program);
     shell
 }
 

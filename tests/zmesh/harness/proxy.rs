@@ -31,14 +31,16 @@ pub struct Proxy {
 }
 
 struct Shared {
-    target: SocketAddr,
     delay: Duration,
     state: Mutex<State>,
     bytes: AtomicU64,
+    /// The count of bytes at which the network is cut.
+    limit: AtomicU64,
     dropped: AtomicBool,
 }
 
 struct State {
+    target: SocketAddr,
     network: Network,
     flows: Vec<Arc<Flow>>,
 }
@@ -58,9 +60,14 @@ impl Proxy {
     pub fn delayed(target: SocketAddr, delay: Duration) -> Self {
         let port = Port::claim();
         let listener = TcpListener::bind(port.address).unwrap();
-        let state = Mutex::new(State { network: Network::Up, flows: Vec::new() });
-        let shared =
-            Arc::new(Shared { target, delay, state, bytes: AtomicU64::new(0), dropped: AtomicBool::new(false) });
+        let state = Mutex::new(State { target, network: Network::Up, flows: Vec::new() });
+        let shared = Arc::new(Shared {
+            delay,
+            state,
+            bytes: AtomicU64::new(0),
+            limit: AtomicU64::new(u64::MAX),
+            dropped: AtomicBool::new(false),
+        });
         let proxy = Self { port, shared: shared.clone() };
         thread::spawn(move || {
             for near in listener.incoming().take_while(|_| !shared.dropped.load(SeqCst)).flatten() {
@@ -75,13 +82,19 @@ impl Proxy {
     }
 
     pub fn set(&self, network: Network) {
-        let mut state = self.shared.state.lock();
-        state.network = network;
-        match network {
-            Network::Up => {}
-            Network::Cut => state.flows.drain(..).for_each(|flow| flow.close()),
-            Network::BlackHole => state.flows.iter().for_each(|flow| flow.silent.store(true, SeqCst)),
-        }
+        self.shared.limit.store(u64::MAX, SeqCst);
+        self.shared.set(network);
+    }
+
+    /// Brings the network up until about so many more bytes have passed, and then cuts it.
+    pub fn set_up_for(&self, bytes: u64) {
+        self.shared.limit.store(self.bytes() + bytes, SeqCst);
+        self.shared.set(Network::Up);
+    }
+
+    /// Leads new connections elsewhere, as a balancer may.
+    pub fn redirect(&self, target: SocketAddr) {
+        self.shared.state.lock().target = target;
     }
 
     /// The bytes passed on so far, in both directions.
@@ -100,12 +113,22 @@ impl Drop for Proxy {
 }
 
 impl Shared {
+    fn set(&self, network: Network) {
+        let mut state = self.state.lock();
+        state.network = network;
+        match network {
+            Network::Up => {}
+            Network::Cut => state.flows.drain(..).for_each(|flow| flow.close()),
+            Network::BlackHole => state.flows.iter().for_each(|flow| flow.silent.store(true, SeqCst)),
+        }
+    }
+
     fn admit(self: &Arc<Self>, near: TcpStream) {
         let mut state = self.state.lock();
         if state.network == Network::Cut {
             return;
         }
-        let Ok(far) = TcpStream::connect(self.target) else { return };
+        let Ok(far) = TcpStream::connect(state.target) else { return };
         let flow = Arc::new(Flow { ends: [near, far], silent: AtomicBool::new(state.network == Network::BlackHole) });
         // A flow that only this list holds has ended.
         state.flows.retain(|flow| Arc::strong_count(flow) > 1 || flow.silent.load(SeqCst));
@@ -123,7 +146,9 @@ impl Flow {
         let _ = sink.set_nodelay(true);
         let pass = |bytes: &[u8]| {
             self.silent.load(SeqCst) || {
-                shared.bytes.fetch_add(bytes.len() as u64, SeqCst);
+                if shared.bytes.fetch_add(bytes.len() as u64, SeqCst) > shared.limit.load(SeqCst) {
+                    shared.set(Network::Cut);
+                }
                 { sink }.write_all(bytes).is_ok()
             }
         };

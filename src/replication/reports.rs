@@ -32,6 +32,8 @@ pub struct Held {
     pub until_ms: u64,
     pub is_confirmed: bool,
     pub is_serving: bool,
+    /// When it was made, by this node's steady clock, unless that was before the clock began.
+    pub made_ms: Option<u64>,
     pub applied: Arc<Clock>,
     pub durable: Arc<Clock>,
 }
@@ -44,6 +46,8 @@ pub struct Known {
     settling: Option<Held>,
     pub first_received_ms: u64,
     pub received_ms: u64,
+    /// When a byte last came on a link with it. A link that is slow can bring its reports much later.
+    pub linked_ms: Option<u64>,
     /// How old the latest report was by then.
     delay_ms: u64,
     pub is_skewed: bool,
@@ -54,6 +58,21 @@ pub struct Known {
 }
 
 impl Known {
+    fn new(now_ms: u64) -> Self {
+        Self {
+            first_received_ms: now_ms,
+            received_ms: now_ms,
+            delay_ms: UNKNOWN_AGE_MS,
+            is_at_rest: true,
+            ..Self::default()
+        }
+    }
+
+    /// How long there has been no sign of the member.
+    pub fn silence_ms(&self, now: Now) -> u64 {
+        self.linked_ms.map_or(u64::MAX, |linked_ms| now.steady_ms - linked_ms).min(self.age_ms(now))
+    }
+
     /// How long ago the member made its latest report.
     pub fn age_ms(&self, now: Now) -> u64 {
         now.steady_ms - self.received_ms + self.delay_ms
@@ -121,15 +140,13 @@ impl Reports {
     pub fn receive(&mut self, report: &Report, remarks: Option<Remarks>, at: Arrived) -> Result<(), Malformed> {
         let origin = at.numbering.origin(report.origin)?;
         let (applied, durable) = (at.numbering.clock(&report.applied)?, at.numbering.clock(&report.durable)?);
-        if origin == at.me || !(report.is_whole || self.others.contains_key(&origin)) {
+        if origin == at.me
+            || !(report.is_whole || self.others.get(&origin).is_some_and(|known| known.latest.sequence > 0))
+        {
             return Ok(());
         }
         // An origin's clocks only grow, so joining changes from any number of links gives its newest report.
-        let known = self.others.entry(origin).or_insert_with(|| Known {
-            first_received_ms: at.steady_ms,
-            delay_ms: UNKNOWN_AGE_MS,
-            ..Known::default()
-        });
+        let known = self.others.entry(origin).or_insert_with(|| Known::new(at.steady_ms));
         for (held, changes) in [(&mut known.latest.applied, applied), (&mut known.latest.durable, durable)] {
             if !held.covers(&changes) {
                 Arc::make_mut(held).join(&changes);
@@ -150,6 +167,7 @@ impl Reports {
                 until_ms: report.until_ms.min(at.time_ms),
                 is_confirmed,
                 is_serving,
+                made_ms: at.steady_ms.checked_sub(age_ms),
                 ..std::mem::take(&mut known.latest)
             };
         }
@@ -201,6 +219,7 @@ impl Mesh {
             until_ms: time_ms,
             is_confirmed: self.timekeeper.is_confirmed,
             is_serving: self.stage() == Stage::Serving,
+            made_ms: Some(now.steady_ms),
             applied: Arc::new(self.store.clock()),
             durable: Arc::new(durable),
         };
@@ -221,6 +240,12 @@ impl Mesh {
         }
     }
 
+    /// Whether this node has all that a member held at some time since this node's start.
+    pub(super) fn is_level_with(&self, origin: OriginId) -> bool {
+        let settled = self.reports.others.get(&origin).and_then(|known| known.settled.as_ref());
+        settled.is_some_and(|report| report.made_ms >= Some(self.started_ms))
+    }
+
     /// Settles the reports that have arrived.
     pub(super) fn review_reports(&mut self, members: &[OriginId], now: Now) {
         let clock = Arc::new(self.store.clock());
@@ -228,6 +253,10 @@ impl Mesh {
         let has_stopped = |origin: &OriginId| members.binary_search(origin).is_err() && clock.get(*origin).0 > 0;
         self.reports.others.retain(|origin, known| !has_stopped(origin) || now.steady_ms - known.received_ms < KEPT_MS);
         self.reports.others.values_mut().for_each(|known| known.review(&clock, now));
+        for link in self.links.values() {
+            let known = self.reports.others.entry(link.peer).or_insert_with(|| Known::new(now.steady_ms));
+            known.linked_ms = known.linked_ms.max(Some(link.heard_ms));
+        }
     }
 
     pub(super) fn send_reports(&mut self, members: &[OriginId], now: Now) {
@@ -251,7 +280,7 @@ impl Mesh {
             link.reported.retain(|origin, _| *origin == me || self.reports.others.contains_key(origin));
             link.report(me, &self.reports.own, age, origins);
             for (&origin, known) in &self.reports.others {
-                let is_member = members.binary_search(&origin).is_ok();
+                let is_member = known.latest.sequence > 0 && members.binary_search(&origin).is_ok();
                 if origin != link.peer && is_member && !link.sender.direct.contains(&origin) {
                     link.report(origin, &known.latest, known.age_ms(now), origins);
                 }

@@ -36,13 +36,16 @@ mod kinds;
 mod lifetime;
 mod markers;
 mod membership;
+mod mending;
 mod merge;
 mod op;
 mod part;
+mod patch;
 mod prefetch;
 mod premerge;
 mod read;
 mod recover;
+mod rivals;
 mod shard;
 mod sweep;
 mod txn;
@@ -128,6 +131,7 @@ pub struct Store {
     /// How many expired keys this node has erased.
     pub expired_keys: AtomicU64,
     markers: Mutex<markers::Markers>,
+    losses: Mutex<Vec<mending::Loss>>,
     thresholds: part::Thresholds,
     max_string: AtomicUsize,
     observer: OnceLock<Arc<dyn Observer>>,
@@ -151,6 +155,7 @@ impl Store {
             duties: AtomicUsize::default(),
             expired_keys: AtomicU64::default(),
             markers: Mutex::default(),
+            losses: Mutex::default(),
             thresholds: part::Thresholds::default(),
             max_string: AtomicUsize::new(512 << 20),
             observer: OnceLock::new(),
@@ -163,7 +168,9 @@ impl Store {
         let id = self.intern(&origin)?;
         self.writer.set(Writer { id, origin, member }).expect("a store begins once");
         self.shared(Time::ZERO).join(Joining::InTheirPlace);
+        self.mend();
         self.set_time(now);
+        self.clock().stamps().for_each(|stamp| self.observe(stamp.time));
         Ok(())
     }
 

@@ -8,8 +8,9 @@ use smallvec::SmallVec;
 
 use super::key::Key;
 use super::op::{Seen, covers};
-use crate::collections::{Outcome, Pack, Record, Table, TableBuilder, View};
+use crate::collections::{Checklist, Outcome, Pack, Record, Table, TableBuilder, View};
 use crate::crdt::{Cell, Clock, Kind, OriginId, Stamp, Time, packed};
+use crate::tally;
 
 /// The most entries, and the longest member or value, of a packed collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,22 +114,27 @@ impl Summary {
 
     #[inline]
     fn include(&mut self, cell: &[u8], included: &[u8]) {
-        packed::for_each_stamp(cell, included, &mut |Stamp { origin, time }, has_runs| match self
-            .0
-            .binary_search_by_key(&origin, |span| span.origin)
-        {
-            Ok(index) => {
-                let span = &mut self.0[index];
-                (span.oldest, span.newest) = (span.oldest.min(time), span.newest.max(time));
-                span.has_runs |= has_runs;
+        packed::for_each_write(cell, included, &mut |Stamp { origin, time: newest }, start| {
+            let (oldest, has_runs) = (start.unwrap_or(newest), start.is_some());
+            match self.0.binary_search_by_key(&origin, |span| span.origin) {
+                Ok(index) => {
+                    let span = &mut self.0[index];
+                    (span.oldest, span.newest) = (span.oldest.min(oldest), span.newest.max(newest));
+                    span.has_runs |= has_runs;
+                }
+                Err(index) => self.0.insert(index, Span { origin, oldest, newest, has_runs }),
             }
-            Err(index) => self.0.insert(index, Span { origin, oldest: time, newest: time, has_runs }),
         });
     }
 
     /// Whether a node with this clock has seen none of the writes.
     pub fn is_unseen_by(&self, clock: &Clock) -> bool {
         self.0.iter().all(|span| clock.get(span.origin) < span.oldest)
+    }
+
+    /// Whether it has seen all of them.
+    pub fn is_seen_by(&self, clock: &Clock) -> bool {
+        self.0.iter().all(|span| span.newest <= clock.get(span.origin))
     }
 
     pub fn has_runs_of_others(&self, origin: OriginId) -> bool {
@@ -228,7 +234,7 @@ impl Part {
                 let outcome = change(old, out);
                 large.summary.include(out, old.unwrap_or_default());
                 if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
-                    changes.push((member.into(), out[..].into()));
+                    tally::for_transit(|| changes.push((member.into(), out[..].into())));
                 }
                 outcome
             }),
@@ -289,6 +295,16 @@ impl PartBuilder {
         if is_outgrown {
             self.large = Some((TableBuilder::from_pack(&self.pack, kind.score()), Summary::of(view_of(&self.pack).1)));
         }
+    }
+
+    /// Takes the records that are ticked.
+    pub fn push_ticked(&mut self, list: Checklist, thresholds: &Thresholds) {
+        list.drain(|record| self.push(record.member, &Cell::decode(record.value), thresholds));
+    }
+
+    /// How many elements it has.
+    pub fn total(&self) -> usize {
+        self.large.as_ref().map_or_else(|| view_of(&self.pack).1.total(), |(table, _)| table.total())
     }
 
     /// Gives `None` if a member came twice.

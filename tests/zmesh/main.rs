@@ -27,6 +27,7 @@ mod limits;
 mod links;
 mod markers;
 mod membership;
+mod merge_memory;
 mod monitoring;
 mod partitions;
 mod persistence;

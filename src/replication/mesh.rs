@@ -240,7 +240,12 @@ impl Mesh {
                 has_read = true;
                 let mut messages = &packet[..];
                 while !messages.is_empty() {
-                    self.handle(id, codec::take(&mut messages)?, now)?;
+                    let message = codec::take(&mut messages)?;
+                    // It is one byte, and cannot be undone, so it must not be read out of a packet of nonsense.
+                    if matches!(message, Message::Dismissed) && packet.len() > 1 {
+                        return Err(Malformed("a dismissal does not stand alone").into());
+                    }
+                    self.handle(id, message, now)?;
                 }
             }
             Ok(())

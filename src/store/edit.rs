@@ -117,12 +117,12 @@ impl Txn<'_> {
             (Intent::Remove, _) if !presence.exists => self.bury(place, event),
             (Intent::Remove, _) | (_, Reach::Key) => {}
             (_, Reach::Element) => self.record_write(place, event, before),
-(_, Reach::Value) => {
-self.record_write(place, event, before);
-self.keep_deadline(place, event, before);
-}
-}
-Ok(())
+            (_, Reach::Value) => {
+                self.record_write(place, event, before);
+                self.keep_deadline(place, event, before);
+            }
+        }
+        Ok(())
     }
 
     #[cold]

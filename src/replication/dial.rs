@@ -19,7 +19,7 @@ use super::message::Message;
 use super::proof::{self, Credentials, Exchange, Role};
 use super::{Hello, LinkId, Refusal};
 use crate::config::{Address, Secret};
-use crate::crdt::NodeName;
+use crate::crdt::{MemberId, NodeName};
 use crate::net::{Stream, tls};
 
 const RETRY: Duration = Duration::from_millis(200);
@@ -144,12 +144,12 @@ async fn link(links: &Links, address: &Address, tcp: TcpStream) -> Result<(NodeN
             return Err(reason.into());
         }
     };
-    let (node, version) = (hello.origin.node.clone(), hello.version);
+    let (node, version, member) = (hello.origin.node.clone(), hello.version, hello.member);
     match links.admit(hello).await {
         Ok(id) => Ok((node, id, connection)),
         Err(refusal) => {
             if version >= 2 && refusal == Refusal::Forgotten(node) {
-                let _ = timeout(HANDSHAKE_TIMEOUT, dismiss(&mut connection.stream)).await;
+                let _ = timeout(HANDSHAKE_TIMEOUT, dismiss(&mut connection.stream, member)).await;
             }
             Err(refusal.into())
         }
@@ -157,9 +157,9 @@ async fn link(links: &Links, address: &Address, tcp: TcpStream) -> Result<(NodeN
 }
 
 /// Tells a node that dials nobody that it was forgotten, and waits for it to hang up.
-async fn dismiss(stream: &mut Stream) -> std::io::Result<u64> {
+async fn dismiss(stream: &mut Stream, member: MemberId) -> std::io::Result<u64> {
     let mut outbox = Outbox::default();
-    outbox.push(&Message::Dismissed);
+    outbox.push(&Message::Dismissed(member));
     outbox.seal();
     stream.write_all(outbox.bytes()).await?;
     stream.flush().await?;

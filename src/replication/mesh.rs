@@ -240,12 +240,7 @@ impl Mesh {
                 has_read = true;
                 let mut messages = &packet[..];
                 while !messages.is_empty() {
-                    let message = codec::take(&mut messages)?;
-                    // It is one byte, and cannot be undone, so it must not be read out of a packet of nonsense.
-                    if matches!(message, Message::Dismissed) && packet.len() > 1 {
-                        return Err(Malformed("a dismissal does not stand alone").into());
-                    }
-                    self.handle(id, message, now)?;
+                    self.handle(id, codec::take(&mut messages)?, now)?;
                 }
             }
             Ok(())
@@ -316,7 +311,10 @@ impl Mesh {
                 let post = Post { origin: numbering.origin(post.origin)?, after, ..post };
                 self.take_post(post, from, now);
             }
-            Message::Dismissed => {
+            Message::Dismissed(member) if member != self.store.writer().member => {
+                return Err(Malformed("it dismisses another member").into());
+            }
+            Message::Dismissed(_) => {
                 let by = link.hello.origin.node.clone();
                 self.dismiss(by.as_str(), Dismissal::Proved);
                 return Err(Fault::Forgotten);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Publication;
 use super::broadcast::Post;
-use crate::crdt::{Origin, OriginId, Stamp};
+use crate::crdt::{MemberId, Origin, OriginId, Stamp};
 use crate::store::Op;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -45,8 +45,8 @@ pub enum Message<'a> {
     Resume(Progress),
     /// The parts that follow are of this snapshot, from here on.
     SnapshotFrom(Progress),
-    /// The sender's mesh has forgotten the other end.
-    Dismissed,
+    /// The sender's mesh has forgotten the other end, whose id this is.
+    Dismissed(MemberId),
 }
 
 /// A place in one of the snapshots that an origin has made.
@@ -158,7 +158,7 @@ mod tests {
         let publication = Publication { is_sharded: true, channel: b"c".into(), payload: b"p".into() };
         assert_bytes(Message::Publish { origin, sequence: 21, publication }, &[9, 20, 21, 1, 1, b'c', 1, b'p']);
         assert_bytes(Message::Heartbeat, &[10]);
-}
+    }
 
     #[test]
     fn version_2_adds_its_messages_at_the_end() {
@@ -172,6 +172,6 @@ mod tests {
         assert_bytes(Message::Post(post), &[12, 20, 21, 1, 1, b'c', 1, b'p', 1, 20, 22]);
         assert_bytes(Message::Resume(progress), &[13, 21, 22]);
         assert_bytes(Message::SnapshotFrom(progress), &[14, 21, 22]);
-        assert_bytes(Message::Dismissed, &[15]);
+        assert_bytes(Message::Dismissed(MemberId(21)), &[15, 21]);
     }
 }

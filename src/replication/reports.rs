@@ -44,7 +44,8 @@ pub struct Known {
     pub settled: Option<Held>,
     /// The report that will be settled next. It is not replaced by newer ones, which a busy mesh might never reach.
     settling: Option<Held>,
-    pub first_received_ms: u64,
+    /// When this node learnt of the member.
+    pub since_ms: u64,
     pub received_ms: u64,
     /// When a byte last came on a link with it. A link that is slow can bring its reports much later.
     pub linked_ms: Option<u64>,
@@ -59,13 +60,7 @@ pub struct Known {
 
 impl Known {
     fn new(now_ms: u64) -> Self {
-        Self {
-            first_received_ms: now_ms,
-            received_ms: now_ms,
-            delay_ms: UNKNOWN_AGE_MS,
-            is_at_rest: true,
-            ..Self::default()
-        }
+        Self { since_ms: now_ms, received_ms: now_ms, delay_ms: UNKNOWN_AGE_MS, is_at_rest: true, ..Self::default() }
     }
 
     /// How long there has been no sign of the member.
@@ -95,7 +90,11 @@ impl Known {
 
     /// How long the member has lacked a write that this node has.
     pub fn lag_ms(&self, now: Now) -> u64 {
-        self.behind.as_ref().map_or(0, |(_, since)| now.steady_ms - since)
+        match &self.behind {
+            Some((_, since_ms)) => now.steady_ms - since_ms,
+            None if self.latest.sequence == 0 => now.steady_ms - self.since_ms,
+            None => 0,
+        }
     }
 
     fn review(&mut self, clock: &Arc<Clock>, now: Now) {
@@ -252,12 +251,19 @@ impl Mesh {
     pub(super) fn review_reports(&mut self, members: &[OriginId], now: Now) {
         let clock = Arc::new(self.store.clock());
         // An origin whose join has not arrived yet is no member either, so it must have written to count as stopped.
-        let has_stopped = |origin: &OriginId| members.binary_search(origin).is_err() && clock.get(*origin).0 > 0;
-        self.reports.others.retain(|origin, known| !has_stopped(origin) || now.steady_ms - known.received_ms < KEPT_MS);
+        self.reports.others.retain(|origin, known| {
+            let may_count = || clock.get(*origin) == Time::ZERO || now.steady_ms - known.received_ms < KEPT_MS;
+            members.binary_search(origin).is_ok() || (known.latest.sequence > 0 && may_count())
+        });
         self.reports.others.values_mut().for_each(|known| known.review(&clock, now));
+        for &member in members {
+            self.reports.others.entry(member).or_insert_with(|| Known::new(now.steady_ms));
+        }
         for link in self.links.values() {
-            let known = self.reports.others.entry(link.peer).or_insert_with(|| Known::new(now.steady_ms));
-            known.linked_ms = known.linked_ms.max(Some(link.heard_ms));
+            self.reports
+                .others
+                .entry(link.peer)
+                .and_modify(|known| known.linked_ms = known.linked_ms.max(Some(link.heard_ms)));
         }
     }
 

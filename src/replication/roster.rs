@@ -115,13 +115,13 @@ impl Mesh {
         let is_heard = |origin| self.reports.others.get(origin).is_some_and(|known| known.is_fresh(now));
         let (present, absent): (Vec<OriginId>, Vec<OriginId>) =
             members.iter().partition(|&origin| self.is_linked(*origin) || is_heard(origin));
-        // How long ago each was first and last heard.
+        // How long ago each was last heard, and was learnt of. Those that were never members at once did not go together.
         let span = |origin: &OriginId| {
-            let first_ms = self.reports.others.get(origin).map_or(self.started_ms, |known| known.first_received_ms);
-            silence_ms(origin)..=(now.steady_ms - first_ms).max(silence_ms(origin)) + TOGETHER_MS
+            let known_ms = self.reports.others.get(origin).map_or(0, |known| now.steady_ms - known.since_ms);
+            silence_ms(origin).min(known_ms)..=known_ms
         };
         let listened_ms = now.steady_ms - self.roster.listening_ms;
-        for origin in absent.iter().filter(|origin| silence_ms(origin).min(listened_ms) >= limit_ms) {
+        for origin in absent.iter().filter(|origin| listened_ms.min(*span(origin).start()) >= limit_ms) {
             let own = span(origin);
             let together =
                 absent.iter().map(span).filter(|other| other.start() <= own.end() && own.start() <= other.end());

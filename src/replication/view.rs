@@ -116,7 +116,7 @@ impl Mesh {
                 id,
                 version,
                 state,
-                lag_ms: known.map_or(now.steady_ms - self.started_ms, |known| known.lag_ms(now)),
+                lag_ms: known.map_or(0, |known| known.lag_ms(now)),
                 skew_ms: known.and_then(|known| known.vote(now)).map(|vote| vote.wall_ms),
                 is_skewed: known.is_some_and(|known| known.is_skewed),
                 is_equal: self.digests.peers.get(&origin).and_then(|digest| digest.is_equal),

@@ -80,9 +80,12 @@ impl<'s> Applier<'s> {
 
     pub fn sweep(&mut self, shard: &mut Shard, place: Place, kind: Kind, origin: OriginId, sweep: &Sweep) -> Presence {
         let mut markers = BTreeMap::<OriginId, Marker>::new();
-        let marked = |seen: Stamp| {
-            let first = || Marker::new(place.shard.db, place.key, kind, None, seen);
-            markers.entry(seen.origin).and_modify(Marker::count_another).or_insert_with(first);
+        let marked = |seen: Stamp, member: Option<&[u8]>| {
+            let marker = || Marker::new(place.shard.db, place.key, kind, member, seen);
+            match member {
+                Some(_) => self.aftermath.markers.push(marker()),
+                None => _ = markers.entry(seen.origin).and_modify(Marker::count_another).or_insert_with(marker),
+            }
         };
         let apply = |part: &mut Part| sweep.apply(part, origin, &self.store.thresholds, marked);
         let (_, presence) = shard.modify(place, kind, |entry| entry.with_part(kind, apply));
@@ -97,7 +100,7 @@ impl<'s> Applier<'s> {
         for id in store.keyspace.shards_of(db) {
             locked.get_mut(id).rebuild(|key, entry, before| {
                 let mut parts = entry.take_parts();
-                parts.iter_mut().for_each(|part| sweep.apply(part, origin, &store.thresholds, drop));
+                parts.iter_mut().for_each(|part| sweep.apply(part, origin, &store.thresholds, |_, _| {}));
                 *entry = parts.into();
                 if let Some(observer) = store.observer().filter(|_| before.kind.is_some()) {
                     let exists = entry.status(&store.origins).kind.is_some();

@@ -6,16 +6,19 @@
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
-use ahash::AHashSet;
+use ahash::{AHashMap, AHashSet};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::op::{Seen, covers};
-use super::part::{Part, PartBuilder, Summary, Thresholds};
+use super::part::{Part, PartBuilder, Summary, Thresholds, store_cell};
 use crate::codec::{self, Malformed};
 use crate::collections::View;
 use crate::crdt::change::Progress;
 use crate::crdt::{Cell, OriginId, Stamp, Sum, Time};
+
+/// A part is mostly markers if fewer than one in this many of its elements are live.
+const MOSTLY_MARKERS: usize = 2;
 
 /// Erases the assigns up to `seen`, the listed runs as far as they had come, and the writes of the op's own origin.
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,8 +93,15 @@ impl<'a> Sweep<'a> {
         })
     }
 
-    /// Calls `marked` for each run that it cuts whole, with that run's origin and its time in `seen`.
-    pub fn apply(&self, part: &mut Part, origin: OriginId, thresholds: &Thresholds, mut marked: impl FnMut(Stamp)) {
+    /// Calls `marked` for each run that it cuts whole, with that run's origin and its time in `seen`. It also gets the
+    /// member, if that is one of a few among many markers.
+    pub fn apply(
+        &self,
+        part: &mut Part,
+        origin: OriginId,
+        thresholds: &Thresholds,
+        mut marked: impl FnMut(Stamp, Option<&[u8]>),
+    ) {
         let mut seen = Cow::from(&self.seen[..]);
         if !seen.is_sorted_by_key(|stamp| stamp.origin) {
             seen.to_mut().sort_unstable_by_key(|stamp| stamp.origin);
@@ -99,6 +109,9 @@ impl<'a> Sweep<'a> {
         let (kind, view) = part.view();
         if part.summary().is_swept_by(origin, &seen) {
             return *part = Part::new(kind);
+        }
+        if !kind.has_rule() && view.len() < view.total() / MOSTLY_MARKERS {
+            return self.apply_in_place(part, origin, &seen, thresholds, marked);
         }
         let swept = |bytes, cell: &mut _| {
             Cell::fill(cell, bytes);
@@ -112,7 +125,7 @@ impl<'a> Sweep<'a> {
             swept(bytes, &mut cell);
             for run in &runs {
                 if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
-                    marked(self.seen[run.origin]);
+                    marked(self.seen[run.origin], None);
                 }
             }
             rest.push(member, &cell, thresholds);
@@ -130,6 +143,33 @@ impl<'a> Sweep<'a> {
         // No node lists a member twice. A sweep that does changes nothing.
         if let Some(rest) = rest.finish() {
             *part = rest;
+        }
+    }
+
+    /// The same, without reading the markers that the part has already. An absent member may hold up very many.
+    fn apply_in_place(
+        &self,
+        part: &mut Part,
+        origin: OriginId,
+        seen: &[Stamp],
+        thresholds: &Thresholds,
+        mut marked: impl FnMut(Stamp, Option<&[u8]>),
+    ) {
+        let (kind, view) = part.view();
+        let mut runs: AHashMap<_, _> =
+            self.counted().map_while(Result::ok).map(|counted| (counted.member, counted.runs)).collect();
+        let mut scratch = Vec::new();
+        for member in view.listed().map(|record| record.member.to_vec()).collect::<Vec<_>>() {
+            part.update(&member, thresholds, &mut scratch, |old, out| {
+                let mut cell = Cell::decode(old.unwrap_or_default());
+                cell.sweep(origin, |stamp| covers(seen, stamp));
+                for run in runs.remove(&member[..]).unwrap_or_default() {
+                    if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
+                        marked(self.seen[run.origin], Some(&member));
+                    }
+                }
+                store_cell(kind, &cell, out)
+            });
         }
     }
 }

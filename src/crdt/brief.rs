@@ -11,6 +11,7 @@ const HAS_SET: u8 = 2;
 const HAS_HELD: u8 = 4;
 const IS_PARTING: u8 = 8;
 const HAS_DEADLINE: u8 = 16;
+const IS_HEIR: u8 = 32;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Brief {
@@ -22,6 +23,7 @@ pub struct Brief {
     pub set: Option<Stamp>,
     held: Option<Stamp>,
     is_parting: bool,
+    is_heir: bool,
 }
 
 /// Appends how far `number` is from `base`, either way.
@@ -53,6 +55,7 @@ impl Brief {
             | flag(self.set.is_some(), HAS_SET)
             | flag(self.held.is_some(), HAS_HELD)
             | flag(self.is_parting, IS_PARTING)
+            | flag(self.is_heir, IS_HEIR)
             | flag(self.deadline.is_some(), HAS_DEADLINE);
         out.extend_from_slice(&(self.born.0 << 8 | u64::from(flags)).to_le_bytes());
         self.deadline.inspect(|&deadline| put_distance(deadline, self.born.millis(), out));
@@ -85,11 +88,15 @@ impl Brief {
         };
         let set = if has(HAS_SET) { stamp() } else { None };
         let held = if has(HAS_HELD) { stamp() } else { None };
-        Self { born, deadline, birth, set, held, is_parting: has(IS_PARTING) }
+        Self { born, deadline, birth, set, held, is_parting: has(IS_PARTING), is_heir: has(IS_HEIR) }
     }
 
     fn held_role(&self) -> Role {
         if self.is_parting { Role::Parting } else { Role::Held }
+    }
+
+    fn birth_payload(&self) -> &'static [u8] {
+        if self.is_heir { life::HEIR } else { &[] }
     }
 
     fn payload(&self) -> Payload<'static> {
@@ -106,8 +113,9 @@ impl Brief {
         };
         let Some(stamp) = stamp else { return false };
         packed::begin_sole_assign(stamp, out);
-        if member != life::BIRTH {
-            self.payload().write(out);
+        match member {
+            life::BIRTH => out.extend_from_slice(self.birth_payload()),
+            _ => self.payload().write(out),
         }
         true
     }
@@ -116,7 +124,7 @@ impl Brief {
     #[inline]
     pub fn without(mut self, member: &[u8]) -> Self {
         match member {
-            life::BIRTH => self.birth = None,
+            life::BIRTH => (self.birth, self.is_heir) = (None, false),
             life::SET => self.set = None,
             _ if self.held_role().member() == Some(member) => (self.held, self.is_parting) = (None, false),
             _ => {}
@@ -132,7 +140,9 @@ impl Brief {
         let mut brief = rest;
         if member == life::BIRTH {
             (brief.born, brief.birth) = (assign.stamp.time, Some(assign.stamp.origin));
-            return (assign.payload.is_empty() && (rest.is_empty() || rest.born == brief.born)).then_some(brief);
+            brief.is_heir = !assign.payload.is_empty();
+            let agrees = rest.is_empty() || rest.born == brief.born;
+            return (agrees && assign.payload == brief.birth_payload()).then_some(brief);
         }
         let payload = Payload::read(assign.payload);
         (brief.born, brief.deadline) = (payload.saw.newest, payload.deadline);
@@ -150,7 +160,7 @@ impl Brief {
     pub fn life(&self) -> Life {
         let mut life = Life::default();
         if self.birth.is_some() {
-            life.add_birth(self.born);
+            life.add_birth(self.born, self.birth_payload());
         }
         for (stamp, role) in [(self.set, Role::Set), (self.held, self.held_role())] {
             if let Some(stamp) = stamp {
@@ -180,7 +190,7 @@ mod tests {
                 let deadline = [None, Some(7), Some(u64::MAX)][rng.usize(..3)];
                 Payload { deadline, replaced: &[], saw }.write(&mut cell);
             }
-            cell.extend((rng.u8(..9) == 0).then_some(0));
+            cell.extend((rng.u8(..9) == 0).then(|| rng.u8(..2)));
             if rng.u8(..4) == 0 {
                 brief = brief.without(member);
                 cells.remove(member);

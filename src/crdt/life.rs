@@ -26,6 +26,10 @@ pub const HELD: &[u8] = b"h";
 pub const PARTING: &[u8] = b"p";
 pub const MEMBERS: [&[u8]; 4] = [SET, BIRTH, HELD, PARTING];
 
+/// The payload of a birth that took the place of an expiry which some member lacked. That member may be writing to the
+/// earlier key with no deadline, and only this key's can end those writes. So this one counts as old as can be.
+pub const HEIR: &[u8] = &[1];
+
 /// Long enough for every member to have acknowledged a parting expiry, so that it is mostly looked at once.
 const PARTING_MS: u64 = 2000;
 const TIME_BYTES: usize = 7;
@@ -144,8 +148,16 @@ impl Expiry {
 #[derive(Clone, Copy, Debug)]
 struct Birth {
     time: Time,
-    /// Whether it is that of a SET whose value does not show. Such a SET has no say in how long the key lasts.
-    is_hidden: bool,
+    showing: Showing,
+}
+
+/// What has become of the value that came with a birth. One that does not show has no say in how long the key lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Showing {
+    Shown,
+    BehindAnotherType,
+    /// It lost to another SET, and so makes no expiry void either.
+    Lost,
 }
 
 /// The live records of one key.
@@ -154,12 +166,14 @@ pub struct Life {
     births: SmallVec<[Birth; 2]>,
     expiries: SmallVec<[Expiry; 2]>,
     replaced: Vec<SetName>,
+    is_heir: bool,
 }
 
 impl Life {
     #[inline]
-    pub fn add_birth(&mut self, time: Time) {
-        self.births.push(Birth { time, is_hidden: false });
+    pub fn add_birth(&mut self, time: Time, payload: &[u8]) {
+        self.births.push(Birth { time, showing: Showing::Shown });
+        self.is_heir |= payload == HEIR;
     }
 
     #[inline]
@@ -170,7 +184,7 @@ impl Life {
     /// Takes in an assign to one of the four elements.
     pub fn add_record(&mut self, member: &[u8], assign: &Assign) {
         let role = match member {
-            BIRTH => return self.add_birth(assign.stamp.time),
+            BIRTH => return self.add_birth(assign.stamp.time, assign.payload),
             HELD => Role::Held,
             PARTING => Role::Parting,
             _ => Role::Set,
@@ -180,13 +194,13 @@ impl Life {
         self.add_expiry(Expiry { stamp: assign.stamp, role, deadline, saw });
     }
 
-    /// Takes in an assign to the key's string, after the records. `is_shown` says whether the key shows its value.
+    /// Takes in an assign to the key's string, after the records.
     #[inline]
-    pub fn add_string(&mut self, assign: &Assign, is_shown: bool, origins: &Origins) {
+    pub fn add_string(&mut self, assign: &Assign, showing: Showing, origins: &Origins) {
         let payload = string::Payload::read(assign.payload);
         let born = payload.lifetime.birth(assign.stamp);
-        self.births.extend(born.map(|time| Birth { time, is_hidden: !is_shown }));
-        if !is_shown || matches!(payload.lifetime, string::Lifetime::Kept { .. }) {
+        self.births.extend(born.map(|time| Birth { time, showing }));
+        if showing != Showing::Shown || matches!(payload.lifetime, string::Lifetime::Kept { .. }) {
             return;
         }
         let is_seen = |time| self.expiries.iter().any(|expiry| expiry.role == Role::Set && expiry.saw.names(time));
@@ -203,7 +217,8 @@ impl Life {
 
     #[inline]
     pub fn is_void(&self, expiry: &Expiry) -> bool {
-        self.births.iter().any(|birth| birth.time.millis() > expiry.ends_ms() && birth.time > expiry.saw.newest)
+        let is_later = |time: Time| time.millis() > expiry.ends_ms() && time > expiry.saw.newest;
+        self.births.iter().any(|birth| birth.showing != Showing::Lost && is_later(birth.time))
     }
 
     /// The expiries that decide the deadline.
@@ -216,7 +231,9 @@ impl Life {
     }
 
     fn are_births_named<'a>(&self, expiries: impl Iterator<Item = &'a Expiry> + Clone) -> bool {
-        self.births.iter().all(|birth| birth.is_hidden || expiries.clone().any(|expiry| expiry.saw.names(birth.time)))
+        self.births
+            .iter()
+            .all(|birth| birth.showing != Showing::Shown || expiries.clone().any(|expiry| expiry.saw.names(birth.time)))
     }
 
     /// The deadline in force.
@@ -273,7 +290,13 @@ impl Life {
         let named = self.expiries.iter().map(|expiry| expiry.saw.oldest);
         let oldest = self.births.iter().map(|birth| birth.time).chain(named).min().unwrap_or_default().millis();
         // Only a clock that was far ahead gives a birth after the deadline.
-        if self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
+        if self.is_heir || self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
+    }
+
+    /// The births that a parting expiry names.
+    pub fn births_to_leave(&self, now_ms: u64) -> Births {
+        let births = self.births_to_name(now_ms);
+        Births { oldest: if self.is_heir { Time::ZERO } else { births.oldest }, ..births }
     }
 
     /// When the records may go, if the key has no data.

@@ -2,7 +2,7 @@
 
 use super::apply::Element;
 use super::edit::Intent;
-use super::entry::Status;
+use super::lifetime::Found;
 use super::{Access, Condition, Event, Kind, Txn};
 use crate::crdt::life::Role;
 use crate::crdt::{Cell, Origins, counter, sets, string, zset};
@@ -44,7 +44,7 @@ impl Txn<'_> {
             self.write(Element { place: to, kind, member: &member }, event, Intent::Assign);
         }
         if kind != Kind::String && !kind.has_rule() {
-            self.record_write(to, event, Status::default());
+            self.record_write(to, event, Found::Nothing);
         }
         if deadline.is_some() && kind != Kind::String {
             self.write_expiry(to, Role::Set, deadline, event);

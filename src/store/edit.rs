@@ -5,9 +5,10 @@
 
 use super::apply::{Element, change_cell};
 use super::draft::Draft;
-use super::entry::{Entry, Status};
+use super::entry::Entry;
 use super::journal::Aftermath;
 use super::keyspace::Place;
+use super::lifetime::Found;
 use super::op::{Seen, Write};
 use super::shard::Presence;
 use super::sweep::Sweep;
@@ -85,12 +86,14 @@ impl Txn<'_> {
         let Self { store, locked, draft, applier, payload, .. } = self;
         payload.clear();
         let is_single = std::mem::take(&mut draft.is_single);
-        let (mut decide, mut decided, mut before) = (Some(decide), Ok(None), Status::default());
+        let (mut decide, mut decided, mut before) = (Some(decide), Ok(None), Found::Nothing);
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let (_, presence) = locked.get_mut(place.shard).modify(place, kind, |entry| {
             let Some(status) = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms)) else { return };
             let Some(decide) = decide.take_if(|_| reach != Reach::Key || !entry.has_records()) else { return };
-            before = status;
+            if status.kind.is_some() {
+                before = Found::Key { deadline: status.deadline };
+            }
             entry.update(kind, member, &store.thresholds, &mut applier.cell, |old, out| {
                 let mut cell = Cell::default();
                 cell.fill(old.unwrap_or_default());
@@ -159,14 +162,14 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Erases what a write to the key as `kind` must, and returns the status that the key had.
-    pub(super) fn clear_the_way(&mut self, place: Place, kind: Kind, event: Event) -> Status {
-        let before = self.status(place);
-        match before.shown(self.now_ms()) {
-            Some(_) => self.erase_other_types(place, kind, event),
-            None => self.erase(place, Event::Expired, |_| true),
+    /// Erases what a write to the key as `kind` must, and returns what it found.
+    pub(super) fn clear_the_way(&mut self, place: Place, kind: Kind, event: Event) -> Found {
+        let found = self.find_life(place);
+        match found {
+            Found::Key { .. } => self.erase_other_types(place, kind, event),
+            Found::Nothing | Found::Legacy => self.erase(place, Event::Expired, |_| true),
         }
-        before
+        found
     }
 
     pub(super) fn erase_other_types(&mut self, place: Place, kind: Kind, event: Event) {

@@ -10,7 +10,7 @@ use smallvec::{SmallVec, smallvec};
 use super::part::{self, Large, Part, Summary, Thresholds};
 use crate::collections::{Outcome, Pack, PackOr, View};
 use crate::crdt::brief::Brief;
-use crate::crdt::life::{self, Life};
+use crate::crdt::life::{self, Life, Showing};
 use crate::crdt::string::{self, Lifetime};
 use crate::crdt::{Cell, Kind, Origins, packed};
 
@@ -274,9 +274,14 @@ impl Entry {
         let assigns = self.string_assigns();
         if !assigns.is_empty() {
             let cell = Cell::skim(assigns);
-            let shown = string::winner(&cell, origins).filter(|_| self.kind() == Some(Kind::String));
+            let winner = string::winner(&cell, origins).map(|winner| winner.stamp);
             for assign in &cell.assigns {
-                life.add_string(assign, shown.is_some_and(|shown| shown.stamp == assign.stamp), origins);
+                let showing = match self.kind() {
+                    _ if winner != Some(assign.stamp) => Showing::Lost,
+                    Some(Kind::String) => Showing::Shown,
+                    _ => Showing::BehindAnotherType,
+                };
+                life.add_string(assign, showing, origins);
             }
         }
         life

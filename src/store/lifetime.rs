@@ -18,7 +18,30 @@ pub(super) struct Parting {
     saw: Births,
 }
 
+/// What a write found of its key.
+#[derive(Clone, Copy, Default)]
+pub(super) enum Found {
+    #[default]
+    Nothing,
+    /// An expiry that some member lacks, of a key that has ended.
+    Legacy,
+    Key {
+        deadline: Option<u64>,
+    },
+}
+
 impl Txn<'_> {
+    pub(super) fn find_life(&self, place: Place) -> Found {
+        let status = self.status(place);
+        if status.shown(self.now_ms()).is_some() {
+            return Found::Key { deadline: status.deadline };
+        }
+        // Whoever has a SET has its expiry.
+        let may_be_lacked = || self.life(place).deciding().any(|expiry| expiry.role != Role::OfString);
+        let is_lacked =
+            status.deadline.is_some() && may_be_lacked() && self.parting(place, &self.store.witnesses()).is_some();
+        if is_lacked { Found::Legacy } else { Found::Nothing }
+    }
     pub(super) fn life(&self, place: Place) -> Life {
         self.entry(place).map(|entry| entry.life(&self.store.origins)).unwrap_or_default()
     }
@@ -48,27 +71,26 @@ impl Txn<'_> {
         }
     }
 
-    /// Follows an assign or an increment on a key that users saw as `before`.
+    /// Follows an assign or an increment.
     #[inline]
-    pub(super) fn record_write(&mut self, place: Place, event: Event, before: Status) {
-        if !self.records_lives {
-            return;
-        }
-        if before.shown(self.now_ms()).is_none() {
-            let birth = Change::Assign { erase: Erase::default(), payload: &[] };
-            self.change(Element { place, kind: Kind::Expiry, member: life::BIRTH }, event, birth);
-        } else if before.deadline.is_some() {
-            self.write_expiry(place, Role::Held, before.deadline, event);
-        }
+    pub(super) fn record_write(&mut self, place: Place, event: Event, found: Found) {
+        let payload = match found {
+            _ if !self.records_lives => return,
+            Found::Key { deadline: None } => return,
+            Found::Key { deadline } => return self.write_expiry(place, Role::Held, deadline, event),
+            Found::Nothing => &[],
+            Found::Legacy => life::HEIR,
+        };
+        let birth = Change::Assign { erase: Erase::default(), payload };
+        self.change(Element { place, kind: Kind::Expiry, member: life::BIRTH }, event, birth);
     }
 
     /// Follows a write that may have erased the SET or the birth on which the key's deadline rested.
-    pub(super) fn keep_deadline(&mut self, place: Place, event: Event, before: Status) {
-        if self.records_lives && before.shown(self.now_ms()).is_some() {
-            let after = self.status(place);
-            if after.kind.is_some() && after.deadline != before.deadline {
-                self.write_expiry(place, Role::Set, before.deadline, event);
-            }
+    pub(super) fn keep_deadline(&mut self, place: Place, event: Event, found: Found) {
+        let Found::Key { deadline } = found else { return };
+        let after = self.status(place);
+        if self.records_lives && after.kind.is_some() && after.deadline != deadline {
+            self.write_expiry(place, Role::Set, deadline, event);
         }
     }
 
@@ -127,7 +149,7 @@ impl Txn<'_> {
         let life = self.life(place);
         let (deadline, born_ms) = (life.deadline()?, life.born_ms());
         let is_known = life.deciding().all(|expiry| witnesses.all_hold(expiry.stamp, born_ms));
-        (!is_known).then(|| Parting { deadline, saw: life.births_to_name(self.now_ms()) })
+        (!is_known).then(|| Parting { deadline, saw: life.births_to_leave(self.now_ms()) })
     }
 
     pub(super) fn leave(&mut self, place: Place, event: Event, Parting { deadline, saw }: Parting) {

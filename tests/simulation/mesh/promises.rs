@@ -148,7 +148,9 @@ impl Promises {
                 || all.iter().filter(|set| view.seen.has(set.op)).filter_map(|set| Some((set, set_deadline(set)?)));
             for write in live.iter().filter(|write| is_data(write)) {
                 let deadlines = sets().filter(|(set, _)| saw(history, set, write)).map(|(_, deadline)| deadline);
-                let Some(ended_ms) = deadlines.max().filter(|&ended_ms| millis(write.time) <= ended_ms) else {
+                let Some(ended_ms) =
+                    deadlines.max().filter(|&ended_ms| millis(write.time) <= ended_ms && ended_ms < view.now_ms)
+                else {
                     continue;
                 };
                 let is_later = |birth: &&&Write| birth.birth() == Some(birth.index) && millis(birth.time) > ended_ms;

@@ -1,6 +1,6 @@
 //! Each command as assigns, increments and removes, and the reply that it must get.
 
-use super::life::SET;
+use super::life::{Found, SET};
 use super::{Action, Draft, Key, Lifetime, Quarters, Rule, Type};
 use crate::workload::{Command, Reply, Ttl, Verb};
 
@@ -124,15 +124,14 @@ impl Draft<'_> {
         true
     }
 
-    /// Any write erases the other types. One that creates a key also erases expired data and old records. Returns the
-    /// deadline that the key had, if it showed.
-    pub(super) fn make_way(&mut self, key: Key, kind: Type) -> Option<Option<u64>> {
-        let before = self.view().shown(key).map(|(_, deadline)| deadline);
+    /// Any write erases the other types. One that creates a key also erases expired data and old records.
+    pub(super) fn make_way(&mut self, key: Key, kind: Type) -> Found {
+        let before = self.find(key);
         let label = if let Type::Ruled(kind) = kind { kind.label() } else { "" };
         let stays = |other, member: &str| {
             other == kind || other == Type::Expiry || (other, member) == (Type::Declaration, label)
         };
-        self.erase(key, |other, member| before.is_none() || !stays(other, member));
+        self.erase(key, |other, member| matches!(before, Found::None { .. }) || !stays(other, member));
         before
     }
 
@@ -205,7 +204,7 @@ impl Draft<'_> {
             self.write(target, kind, member, action);
         }
         if !matches!(kind, Type::Ruled(_)) {
-            self.record_write(target, None);
+            self.record_write(target, Found::None { is_lacked: false });
         }
         if deadline.is_some() {
             self.write_expiry(target, SET, deadline);

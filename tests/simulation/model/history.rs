@@ -47,7 +47,10 @@ pub enum Action {
     Update(Update),
     State(State),
     Declare(SetKind),
-    Birth,
+    /// An heir took the place of an expiry that some member lacked.
+    Birth {
+        is_heir: bool,
+    },
     /// It replaces the expiries of the SETs with these places among the key's writes.
     Deadline {
         deadline: Option<u64>,

@@ -35,6 +35,15 @@ pub struct Expiry<'a> {
     pub saw: Saw,
 }
 
+/// What a write found of its key.
+#[derive(Clone, Copy)]
+pub enum Found {
+    /// With its deadline.
+    Key(Option<u64>),
+    /// It may have ended by an expiry that some member lacks.
+    None { is_lacked: bool },
+}
+
 /// Another member, as a node believes it to be.
 #[derive(Clone, Debug, Default)]
 pub struct Belief {
@@ -53,14 +62,17 @@ pub struct Life<'a> {
     all: &'a [Write],
     /// Each with whether it has a say in how long the key lasts.
     pub births: Vec<(usize, bool)>,
+    /// Those of them that are not of a SET which lost to another.
+    voiding: Vec<usize>,
     pub expiries: Vec<Expiry<'a>>,
+    is_heir: bool,
     now_ms: u64,
 }
 
 impl Write {
     pub fn birth(&self) -> Option<usize> {
         match (&self.action, self.lifetime) {
-            (Action::Birth, _) | (_, Lifetime::Born(_)) => Some(self.index),
+            (Action::Birth { .. }, _) | (_, Lifetime::Born(_)) => Some(self.index),
             (_, Lifetime::Kept(born)) => born,
             _ => None,
         }
@@ -71,10 +83,15 @@ impl<'a> View<'a> {
     pub fn life(self, key: Key) -> Life<'a> {
         let (live, all) = (self.live(key), self.history.writes_to(key));
         let is_string = self.kind(key) == Some(Type::String);
-        let shown = live.iter().rfind(|write| is_string && write.kind == Type::String && write.is_assign());
+        let winner = live.iter().rfind(|write| write.kind == Type::String && write.is_assign());
+        let shown = winner.filter(|_| is_string);
+        let has_won =
+            |write: &&&Write| write.kind != Type::String || winner.is_some_and(|won| won.index == write.index);
+        let voiding = live.iter().filter(has_won).filter_map(|write| write.birth()).collect();
+        let is_heir = live.iter().any(|write| write.action == Action::Birth { is_heir: true });
         let is_shown = |write: &Write| write.kind != Type::String || shown.is_some_and(|won| won.index == write.index);
         let births = live.iter().filter_map(|write| Some((write.birth()?, is_shown(write)))).collect();
-        let mut life = Life { all, births, expiries: Vec::new(), now_ms: self.now_ms };
+        let mut life = Life { all, births, voiding, is_heir, expiries: Vec::new(), now_ms: self.now_ms };
 
         let mut is_replaced = false;
         for write in &live {
@@ -113,7 +130,10 @@ impl<'a> Life<'a> {
     }
 
     fn is_void(&self, expiry: &Expiry) -> bool {
-        self.birth_times().any(|born| millis(born) > expiry.ends_ms && born > self.time(expiry.saw[1]))
+        self.voiding
+            .iter()
+            .map(|&birth| self.all[birth].time)
+            .any(|born| millis(born) > expiry.ends_ms && born > self.time(expiry.saw[1]))
     }
 
     fn has_unnamed_birth(&self, expiries: &[Expiry]) -> bool {
@@ -156,24 +176,34 @@ impl<'a> Life<'a> {
     pub fn born_ms(&self) -> u64 {
         let named = self.expiries.iter().map(|expiry| self.time(expiry.saw[0]));
         let oldest = millis(self.birth_times().chain(named).min().unwrap_or(0));
-        if self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
+        if self.is_heir || self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
     }
 }
 
 impl Draft<'_> {
-    /// Follows an assign or an increment. `before` is the deadline that the key had, if it showed at all.
-    pub(super) fn record_write(&mut self, key: Key, before: Option<Option<u64>>) {
+    pub(super) fn find(&self, key: Key) -> Found {
+        let is_record = |expiry: &Expiry| expiry.write.kind == Type::Expiry;
+        match self.view().shown(key) {
+            Some((_, deadline)) => Found::Key(deadline),
+            None => Found::None {
+                is_lacked: self.parting(key).is_some() && self.view().life(key).deciding().iter().any(is_record),
+            },
+        }
+    }
+
+    /// Follows an assign or an increment.
+    pub(super) fn record_write(&mut self, key: Key, before: Found) {
         match before {
             _ if !self.setting.records_lives => {}
-            None => _ = self.write(key, Type::Expiry, BIRTH, Action::Birth),
-            Some(None) => {}
-            Some(deadline) => self.write_expiry(key, HELD, deadline),
+            Found::None { is_lacked } => _ = self.write(key, Type::Expiry, BIRTH, Action::Birth { is_heir: is_lacked }),
+            Found::Key(None) => {}
+            Found::Key(deadline) => self.write_expiry(key, HELD, deadline),
         }
     }
 
     /// No write to a key that stays changes its deadline by the way.
-    pub(super) fn keep_deadline(&mut self, key: Key, before: Option<Option<u64>>) {
-        if let (Some(before), Some((_, after))) = (before, self.view().held(key))
+    pub(super) fn keep_deadline(&mut self, key: Key, before: Found) {
+        if let (Found::Key(before), Some((_, after))) = (before, self.view().held(key))
             && before != after
             && self.setting.records_lives
         {
@@ -212,8 +242,8 @@ impl Draft<'_> {
         self.add(key, Type::Expiry, member, Action::Deadline { deadline, saw, replaced });
     }
 
-    /// Erases all of a key, and leaves its deadline if some member may have the key without it.
-    pub fn bury(&mut self, key: Key) {
+    /// What a key leaves if some member may have it without its expiry.
+    fn parting(&self, key: Key) -> Option<Action> {
         let (view, life) = (self.view(), self.view().life(key));
         let lacks = |member: &Belief, expiry: &Expiry| {
             let held = member.holds.get(&view.history.ops[expiry.write.op].writer);
@@ -222,11 +252,13 @@ impl Draft<'_> {
         let is_unknown = |member| life.deciding().iter().any(|expiry| lacks(member, expiry));
         let parting =
             life.deadline().filter(|_| self.setting.records_lives && self.setting.members.iter().any(is_unknown));
-        let parting = parting.map(|deadline| Action::Deadline {
-            deadline: Some(deadline),
-            saw: life.to_name(),
-            replaced: Vec::new(),
-        });
+        let [oldest, newest] = life.to_name();
+        let saw = [oldest.filter(|_| !life.is_heir), newest];
+        parting.map(|deadline| Action::Deadline { deadline: Some(deadline), saw, replaced: Vec::new() })
+    }
+
+    pub fn bury(&mut self, key: Key) {
+        let parting = self.parting(key);
         self.delete(key);
         if let Some(parting) = parting {
             self.write(key, Type::Expiry, PARTING, parting);

@@ -29,8 +29,8 @@ pub struct Arrival {
     stage: Stage,
     /// Whether it started with no history and has met nobody. Then it has yet to catch up, when it does meet someone.
     pub is_new: bool,
-    /// The count of ops and merges when it last grew, and when that was.
-    progress: u64,
+    /// A measure of what it lacks, and when that last changed.
+    shortfall: u64,
     progress_ms: u64,
 }
 
@@ -74,9 +74,11 @@ impl Mesh {
         let has_all = members.iter().all(|origin| is_level(origin) && is_heard(origin));
         let has_caught_up = has_all || (!is_behind && members.iter().any(can_vouch));
 
-        let progress = self.tally.applied + self.tally.repeated + self.counters.state_merges;
-        if is_behind && (progress != self.arrival.progress || self.merging.is_some()) {
-            (self.arrival.progress, self.arrival.progress_ms) = (progress, uptime_ms);
+        let clock = self.store.clock();
+        let awaited = members.iter().filter(|origin| !is_level(origin)).filter_map(known);
+        let shortfall = awaited.map(|known| known.shortfall(&clock)).fold(0, u64::wrapping_add);
+        if is_behind && (shortfall != self.arrival.shortfall || self.merging.is_some()) {
+            (self.arrival.shortfall, self.arrival.progress_ms) = (shortfall, uptime_ms);
         }
         if has_caught_up || self.is_paused {
             self.arrival.stage = Stage::Serving;

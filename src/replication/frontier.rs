@@ -1,11 +1,12 @@
 //! What the members' reports allow this node to let go, and what they say of its time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::reports::Known;
 use super::timekeeper::Vote;
 use super::{Mesh, Now, Stage};
-use crate::crdt::{OriginId, Time};
+use crate::crdt::{NodeName, OriginId, Time};
 use crate::storage::Storage;
 use crate::store::{Acknowledged, Store, Witness, Witnesses};
 
@@ -91,13 +92,19 @@ impl Mesh {
     }
 
     pub(super) fn review_time(&mut self, members: &[OriginId], now: Now) {
-        let (limit, mut votes) = (self.settings.max_clock_skew_ms, Vec::<Vote>::new());
+        // By name, since a node that has just started again is heard as two origins for a moment.
+        let (limit, mut votes) = (self.settings.max_clock_skew_ms, BTreeMap::<NodeName, (u64, Vote)>::new());
         for (&origin, known) in self.reports.others.iter_mut().filter(|(origin, _)| members.contains(origin)) {
             let Some(vote) = known.vote(now).filter(|_| known.is_fresh(now)) else { continue };
-            votes.push(vote);
+            let node = self.store.origins().get(origin).node;
+            if node != self.store.writer().origin.node
+                && votes.get(&node).is_none_or(|&(age_ms, _)| known.age_ms(now) < age_ms)
+            {
+                votes.insert(node.clone(), (known.age_ms(now), vote));
+            }
             let is_skewed = vote.wall_ms.unsigned_abs() > limit;
             if is_skewed != std::mem::replace(&mut known.is_skewed, is_skewed) {
-                let (node, seconds) = (self.store.origins().get(origin).node, vote.wall_ms / 1000);
+                let seconds = vote.wall_ms / 1000;
                 match is_skewed {
                     true => tracing::warn!(
                         "clock skew: {node}'s clock is {seconds:+} s from this node's; check NTP on both"
@@ -107,6 +114,7 @@ impl Mesh {
             }
         }
         let (is_alone, was_off) = (members.is_empty() && !self.settings.expects_peers, self.timekeeper.lead_ms() != 0);
+        let votes: Vec<Vote> = votes.into_values().map(|(_, vote)| vote).collect();
         self.timekeeper.review(now, &votes, is_alone, limit.min(i64::MAX as u64) as i64);
         match self.timekeeper.lead_ms() {
             0 if was_off => tracing::info!("this node follows its wall clock again"),

@@ -88,6 +88,12 @@ impl Known {
         })
     }
 
+    /// A measure of what `clock` lacks of the report that will be settled next. It changes as that arrives.
+    pub fn shortfall(&self, clock: &Clock) -> u64 {
+        let stamps = self.settling.iter().flat_map(|report| report.applied.stamps());
+        stamps.map(|stamp| stamp.time.0.saturating_sub(clock.get(stamp.origin).0)).fold(0, u64::wrapping_add)
+    }
+
     /// How long the member has lacked a write that this node has.
     pub fn lag_ms(&self, now: Now) -> u64 {
         match &self.behind {

@@ -10,7 +10,7 @@ use super::keyspace::Place;
 use super::{Event, Kind, Txn, Witnesses};
 use crate::crdt::change::Erase;
 use crate::crdt::life::{self, Births, Expiry, Life, Payload, Role};
-use crate::crdt::{Cell, Change, Stamp, Time};
+use crate::crdt::{Cell, Change, Stamp, Time, string};
 
 /// What a key that is being deleted leaves behind.
 pub(super) struct Parting {
@@ -190,9 +190,17 @@ impl Txn<'_> {
                     Kind::Declaration => !Kind::declared(record.member).is_some_and(has_later_members),
                     _ => true,
                 };
-                let goes =
-                    |stamp: Stamp| (can_end && has_ended(stamp.time)) || void.iter().any(|void| void.stamp == stamp);
-                let erase = Cell::decode(record.value).erase_where(goes);
+                let cell = Cell::decode(record.value);
+                // So may it have rewritten a string that was born later.
+                let is_reborn = |stamp: Stamp| {
+                    let assign = cell.assigns.iter().find(|assign| kind == Kind::String && assign.stamp == stamp);
+                    let born = assign.and_then(|assign| string::Payload::read(assign.payload).lifetime.birth(stamp));
+                    born.is_some_and(|born| !has_ended(born))
+                };
+                let erase = cell.erase_where(|stamp| {
+                    (can_end && has_ended(stamp.time) && !is_reborn(stamp))
+                        || void.iter().any(|void| void.stamp == stamp)
+                });
                 if erase != Erase::default() {
                     erases.push((kind, record.member.to_vec(), erase));
                 }

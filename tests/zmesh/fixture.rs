@@ -98,7 +98,9 @@ fn write(mesh: &Mesh, place: &str) {
 /// Returns a mesh whose node `z` is stopped, with data in every place.
 fn build() -> Mesh {
     let mut mesh = Mesh::start("a-b a-z a-absent", &[]);
-    // It holds the markers and the expired keys.
+    // It holds up the expired keys, and the markers of its own increments.
+    PLACES.iter().for_each(|place| _ = mesh["absent"].run(&format!("ZINCRBY {place}:zset 1 marker")));
+    mesh.sync();
     mesh["absent"].stop();
     write(&mesh, "snapshot");
     assert_eq!(mesh["z"].run("SAVE"), "OK");
@@ -115,7 +117,7 @@ fn build() -> Mesh {
 }
 
 #[track_caller]
-fn assert_opens(dir: &Path) -> Node {
+fn assert_opens(dir: &Path, marked: &str) -> Node {
     let mut node = Node::new("z", &[]);
     replace_tree(dir, &node.dir());
     assert!(node.files("log-").len() > 1 && !node.files("merge-").is_empty() && !node.files("snapshot").is_empty());
@@ -127,7 +129,9 @@ fn assert_opens(dir: &Path) -> Node {
         }
         assert_eq!(node.run("KEYS *").split(' ').count(), 19 * PLACES.len());
         assert_eq!(node.figure("crdt", "members"), 4);
-        eventually("the markers are held", || node.info("crdt", "markers_held_by").contains("absent"));
+        eventually("the markers are held", || {
+            node.info("crdt", "markers_held_by").split(',').any(|name| name == marked)
+        });
         assert!(node.figure("crdt", "markers") >= PLACES.len() as u64);
         assert_eq!(node.run("SAVE"), "OK");
         node.restart();
@@ -137,13 +141,13 @@ fn assert_opens(dir: &Path) -> Node {
 
 #[test]
 fn the_stored_directory_of_version_1_opens_with_every_value() {
-    assert_eq!(assert_opens(&stored(1)).run("CRDT.DIGEST"), "ff8b5a339f4ea508094404775a9ae065");
+    assert_eq!(assert_opens(&stored(1), "b").run("CRDT.DIGEST"), "ff8b5a339f4ea508094404775a9ae065");
 }
 
 #[test]
 fn a_directory_written_today_opens_with_every_value() {
     let mesh = build();
-    assert_opens(&mesh["z"].dir());
+    assert_opens(&mesh["z"].dir(), "absent");
     if env::var_os("WRITE_FIXTURE").is_some() {
         let snapshot = fs::read(mesh["z"].dir().join("snapshot.zmesh")).unwrap();
         let dir = stored(u32::from_le_bytes(snapshot[8..12].try_into().unwrap()));

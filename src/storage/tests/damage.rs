@@ -142,7 +142,7 @@ fn a_newer_version_stops_the_start() {
     let disk = three_runs();
     Node::start(&disk).storage.close(true, 0).unwrap();
     for name in [SNAPSHOT, &SEGMENTS.name(4)] {
-        assert!(refusal(&edited(&disk, name, |bytes| bytes[8] = 2)).contains(&format!("{name} has format version 2")));
+        assert!(refusal(&edited(&disk, name, |bytes| bytes[8] = 3)).contains(&format!("{name} has format version 3")));
     }
 }
 

@@ -146,7 +146,12 @@ impl Promises {
             let (all, live) = (history.writes_to(key), view.live(key));
             let sets =
                 || all.iter().filter(|set| view.seen.has(set.op)).filter_map(|set| Some((set, set_deadline(set)?)));
-            for write in live.iter().filter(|write| is_data(write)) {
+            // A SET that lost is no part of the value.
+            let winner =
+                live.iter().rfind(|write| write.kind == Type::String && write.is_assign()).map(|set| set.index);
+            let counts =
+                |write: &Write| write.kind != Type::String || !write.is_assign() || Some(write.index) == winner;
+            for write in live.iter().filter(|write| is_data(write) && counts(write)) {
                 let deadlines = sets().filter(|(set, _)| saw(history, set, write)).map(|(_, deadline)| deadline);
                 let Some(ended_ms) =
                     deadlines.max().filter(|&ended_ms| millis(write.time) <= ended_ms && ended_ms < view.now_ms)

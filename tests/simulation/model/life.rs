@@ -287,7 +287,7 @@ impl Draft<'_> {
                 let site = |write: &Write| (write.kind, write.member, writer(write).clone(), write.is_assign());
                 live.iter().rfind(|other| site(other) == site(write)).is_some_and(|last| has_ended(last))
             }
-            _ => has_ended(write),
+            _ => has_ended(write) && write.birth().is_none_or(|born| has_ended(&life.all[born])),
         };
         let is_void = |write: &Write| void.iter().any(|void| void.write.index == write.index);
         let gone: Vec<usize> =

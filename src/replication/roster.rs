@@ -11,6 +11,8 @@ use crate::store::{Joining, Txn};
 /// The least time between two joins. In version 1 two live nodes of one name displace each other without end.
 const REJOIN_MS: u64 = 500;
 const FIRST_REJOIN_MS: u64 = 5000;
+/// Members report at different moments, so two that were in reach at once may have been heard this far apart.
+const TOGETHER_MS: u64 = 1000;
 const VOUCH_MS: u64 = 200;
 /// A `CRDT.CLOCK` token lists at most so many members that are away.
 const MAX_ABSENT_IN_TOKEN: usize = 2;
@@ -116,15 +118,18 @@ impl Mesh {
         // How long ago each was first and last heard.
         let span = |origin: &OriginId| {
             let first_ms = self.reports.others.get(origin).map_or(self.started_ms, |known| known.first_received_ms);
-            silence_ms(origin)..=(now.steady_ms - first_ms).max(silence_ms(origin))
+            silence_ms(origin)..=(now.steady_ms - first_ms).max(silence_ms(origin)) + TOGETHER_MS
         };
         let listened_ms = now.steady_ms - self.roster.listening_ms;
         for origin in absent.iter().filter(|origin| silence_ms(origin).min(listened_ms) >= limit_ms) {
             let own = span(origin);
             let together =
                 absent.iter().map(span).filter(|other| other.start() <= own.end() && own.start() <= other.end());
+            // One that has not been heard since may have gone too, and has yet to be missed.
+            let stayed = present.iter().filter(|other| silence_ms(other) + TOGETHER_MS < *own.start()).count();
+            let gone = together.count() + present.len() - stayed;
             let (roll, origin) = (self.store.members(), self.store.origins().get(*origin));
-            let Some(join) = roll.find(&origin).filter(|_| together.count() <= present.len() + 1) else { continue };
+            let Some(join) = roll.find(&origin).filter(|_| gone <= stayed + 1) else { continue };
             let is_in_use = |other: &Join| {
                 let id = self.store.origins().find(&other.origin);
                 other.id == join.id && id.is_none_or(|id| !absent.contains(&id))

@@ -1,9 +1,11 @@
 //! What applications build on expiry: a rate limiter, sliding sessions and a daily leaderboard.
 
 use std::collections::HashMap;
-use std::sync::Barrier;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Barrier};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use redis::TypedCommands;
 
@@ -89,7 +91,7 @@ fn player(node: &Node, began: Instant) -> Client<String> {
 }
 
 /// Keeps a session alive on its home node, or on another while that one is down or does not show it.
-fn visitor(mesh: &Mesh, home: &str) -> Client<u64> {
+fn visitor(mesh: &Mesh, home: &str, has_stalled: Arc<AtomicBool>) -> Client<u64> {
     let key = format!("session:{home}");
     let log_in = format!("MULTI; HSET {key} user {home}; PEXPIRE {key} {SESSION_MS}; EXEC");
     assert_eq!(mesh[home].wire().run_all(&log_in), "[1 1]");
@@ -97,7 +99,13 @@ fn visitor(mesh: &Mesh, home: &str) -> Client<u64> {
     let mut lines: Vec<_> = [&mesh[home]].into_iter().chain(others).map(Line::to).collect();
     let mut visit = redis::pipe();
     visit.cmd("EVAL").arg(VISIT).arg(1).arg(key).arg(SESSION_MS);
-    Client::start(move |_| lines.iter_mut().find_map(|line| line.send::<(Option<u64>,)>(&visit)?.0))
+    let mut visited = Instant::now();
+    Client::start(move |_| {
+        let visits = lines.iter_mut().find_map(|line| line.send::<(Option<u64>,)>(&visit)?.0);
+        has_stalled.fetch_or(visited.elapsed() > Duration::from_millis(SESSION_MS / 2), SeqCst);
+        visited = Instant::now();
+        visits
+    })
 }
 
 fn go_through_faults(mesh: &mut Mesh, players: &[Client<String>]) {
@@ -129,18 +137,27 @@ fn go_through_faults(mesh: &mut Mesh, players: &[Client<String>]) {
     mesh.catch_up();
 }
 
+/// A session rightly ends if the whole machine stands still for its length. Such a run shows nothing, and is repeated.
 fn run_applications(backlog: &str) {
+    assert!((0..3).any(|_| try_applications(backlog)), "visits stalled until a session ended, in every run");
+}
+
+fn try_applications(backlog: &str) -> bool {
     let mut mesh = Mesh::start("a-b-c", &["--expire-grace", "1s", "--repl-backlog-size", backlog]);
     let began = Instant::now();
     let limiters = NAMES.map(|name| limiter(&mesh[name], began));
     let players = NAMES.map(|name| player(&mesh[name], began));
-    let visitors = NAMES.map(|name| visitor(&mesh, name));
+    let has_stalled = Arc::<AtomicBool>::default();
+    let visitors = NAMES.map(|name| visitor(&mesh, name, has_stalled.clone()));
     go_through_faults(&mut mesh, &players);
 
     let mut visits = Vec::new();
     for (home, visitor) in NAMES.into_iter().zip(visitors) {
         visits.push(visitor.finish().len());
-        assert_eq!(mesh[home].run(&format!("EXPIRE session:{home} 1000")), "1", "the session at {home} was lost");
+        if mesh[home].run(&format!("EXPIRE session:{home} 1000")) != "1" {
+            assert!(has_stalled.load(SeqCst), "the session at {home} was lost");
+            return false;
+        }
     }
     limiters.into_iter().for_each(|limiter| assert!(!limiter.finish().is_empty()));
     let mut points = HashMap::<String, usize>::new();
@@ -163,6 +180,7 @@ fn run_applications(backlog: &str) {
         }
         points.iter().for_each(|(board, &count)| assert_count(format!("ZSCORE {board} ada"), count));
     }
+    true
 }
 
 #[test]

@@ -40,6 +40,7 @@ fn a_node_that_reaches_its_limit_refuses_writes_and_resumes() {
     let mut node = Node::new("solo", &[]);
     node.prelude = Some("ulimit -S -f 2048".into());
     node.start();
+    node.wait_for_new_format();
     let count = fill_up(&node, 10_000);
     assert_reads_only(&node);
     node.process().limit_file_size(None);
@@ -52,6 +53,7 @@ fn a_node_that_reaches_its_limit_refuses_writes_and_resumes() {
 #[test]
 fn a_write_that_is_larger_than_the_room_left_changes_nothing() {
     let mut node = Node::started(&[]);
+    node.wait_for_new_format();
     node.process().limit_file_size(Some(3 << 20));
     assert_eq!(fill_up(&node, 2 << 20), 1);
     let (mut together, value) = (redis::pipe(), vec![b'x'; 10_000]);
@@ -69,6 +71,7 @@ fn a_write_that_is_larger_than_the_room_left_changes_nothing() {
 #[test]
 fn a_write_that_outgrows_its_arguments_and_the_disk_says_that_it_is_applied() {
     let mut node = Node::started(&[]);
+    node.wait_for_new_format();
     node.process().limit_file_size(Some(3 << 20));
     node.fill("k0", 2 << 20).unwrap();
     assert!(node.run("COPY k0 copy").starts_with("error IOERR the write is applied"));

@@ -1,6 +1,5 @@
 //! The way from the first release to version 2, with the released program that `ZMESH_RELEASED` names.
 
-use std::fs;
 use std::path::PathBuf;
 
 use crate::harness::{Client, Line, Mesh, Node, Writers, built, eventually, eventually_eq, released, sync};
@@ -161,8 +160,7 @@ fn once_the_mesh_has_moved_on_the_released_program_refuses_the_directory_and_har
     mesh.sync();
     mesh.partition(&[]);
     mesh["b"].stop();
-    let has_new_format = |file: PathBuf| fs::read(file).is_ok_and(|bytes| bytes.get(8) == Some(&2));
-    eventually("its log shows the new format", || mesh["a"].files("log-").into_iter().any(has_new_format));
+    mesh["a"].wait_for_new_format();
     mesh["a"].kill();
     for node in mesh.nodes_mut() {
         node.program = released();

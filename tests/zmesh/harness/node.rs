@@ -138,6 +138,13 @@ impl Node {
         paths
     }
 
+    /// Waits until the log has gone on in a file of format 2, as it does soon after the mesh has moved on.
+    #[track_caller]
+    pub fn wait_for_new_format(&self) {
+        let has_new_format = |file: PathBuf| fs::read(file).is_ok_and(|bytes| bytes.get(8) == Some(&2));
+        eventually("the log has the new format", || self.files("log-").into_iter().any(has_new_format));
+    }
+
     /// Deletes a stopped node's data directory.
     #[track_caller]
     pub fn wipe(&self) {

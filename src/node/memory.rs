@@ -46,7 +46,6 @@ pub fn used() -> u64 {
 }
 
 /// Those of them that `maxmemory` does not count: snapshots in transit, and the backlog if it is in memory.
-
 pub fn not_data() -> u64 {
     used().saturating_sub(tally::data())
 }

@@ -118,7 +118,7 @@ impl Mesh {
         // How long ago each was last heard, and was learnt of. Those that were never members at once did not go together.
         let span = |origin: &OriginId| {
             let known_ms = self.reports.others.get(origin).map_or(0, |known| now.steady_ms - known.since_ms);
-            silence_ms(origin).min(known_ms)..=known_ms
+            silence_ms(origin).min(known_ms)..=known_ms + 2 * super::mesh::TICK_MS
         };
         let listened_ms = now.steady_ms - self.roster.listening_ms;
         for origin in absent.iter().filter(|origin| listened_ms.min(*span(origin).start()) >= limit_ms) {

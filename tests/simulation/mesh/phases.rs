@@ -50,9 +50,7 @@ impl World<'_> {
             world.clocks().iter().all(covers)
         });
         self.run_until("becoming equal", false, Self::is_level);
-        self.run_until("collecting", false, |world| {
-            world.is_level() && world.machines.iter().all(|m| world.is_tidy(m))
-        });
+        self.run_until("collecting", false, Self::has_settled);
         match self.rng.u8(..8) {
             // After a slow digest a node waits minutes for the next.
             0 if self.longest_job_ms <= 50 => self.run_until("comparing digests", false, |world| {
@@ -61,7 +59,7 @@ impl World<'_> {
             1..4 if self.shape == Shape::Full => self.check_each_op_crosses_once(),
             _ => {}
         }
-        self.run_until("becoming equal", false, Self::is_level);
+        self.run_until("settling", false, Self::has_settled);
         let digests: Vec<u128> = self.processes().map(|process| process.store.digest().0).collect();
         assert!(digests.iter().all(|&digest| digest == digests[0]), "the digests differ: {digests:x?}");
         self.in_service().into_iter().for_each(|at| self.check(at));
@@ -147,6 +145,10 @@ impl World<'_> {
         clocks.iter().all(|clock| *clock == clocks[0])
             && self.processes().all(|process| process.store.version() == 2 && process.follow_ups.is_empty())
             && self.views().all(|(_, peers)| peers.len() + 1 == clocks.len() && peers.iter().all(is_heard))
+    }
+
+    fn has_settled(&self) -> bool {
+        self.is_level() && self.machines.iter().all(|machine| self.is_tidy(machine))
     }
 
     /// Whether a node holds no markers and no expired keys. A wall clock that is far behind rightly holds up the latter.

@@ -58,7 +58,8 @@ fn for_each_member(name: &str, size: usize) -> Vec<OwnedRequest> {
 fn filled(kind: &str, size: usize) -> Store {
     let store = Store::new(Layout { shards: 2, seed: None });
     let origin = Origin { node: NodeName::new("node1").unwrap(), incarnation: fastrand::u64(..) };
-    store.begin(origin, MemberId(1), NOW).unwrap();
+    store.begin(origin, MemberId(1)).unwrap();
+    store.shared(NOW).move_on();
     if kind != PLAIN {
         run(&store, &[["CRDT.CREATE", KEY, kind].into_iter().collect()]);
     }

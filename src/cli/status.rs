@@ -15,6 +15,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(1);
 /// A leap second is no problem.
 const MAX_LEAD_MS: u64 = 2000;
+const MAX_STAMP_LEAD_MS: u64 = 60_000;
 
 pub(super) fn command() -> Command {
     let max_lag = Arg::new("max-lag").long("max-lag").value_name("SECONDS").value_parser(value_parser!(u32));
@@ -115,6 +116,10 @@ impl Status {
                 lead_ms.unsigned_abs() > MAX_LEAD_MS,
                 "does not follow its wall clock, which is off or has stepped; check NTP",
             ),
+            (
+                number("stamp_lead_ms") > MAX_STAMP_LEAD_MS,
+                "wrote while its clock was ahead, and still wins conflicts; restart it",
+            ),
             (field("paused") == "1", "has its links paused; CRDT.RESUME undoes that"),
             (field("aof_last_write_status") == "err", "cannot write its log, and refuses writes"),
             (field("rdb_last_bgsave_status") == "err", "could not write its last snapshot"),
@@ -204,6 +209,7 @@ mod tests {
             ("forgotten:0", "forgotten:1", "a was forgotten"),
             ("lead_ms:0", "lead_ms:-9000", "a does not follow its wall clock"),
             ("names:", "names:b", "two members are named b"),
+            ("forgotten:0", "stamp_lead_ms:90000", "a wrote while its clock was ahead"),
             ("paused:0", "paused:1", "a has its links paused"),
             ("write_status:ok", "write_status:err", "a cannot write its log"),
             ("bgsave_status:ok", "bgsave_status:err", "a could not write"),

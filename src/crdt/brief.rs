@@ -23,7 +23,7 @@ pub struct Brief {
     pub set: Option<Stamp>,
     held: Option<Stamp>,
     is_parting: bool,
-    is_heir: bool,
+    heir_of: Option<Time>,
 }
 
 /// Appends how far `number` is from `base`, either way.
@@ -55,11 +55,12 @@ impl Brief {
             | flag(self.set.is_some(), HAS_SET)
             | flag(self.held.is_some(), HAS_HELD)
             | flag(self.is_parting, IS_PARTING)
-            | flag(self.is_heir, IS_HEIR)
+            | flag(self.heir_of.is_some(), IS_HEIR)
             | flag(self.deadline.is_some(), HAS_DEADLINE);
         out.extend_from_slice(&(self.born.0 << 8 | u64::from(flags)).to_le_bytes());
         self.deadline.inspect(|&deadline| put_distance(deadline, self.born.millis(), out));
         self.birth.inspect(|origin| put_number(origin.0.into(), out));
+        self.heir_of.inspect(|earlier| put_distance(earlier.0, self.born.0, out));
         for stamp in self.set.into_iter().chain(self.held) {
             put_number(stamp.origin.0.into(), out);
             put_distance(stamp.time.0, self.born.0, out);
@@ -82,21 +83,18 @@ impl Brief {
         let (born, has) = (Time(head >> 8), |flag| head as u8 & flag != 0);
         let deadline = if has(HAS_DEADLINE) { take_distance(&mut input, born.millis()) } else { None };
         let birth = if has(HAS_BIRTH) { input.number().map(|origin| OriginId(origin as u32)) } else { None };
+        let heir_of = if has(IS_HEIR) { take_distance(&mut input, born.0).map(Time) } else { None };
         let mut stamp = || {
             let origin = OriginId(input.number()? as u32);
             Some(Stamp { origin, time: Time(take_distance(&mut input, born.0)?) })
         };
         let set = if has(HAS_SET) { stamp() } else { None };
         let held = if has(HAS_HELD) { stamp() } else { None };
-        Self { born, deadline, birth, set, held, is_parting: has(IS_PARTING), is_heir: has(IS_HEIR) }
+        Self { born, deadline, birth, set, held, is_parting: has(IS_PARTING), heir_of }
     }
 
     fn held_role(&self) -> Role {
         if self.is_parting { Role::Parting } else { Role::Held }
-    }
-
-    fn birth_payload(&self) -> &'static [u8] {
-        if self.is_heir { life::HEIR } else { &[] }
     }
 
     fn payload(&self) -> Payload<'static> {
@@ -114,7 +112,7 @@ impl Brief {
         let Some(stamp) = stamp else { return false };
         packed::begin_sole_assign(stamp, out);
         match member {
-            life::BIRTH => out.extend_from_slice(self.birth_payload()),
+            life::BIRTH => life::write_birth(self.heir_of, out),
             _ => self.payload().write(out),
         }
         true
@@ -124,7 +122,7 @@ impl Brief {
     #[inline]
     pub fn without(mut self, member: &[u8]) -> Self {
         match member {
-            life::BIRTH => (self.birth, self.is_heir) = (None, false),
+            life::BIRTH => (self.birth, self.heir_of) = (None, None),
             life::SET => self.set = None,
             _ if self.held_role().member() == Some(member) => (self.held, self.is_parting) = (None, false),
             _ => {}
@@ -140,9 +138,11 @@ impl Brief {
         let mut brief = rest;
         if member == life::BIRTH {
             (brief.born, brief.birth) = (assign.stamp.time, Some(assign.stamp.origin));
-            brief.is_heir = !assign.payload.is_empty();
+            brief.heir_of = life::read_birth(assign.payload);
+            let mut payload = Vec::new();
+            life::write_birth(brief.heir_of, &mut payload);
             let agrees = rest.is_empty() || rest.born == brief.born;
-            return (agrees && assign.payload == brief.birth_payload()).then_some(brief);
+            return (agrees && assign.payload == payload).then_some(brief);
         }
         let payload = Payload::read(assign.payload);
         (brief.born, brief.deadline) = (payload.saw.newest, payload.deadline);
@@ -160,7 +160,7 @@ impl Brief {
     pub fn life(&self) -> Life {
         let mut life = Life::default();
         if self.birth.is_some() {
-            life.add_birth(self.born, self.birth_payload());
+            life.add_birth(self.born, self.heir_of);
         }
         for (stamp, role) in [(self.set, Role::Set), (self.held, self.held_role())] {
             if let Some(stamp) = stamp {
@@ -189,6 +189,8 @@ mod tests {
             if member != life::BIRTH {
                 let deadline = [None, Some(7), Some(u64::MAX)][rng.usize(..3)];
                 Payload { deadline, replaced: &[], saw }.write(&mut cell);
+            } else {
+                life::write_birth(rng.bool().then_some(saw.oldest), &mut cell);
             }
             cell.extend((rng.u8(..9) == 0).then(|| rng.u8(..2)));
             if rng.u8(..4) == 0 {

@@ -26,9 +26,16 @@ pub const HELD: &[u8] = b"h";
 pub const PARTING: &[u8] = b"p";
 pub const MEMBERS: [&[u8]; 4] = [SET, BIRTH, HELD, PARTING];
 
-/// The payload of a birth that took the place of an expiry which some member lacked. That member may be writing to the
-/// earlier key with no deadline, and only this key's can end those writes. So this one counts as old as can be.
-pub const HEIR: &[u8] = &[1];
+/// The payload of a birth. It is empty, unless the birth took the place of an expiry which some member lacked. That
+/// member may be writing to the earlier key with no deadline, and only this key's can end those writes. So this one is
+/// its *heir*, and counts as having been born with it.
+pub fn write_birth(heir_of: Option<Time>, out: &mut Vec<u8>) {
+    heir_of.inspect(|born| out.extend_from_slice(&born.0.to_le_bytes()[..TIME_BYTES]));
+}
+
+pub fn read_birth(payload: &[u8]) -> Option<Time> {
+    Input(payload).time()
+}
 
 /// Long enough for every member to have acknowledged a parting expiry, so that it is mostly looked at once.
 const PARTING_MS: u64 = 2000;
@@ -166,14 +173,14 @@ pub struct Life {
     births: SmallVec<[Birth; 2]>,
     expiries: SmallVec<[Expiry; 2]>,
     replaced: Vec<SetName>,
-    is_heir: bool,
+    heir_of: Option<Time>,
 }
 
 impl Life {
     #[inline]
-    pub fn add_birth(&mut self, time: Time, payload: &[u8]) {
+    pub fn add_birth(&mut self, time: Time, heir_of: Option<Time>) {
         self.births.push(Birth { time, showing: Showing::Shown });
-        self.is_heir |= payload == HEIR;
+        self.heir_of = self.heir_of.into_iter().chain(heir_of).min();
     }
 
     #[inline]
@@ -184,7 +191,7 @@ impl Life {
     /// Takes in an assign to one of the four elements.
     pub fn add_record(&mut self, member: &[u8], assign: &Assign) {
         let role = match member {
-            BIRTH => return self.add_birth(assign.stamp.time, assign.payload),
+            BIRTH => return self.add_birth(assign.stamp.time, read_birth(assign.payload)),
             HELD => Role::Held,
             PARTING => Role::Parting,
             _ => Role::Set,
@@ -285,18 +292,18 @@ impl Life {
         assigns.iter().filter(needs_name).map(|set| name(set.stamp, origins)).collect()
     }
 
-    /// When the oldest part of the key was born, in milliseconds since 1970. It is zero if that is not known.
-    pub fn born_ms(&self) -> u64 {
-        let named = self.expiries.iter().map(|expiry| expiry.saw.oldest);
-        let oldest = self.births.iter().map(|birth| birth.time).chain(named).min().unwrap_or_default().millis();
+    /// When the oldest part of the key was born. It is zero if that is not known.
+    pub fn born(&self) -> Time {
+        let named = self.expiries.iter().map(|expiry| expiry.saw.oldest).chain(self.heir_of);
+        let oldest = self.births.iter().map(|birth| birth.time).chain(named).min().unwrap_or_default();
         // Only a clock that was far ahead gives a birth after the deadline.
-        if self.is_heir || self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
+        if self.deadline().is_some_and(|deadline| deadline < oldest.millis()) { Time::ZERO } else { oldest }
     }
 
     /// The births that a parting expiry names.
     pub fn births_to_leave(&self, now_ms: u64) -> Births {
         let births = self.births_to_name(now_ms);
-        Births { oldest: if self.is_heir { Time::ZERO } else { births.oldest }, ..births }
+        Births { oldest: self.heir_of.map_or(births.oldest, |born| born.min(births.oldest)), ..births }
     }
 
     /// When the records may go, if the key has no data.

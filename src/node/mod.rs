@@ -123,7 +123,7 @@ impl Node {
         let storage = Storage::open(disk, store, self.storage_options(), time::wall().millis(), &mut progress);
         let storage = Arc::new(storage.map_err(|error| error.to_string())?);
         let origin = Origin { node: self.identity.node_id.clone(), incarnation: self.incarnation };
-        self.store.begin(origin, self.identity.member_id, time::wall()).map_err(|error| error.to_string())?;
+        self.store.begin(origin, self.identity.member_id).map_err(|error| error.to_string())?;
 
         let events = self.events.clone();
         let deliver =

@@ -67,7 +67,11 @@ impl Node {
         ids.dedup();
         let is_away = |id: &&MemberId| peers.iter().all(|peer| peer.id != **id || !peer.state.is_in_reach());
         let away: Vec<MemberId> = ids.iter().filter(is_away).copied().collect();
+        let is_cloned = |id| members.present().iter().filter(|join| join.id == id).count() > 1;
         match (&ids[..], &away[..]) {
+            (&[id], []) if is_cloned(id) => Err(Error::err(
+                "two members run from copies of one dir, and would both be forgotten; rename or stop one, and restart the other",
+            )),
             ([], _) if is_own => Err(Error::err("a node cannot forget itself; run this on one that stays")),
             ([], _) => {
                 let former = NodeName::new(word).and_then(|name| members.under(&name).max().map(|join| join.id));

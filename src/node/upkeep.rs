@@ -46,17 +46,20 @@ impl Node {
 
     fn erase_expired(&self, running: &Running) {
         let maxmemory = self.config().maxmemory;
-        loop {
+        let is_over = |limit| memory::is_over(limit) && self.stage() == Stage::Serving;
+        let mut has_more = true;
+        while has_more && !self.is_halted() {
             let mut frontier = running.links.frontier();
-            if memory::is_over(maxmemory) && self.stage() == Stage::Serving {
-                frontier.wait_for_nobody();
+            if is_over(maxmemory - maxmemory / 10) {
+                frontier.waive_grace();
             }
-            let has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
+            has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
+            if !has_more && is_over(maxmemory) {
+                frontier.wait_for_nobody();
+                has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
+            }
             // A failure shows in the storage's status, and stops the erasing.
             let _ = self.flush();
-            if !has_more || self.is_halted() {
-                return;
-            }
         }
     }
 

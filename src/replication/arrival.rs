@@ -7,6 +7,9 @@ use crate::crdt::OriginId;
 const GREETING_MS: u64 = 1000;
 /// The same where it dials none. Its peers try again more often than this.
 const LISTENING_MS: u64 = 300;
+/// A wall clock that is further than this from the newest write on disk may be wrong. Writes then wait for a peer's
+/// clock for as long as one may take to come.
+const PLAUSIBLE_MS: u64 = 60_000;
 /// How long it waits without progress. After a power cut, its peers take 4 s to give up their old links.
 const PATIENCE_MS: u64 = 4800;
 
@@ -43,7 +46,12 @@ impl Mesh {
         let uptime_ms = now.steady_ms - self.started_ms;
         if self.arrival.stage == Stage::Greeting {
             let is_informed = self.timekeeper.has_heard_others && !self.is_version_open();
+            let is_plausible =
+                self.store.clock().newest().millis().abs_diff(now.wall.millis()) <= PLAUSIBLE_MS + uptime_ms;
+            let is_in_doubt =
+                !is_plausible && !self.arrival.is_new && !members.is_empty() && !self.timekeeper.has_heard_others;
             let patience_ms = match (self.links.is_empty(), self.settings.expects_peers) {
+                _ if is_in_doubt => PATIENCE_MS,
                 (true, true) if self.has_tried_addresses => 0,
                 (true, false) if members.is_empty() => 0,
                 (true, false) => LISTENING_MS,

@@ -33,7 +33,12 @@ impl Frontier {
         storage.writable().is_ok() && store.erase_expired(now, &self.witnesses, EXPIRY_BUDGET) >= EXPIRY_BUDGET
     }
 
-    /// For a node whose data is past its limit. An absent member's chance to have extended a key is worth less than room
+    /// For a node whose data is near its limit. The keys that no absent member can have seen go first.
+    pub fn waive_grace(&mut self) {
+        Arc::make_mut(&mut self.witnesses).graced_ms = u64::MAX;
+    }
+
+    /// For a node whose data is past its limit all the same. An absent member's chance to have extended a key is worth less than room
     /// for new writes.
     pub fn wait_for_nobody(&mut self) {
         self.witnesses = Arc::new(Witnesses::none());
@@ -86,9 +91,9 @@ impl Mesh {
         self.store.set_witnesses(self.frontier.witnesses.clone());
     }
 
-    /// How long a member has not been heard. What came before this node's start is not known.
+    /// How long a member has not been heard. What came before this node learnt of it, or started, is not known.
     pub(super) fn silence_ms(&self, known: Option<&Known>, now: Now) -> u64 {
-        known.map_or(u64::MAX, |known| known.silence_ms(now)).min(now.steady_ms - self.started_ms)
+        known.map_or(now.steady_ms - self.started_ms, |known| known.silence_ms(now).min(now.steady_ms - known.since_ms))
     }
 
     pub(super) fn review_time(&mut self, members: &[OriginId], now: Now) {
@@ -125,6 +130,9 @@ impl Mesh {
             ),
             _ => {}
         }
-        self.store.set_time(self.time(now));
+        // Until its own time has been judged, it cannot judge others' stamps.
+        if self.timekeeper.has_heard_others || self.stage() > Stage::Greeting {
+            self.store.set_time(self.time(now));
+        }
     }
 }

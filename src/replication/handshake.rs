@@ -73,7 +73,7 @@ pub enum Refusal {
     Outdated(NodeName),
     #[error(
         "ERR node {node} has moved on to protocol version 2, and this mesh has members of version 1; upgrade those \
-         ({outdated}), or wipe {node} and start it while they are in reach"
+         ({outdated}), or wipe {node} and let it dial one that is up"
     )]
     MovedOn { node: NodeName, outdated: String },
     #[error("ERR links are paused; CRDT.RESUME undoes that")]

@@ -9,7 +9,6 @@ use super::message::{Item, Mode};
 use super::transfer::Incoming;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
-
 use crate::store::Store;
 
 /// While this much is held back, the link is not read.

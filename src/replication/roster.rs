@@ -18,6 +18,8 @@ const VOUCH_MS: u64 = 200;
 const MAX_ABSENT_IN_TOKEN: usize = 2;
 /// A member of version 1 that was heard this lately keeps the mesh from linking with a node that has moved on.
 const OUTDATED_MS: u64 = 5000;
+/// The same for a node that is no member, and so may have moved on only because it knew of nobody.
+const STRANGER_MS: u64 = 600_000;
 
 #[derive(Default)]
 pub struct Roster {
@@ -186,7 +188,9 @@ impl Mesh {
 
         let has_looked = (self.has_tried_addresses || !self.settings.expects_peers)
             && self.links.values().all(|link| self.is_level_with(link.peer));
-        (has_looked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2)
+        // A member may have gone back to version 1 while this node was down.
+        let has_asked = !self.links.is_empty() || self.other_members().is_empty();
+        (has_looked && has_asked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2)
     }
 
     /// Closes the links with nodes that cannot read what the mesh now writes.
@@ -207,11 +211,16 @@ impl Mesh {
             return Ok(());
         }
         // Members that are not heard may be those of an old backup, and were upgraded long ago.
-        let is_stranger = members.under(&node).next().is_none();
+        let is_stranger = members.under(&node).all(|join| join.id != hello.member);
         let is_alive = |join: &Join| {
             let known = self.store.origins().find(&join.origin).and_then(|origin| self.reports.others.get(&origin));
-            let silence_ms = if is_stranger { Some(self.silence_ms(known, now)) } else { known.map(|k| k.age_ms(now)) };
-            silence_ms.is_some_and(|silence_ms| silence_ms < OUTDATED_MS) && join.origin.node != node
+            let silence_ms = known.map_or(u64::MAX, |known| known.silence_ms(now));
+            let is_lately = if is_stranger {
+                silence_ms < STRANGER_MS || now.steady_ms - self.started_ms < OUTDATED_MS
+            } else {
+                silence_ms < OUTDATED_MS
+            };
+            is_lately && join.origin.node != node
         };
         let has_linked = self.links.values().any(|link| link.hello.version < 2 && link.hello.origin.node != node);
         if has_linked || self.outdated(&members).any(is_alive) {

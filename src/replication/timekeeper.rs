@@ -13,6 +13,10 @@ const STEP_MS: i64 = 250;
 /// How long a step forward must stand, on a node that has heard no other clock since its start.
 const UNJUDGED_MS: u64 = 10_000;
 
+/// How long the members must go on saying that the time is earlier. Reports that lay in a socket while this node was
+/// frozen say so too, but only while they are fresh.
+const SETBACK_MS: u64 = 4000;
+
 /// One other member's clocks, each as its distance ahead of this node's wall clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Vote {
@@ -28,6 +32,8 @@ pub struct Timekeeper {
     /// How far the wall clock was ahead of the steady one at the last tick.
     wall_offset_ms: Option<i64>,
     stepped_ms: u64,
+    /// Since when the members have said that the time is earlier.
+    setback_ms: Option<u64>,
     /// Since when the node's time has not jumped ahead.
     pub steady_since_ms: u64,
     pub has_heard_others: bool,
@@ -80,6 +86,9 @@ impl Timekeeper {
             [] => old,
             _ => self.judge(old, votes, skew_ms),
         };
+        let is_setback = new != 0 && new < old && self.has_heard_others;
+        self.setback_ms = is_setback.then(|| self.setback_ms.unwrap_or(now.steady_ms));
+        let new = if self.setback_ms.is_some_and(|since_ms| now.steady_ms - since_ms < SETBACK_MS) { old } else { new };
         self.lead_ms = if new.abs() <= STEP_MS { 0 } else { -new };
         self.has_heard_others |= !votes.is_empty();
 
@@ -173,6 +182,15 @@ mod tests {
             running.tick(0, &[RIGHT]);
             assert_eq!(running.tick(0, &[(wall, wall, false)]), 0);
         }
+    }
+
+    #[test]
+    fn reports_that_were_held_up_set_no_time_back_and_a_lasting_majority_does() {
+        let (mut node, late) = (Node::default(), [(-HOUR, -HOUR, true); 2]);
+        node.tick(0, &[RIGHT]);
+        assert!((0..3).all(|_| node.tick(0, &late) == 0));
+        assert_eq!(node.tick(0, &[]), 0);
+        assert_eq!((0..5).map(|_| node.tick(0, &late)).last(), Some(-HOUR));
     }
 
     #[test]

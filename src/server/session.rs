@@ -174,7 +174,7 @@ impl State {
 fn touches_data(spec: &Spec) -> bool {
     spec.has(flag::WRITE | flag::READONLY)
         || script::is_eval(spec)
-        || matches!(spec.handler, Handler::Server(S::Exec | S::Wait | S::Publish | S::SPublish))
+        || matches!(spec.handler, Handler::Server(S::Exec | S::Wait | S::CrdtPeerForget | S::Publish | S::SPublish))
 }
 
 fn changes_subscriptions(spec: &Spec) -> bool {

@@ -167,7 +167,7 @@ impl Txn<'_> {
         let found = self.find_life(place);
         match found {
             Found::Key { .. } => self.erase_other_types(place, kind, event),
-            Found::Nothing | Found::Legacy => self.erase(place, Event::Expired, |_| true),
+            Found::Nothing | Found::Legacy { .. } => self.erase(place, Event::Expired, |_| true),
         }
         found
     }

@@ -1,10 +1,12 @@
 //! Erasing what has expired and nobody writes to. It is hidden already; this frees its memory, by ordinary removes.
 
+use smallvec::SmallVec;
+
 use super::agenda::{Agenda, Due, Round};
 use super::entry::Status;
 use super::keyspace::{Place, ShardId};
-use super::{Access, Event, Kind, Store, Txn, Witnesses};
-use crate::crdt::{Cell, Time};
+use super::{Access, Event, Store, Txn, Witnesses};
+use crate::crdt::{Stamp, Time};
 
 /// The most keys looked at under one lock.
 const BATCH: usize = 64;
@@ -101,21 +103,15 @@ impl Txn<'_> {
             }
             return true;
         }
-        let born_ms = self.life(place).born_ms();
-        let is_allowed = (is_heard && self.are_records_held(place, witnesses, born_ms))
-            || witnesses.is_past_grace(deadline, born_ms);
+        let life = self.life(place);
+        let (born_ms, records) = (life.born().millis(), life.expiries().iter().map(|expiry| expiry.stamp));
+        let records: SmallVec<[Stamp; 2]> = records.collect();
+        let is_allowed = (is_heard && records.iter().all(|&record| witnesses.all_hold(record, born_ms)))
+            || witnesses.is_past_grace(deadline, born_ms, &records);
         if is_allowed {
             self.erase(place, Event::Expired, |_| true);
         }
         is_allowed
-    }
-
-    fn are_records_held(&self, place: Place, witnesses: &Witnesses, born_ms: u64) -> bool {
-        let is_held = |cell| Cell::skim(cell).assigns.iter().all(|assign| witnesses.all_hold(assign.stamp, born_ms));
-        let Some(entry) = self.entry(place) else { return true };
-        let mut cells = Vec::new();
-        entry.inspect(Kind::Expiry, |view, _| cells.extend(view.all().map(|record| record.value.to_vec())));
-        cells.iter().all(|cell| is_held(cell))
     }
 
     /// Its writer may have extended it in time, and then that is among the writes up to its deadline.

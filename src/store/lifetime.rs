@@ -24,7 +24,9 @@ pub(super) enum Found {
     #[default]
     Nothing,
     /// An expiry that some member lacks, of a key that has ended.
-    Legacy,
+    Legacy {
+        born: Time,
+    },
     Key {
         deadline: Option<u64>,
     },
@@ -40,7 +42,7 @@ impl Txn<'_> {
         let may_be_lacked = || self.life(place).deciding().any(|expiry| expiry.role != Role::OfString);
         let is_lacked =
             status.deadline.is_some() && may_be_lacked() && self.parting(place, &self.store.witnesses()).is_some();
-        if is_lacked { Found::Legacy } else { Found::Nothing }
+        if is_lacked { Found::Legacy { born: self.life(place).born() } } else { Found::Nothing }
     }
     pub(super) fn life(&self, place: Place) -> Life {
         self.entry(place).map(|entry| entry.life(&self.store.origins)).unwrap_or_default()
@@ -74,14 +76,15 @@ impl Txn<'_> {
     /// Follows an assign or an increment.
     #[inline]
     pub(super) fn record_write(&mut self, place: Place, event: Event, found: Found) {
-        let payload = match found {
+        let mut payload = Vec::new();
+        match found {
             _ if !self.records_lives => return,
             Found::Key { deadline: None } => return,
             Found::Key { deadline } => return self.write_expiry(place, Role::Held, deadline, event),
-            Found::Nothing => &[],
-            Found::Legacy => life::HEIR,
-        };
-        let birth = Change::Assign { erase: Erase::default(), payload };
+            Found::Nothing => {}
+            Found::Legacy { born } => life::write_birth(Some(born), &mut payload),
+        }
+        let birth = Change::Assign { erase: Erase::default(), payload: &payload };
         self.change(Element { place, kind: Kind::Expiry, member: life::BIRTH }, event, birth);
     }
 
@@ -147,7 +150,7 @@ impl Txn<'_> {
             return None;
         }
         let life = self.life(place);
-        let (deadline, born_ms) = (life.deadline()?, life.born_ms());
+        let (deadline, born_ms) = (life.deadline()?, life.born().millis());
         let is_known = life.deciding().all(|expiry| witnesses.all_hold(expiry.stamp, born_ms));
         (!is_known).then(|| Parting { deadline, saw: life.births_to_leave(self.now_ms()) })
     }

@@ -163,14 +163,12 @@ impl Store {
     }
 
     /// Ends recovery. From here on every change is logged, and the first is this node's join as a new origin.
-    pub fn begin(&self, origin: Origin, member: MemberId, now: Time) -> Result<(), crate::codec::Malformed> {
+    pub fn begin(&self, origin: Origin, member: MemberId) -> Result<(), crate::codec::Malformed> {
         self.journal.start_logging();
         let id = self.intern(&origin)?;
         self.writer.set(Writer { id, origin, member }).expect("a store begins once");
         self.shared(Time::ZERO).join(Joining::InTheirPlace);
         self.mend();
-        self.set_time(now);
-        self.clock().stamps().for_each(|stamp| self.observe(stamp.time));
         Ok(())
     }
 
@@ -179,7 +177,8 @@ impl Store {
     pub fn begun(name: &str) -> Self {
         let store = Self::new(Layout { shards: 4, seed: None });
         let origin = Origin { node: crate::crdt::NodeName::new(name).unwrap(), incarnation: fastrand::u64(..) };
-        store.begin(origin, MemberId(fastrand::u128(..)), Time(1)).unwrap();
+        store.begin(origin, MemberId(fastrand::u128(..))).unwrap();
+        store.set_time(Time::HORIZON);
         store.shared(Time::ZERO).move_on();
         store.set_witnesses(Arc::new(Witnesses::none()));
         store

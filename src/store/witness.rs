@@ -48,9 +48,12 @@ impl Witnesses {
         self.members.iter().all(|member| member.holds.has(record) || born_ms > member.blind_ms)
     }
 
-    /// Whether the grace has passed for a key that no absent member can be keeping alive.
-    pub fn is_past_grace(&self, deadline: u64, born_ms: u64) -> bool {
-        let is_harmless = |member: &Witness| deadline < member.until_ms || born_ms > member.blind_ms;
+    /// Whether the grace has passed for a key that no absent member can have seen, and whose records the others hold.
+    pub fn is_past_grace(&self, deadline: u64, born_ms: u64, records: &[Stamp]) -> bool {
+        let is_harmless = |member: &Witness| {
+            born_ms > member.blind_ms
+                || (deadline < member.until_ms && records.iter().all(|&record| member.holds.has(record)))
+        };
         deadline < self.graced_ms && self.members.iter().all(is_harmless)
     }
 

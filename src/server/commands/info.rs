@@ -184,6 +184,7 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     text.flag("catching_up", node.stage() < Stage::Serving);
     text.flag("forgotten", node.is_forgotten());
     text.field("wall_clock_lead_ms", view.lead_ms);
+    text.field("stamp_lead_ms", store.time_of(store.writer().id).millis().saturating_sub(node.now().millis()));
     text.field("members", view.peers.len() + 1);
     text.field("connected_peers", view.peers.iter().filter(|peer| peer.state.is_linked()).count());
     for (index, peer) in view.peers.iter().enumerate() {

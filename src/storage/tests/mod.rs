@@ -74,7 +74,7 @@ impl Node {
         let store = new_store();
         let storage = Storage::open(disk, store.clone(), options, 0, &mut |_, _| {})?;
         let origin = Origin { node: NodeName::new(name).unwrap(), incarnation: INCARNATION.fetch_add(1, Relaxed) };
-        store.begin(origin, MemberId(name.len() as u128), Time::from_millis(1000)).unwrap();
+        store.begin(origin, MemberId(name.len() as u128)).unwrap();
         // A node starts even if its join cannot be written yet.
         storage.flush().ok();
         Ok(Self { store, storage })

@@ -95,6 +95,7 @@ impl World<'_> {
                 self.network.routes[route].quality = Quality { longest_delay_ms, window };
             }
             Fault::Freeze => {
+                self.has_frozen = true;
                 let until_ms = self.now_ms + pick(rng, &[300, 2000, 4500]);
                 machine.process.iter_mut().for_each(|process| process.frozen_until_ms = until_ms);
             }
@@ -166,7 +167,10 @@ impl World<'_> {
         for at in self.in_service() {
             self.machines[at].mend_disk();
             self.machines[at].is_pressed = false;
-            if std::mem::replace(&mut self.machines[at].version, 2) < 2 {
+            // A node that still counts on members of version 1 refuses a newcomer that has moved on.
+            let is_waiting = self.has_old_versions
+                && self.machines[at].process.as_ref().is_some_and(|node| node.store.version() < 2);
+            if std::mem::replace(&mut self.machines[at].version, 2) < 2 || is_waiting {
                 self.stop(at, Stop::Kill, None);
             }
             if self.machines[at].process.is_none() {

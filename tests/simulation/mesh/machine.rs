@@ -154,7 +154,7 @@ impl Machine {
         self.version = self.version.max(store.version());
         store.pose_as(self.version);
         let first_op = oracle.history.ops.len();
-        store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id, now.wall).unwrap();
+        store.begin(Origin { node: identity.node_id, incarnation: rng.u64(..) }, identity.member_id).unwrap();
         oracle.begun(&store);
         let lost = oracle.mended(&store);
         let (joined, mesh) = (store.clock(), Mesh::new(store.clone(), storage.clone(), self.settings(), now));

@@ -52,8 +52,8 @@ impl World<'_> {
         self.run_until("becoming equal", false, Self::is_level);
         self.run_until("collecting", false, Self::has_settled);
         match self.rng.u8(..8) {
-            // After a slow digest a node waits minutes for the next.
-            0 if self.longest_job_ms <= 50 => self.run_until("comparing digests", false, |world| {
+            // After a slow digest, as one that a freeze held up, a node waits minutes for the next.
+            0 if self.longest_job_ms <= 50 && !self.has_frozen => self.run_until("comparing digests", false, |world| {
                 world.peers().all(|peer| !peer.state.is_linked() || peer.is_equal == Some(true))
             }),
             1..4 if self.shape == Shape::Full => self.check_each_op_crosses_once(),

@@ -1,5 +1,6 @@
 //! A node's work of its own accord, and what must hold of it: jobs, ticks, its time and what it erases.
 
+use zmesh::crdt::members::Join;
 use zmesh::replication::{Job, Stage};
 
 use super::machine::Work;
@@ -54,7 +55,11 @@ impl World<'_> {
         }
         let (store, before, stage) = (process.store.clone(), process.store.clock(), process.mesh.stage());
         process.mesh.set_tried(self.network.has_tried(at, process.started_ms));
+        let was_waiting = store.version() < 2;
         process.mesh.tick(now);
+        let is_first_to_move = was_waiting && store.version() == 2 && !std::mem::replace(&mut self.has_moved_on, true);
+        let is_outdated = |join: &Join| join.version < 2 && join.origin.node != store.writer().origin.node;
+        assert!(!(is_first_to_move && store.members().present().iter().any(is_outdated)), "it left a member behind");
         self.oracle.housekeeping(&store, &before);
         assert_eq!(process.mesh.counters().digest_mismatches, 0, "two nodes with equal clocks have different digests");
         assert!(store.version() <= store.version_known(), "a node was sent a version that it does not know");
@@ -106,7 +111,7 @@ impl World<'_> {
     }
 
     /// With right clocks a node keeps its own, and one wrong clock moves the time of no node that had met the others.
-    fn check_time(&mut self, at: usize) {
+    pub(super) fn check_time(&mut self, at: usize) {
         let (machine, true_ms) = (&mut self.machines[at], NOW.millis() + self.now_ms);
         let now = machine.now(self.now_ms);
         let process = machine.process.as_mut().unwrap();

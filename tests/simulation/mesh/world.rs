@@ -75,10 +75,13 @@ pub struct World<'t> {
     /// The machines whose wall clocks have jumped.
     pub wrong_clocks: BTreeSet<usize>,
 
+    pub has_frozen: bool,
     pub max_skew_ms: u64,
     pub grace_ms: u64,
     /// Whether the machines begin with the first release.
     pub has_old_versions: bool,
+    /// Whether any node has moved on to version 2.
+    pub has_moved_on: bool,
     pub ledger: Ledger,
     pub promises: Promises,
     workload: Workload,
@@ -105,6 +108,8 @@ impl<'t> World<'t> {
             max_skew_ms: pick(&mut rng, &[3000, 60_000]),
             grace_ms: pick(&mut rng, &[200, 1000, 3_600_000]),
             has_old_versions: rng.u8(..8) == 0,
+            has_moved_on: false,
+            has_frozen: false,
             ledger: Ledger::default(),
             promises: Promises::default(),
             applications: rng.bool().then(|| Applications::new(&mut rng)),
@@ -176,6 +181,8 @@ impl<'t> World<'t> {
     pub fn start(&mut self, at: usize) {
         let lost = self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
         self.ledger.check_loss(&self.oracle, &lost);
+        let is_moved = self.processes().any(|process| process.store.version() == 2);
+        self.has_moved_on |= is_moved;
         self.network.routes.iter_mut().filter(|route| route.from == at).for_each(|route| route.next_dial_ms = 0);
     }
 
@@ -228,6 +235,7 @@ impl<'t> World<'t> {
 
     /// Runs a request on a node that is writable, unless the node holds it.
     pub fn send(&mut self, at: usize, commands: &[Command]) {
+        self.check_time(at);
         let now = self.machines[at].command_time(self.now_ms);
         let process = self.machines[at].process.as_mut().unwrap();
         let looks_expired = |(db, key): Key| {

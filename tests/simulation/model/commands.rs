@@ -204,7 +204,7 @@ impl Draft<'_> {
             self.write(target, kind, member, action);
         }
         if !matches!(kind, Type::Ruled(_)) {
-            self.record_write(target, Found::None { is_lacked: false });
+            self.record_write(target, Found::None { heir_of: None });
         }
         if deadline.is_some() {
             self.write_expiry(target, SET, deadline);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use super::life::Saw;
+use super::life::{Born, Saw};
 use super::{Belief, Lifetime, Quarters, SetKind, State, Update};
 
 /// The time of a write until the product has said which it is.
@@ -47,9 +47,9 @@ pub enum Action {
     Update(Update),
     State(State),
     Declare(SetKind),
-    /// An heir took the place of an expiry that some member lacked.
+    /// If it took the place of an expiry that some member lacked, it has the birth of that key.
     Birth {
-        is_heir: bool,
+        heir_of: Option<Born>,
     },
     /// It replaces the expiries of the SETs with these places among the key's writes.
     Deadline {

@@ -9,8 +9,10 @@ pub const BIRTH: &str = "birth";
 pub const HELD: &str = "held";
 pub const PARTING: &str = "parting";
 
-/// The oldest and the newest birth that an expiry saw, by their places among the key's writes. Nothing is an unknown one.
-pub type Saw = [Option<usize>; 2];
+/// A birth, by its place among the key's writes. Nothing is an unknown one.
+pub type Born = Option<usize>;
+/// The oldest and the newest birth that an expiry saw.
+pub type Saw = [Born; 2];
 
 /// What an assign to a string says of its key's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -41,7 +43,7 @@ pub enum Found {
     /// With its deadline.
     Key(Option<u64>),
     /// It may have ended by an expiry that some member lacks.
-    None { is_lacked: bool },
+    None { heir_of: Option<Born> },
 }
 
 /// Another member, as a node believes it to be.
@@ -65,7 +67,7 @@ pub struct Life<'a> {
     /// Those of them that are not of a SET which lost to another.
     voiding: Vec<usize>,
     pub expiries: Vec<Expiry<'a>>,
-    is_heir: bool,
+    heirs_of: Vec<Born>,
     now_ms: u64,
 }
 
@@ -88,10 +90,13 @@ impl<'a> View<'a> {
         let has_won =
             |write: &&&Write| write.kind != Type::String || winner.is_some_and(|won| won.index == write.index);
         let voiding = live.iter().filter(has_won).filter_map(|write| write.birth()).collect();
-        let is_heir = live.iter().any(|write| write.action == Action::Birth { is_heir: true });
+        let heirs_of = live
+            .iter()
+            .filter_map(|write| if let Action::Birth { heir_of } = write.action { heir_of } else { None })
+            .collect();
         let is_shown = |write: &Write| write.kind != Type::String || shown.is_some_and(|won| won.index == write.index);
         let births = live.iter().filter_map(|write| Some((write.birth()?, is_shown(write)))).collect();
-        let mut life = Life { all, births, voiding, is_heir, expiries: Vec::new(), now_ms: self.now_ms };
+        let mut life = Life { all, births, voiding, heirs_of, expiries: Vec::new(), now_ms: self.now_ms };
 
         let mut is_replaced = false;
         for write in &live {
@@ -173,10 +178,11 @@ impl<'a> Life<'a> {
         [births.first().copied().flatten(), births.last().copied().flatten()]
     }
 
-    pub fn born_ms(&self) -> u64 {
-        let named = self.expiries.iter().map(|expiry| self.time(expiry.saw[0]));
-        let oldest = millis(self.birth_times().chain(named).min().unwrap_or(0));
-        if self.is_heir || self.deadline().is_some_and(|deadline| deadline < oldest) { 0 } else { oldest }
+    fn born(&self) -> Born {
+        let named = self.expiries.iter().map(|expiry| expiry.saw[0]).chain(self.heirs_of.iter().copied());
+        let oldest =
+            self.births.iter().map(|&(birth, _)| Some(birth)).chain(named).min_by_key(|&born| self.time(born))?;
+        oldest.filter(|_| self.deadline().is_none_or(|deadline| deadline >= millis(self.time(oldest))))
     }
 }
 
@@ -185,9 +191,11 @@ impl Draft<'_> {
         let is_record = |expiry: &Expiry| expiry.write.kind == Type::Expiry;
         match self.view().shown(key) {
             Some((_, deadline)) => Found::Key(deadline),
-            None => Found::None {
-                is_lacked: self.parting(key).is_some() && self.view().life(key).deciding().iter().any(is_record),
-            },
+            None => {
+                let life = self.view().life(key);
+                let is_lacked = self.parting(key).is_some() && life.deciding().iter().any(is_record);
+                Found::None { heir_of: is_lacked.then(|| life.born()) }
+            }
         }
     }
 
@@ -195,7 +203,7 @@ impl Draft<'_> {
     pub(super) fn record_write(&mut self, key: Key, before: Found) {
         match before {
             _ if !self.setting.records_lives => {}
-            Found::None { is_lacked } => _ = self.write(key, Type::Expiry, BIRTH, Action::Birth { is_heir: is_lacked }),
+            Found::None { heir_of } => _ = self.write(key, Type::Expiry, BIRTH, Action::Birth { heir_of }),
             Found::Key(None) => {}
             Found::Key(deadline) => self.write_expiry(key, HELD, deadline),
         }
@@ -247,13 +255,13 @@ impl Draft<'_> {
         let (view, life) = (self.view(), self.view().life(key));
         let lacks = |member: &Belief, expiry: &Expiry| {
             let held = member.holds.get(&view.history.ops[expiry.write.op].writer);
-            held.is_none_or(|&held| held < expiry.write.time) && life.born_ms() <= member.blind_ms
+            held.is_none_or(|&held| held < expiry.write.time) && millis(life.time(life.born())) <= member.blind_ms
         };
         let is_unknown = |member| life.deciding().iter().any(|expiry| lacks(member, expiry));
         let parting =
             life.deadline().filter(|_| self.setting.records_lives && self.setting.members.iter().any(is_unknown));
         let [oldest, newest] = life.to_name();
-        let saw = [oldest.filter(|_| !life.is_heir), newest];
+        let saw = [life.heirs_of.iter().copied().chain([oldest]).min_by_key(|&born| life.time(born)).flatten(), newest];
         parting.map(|deadline| Action::Deadline { deadline: Some(deadline), saw, replaced: Vec::new() })
     }
 

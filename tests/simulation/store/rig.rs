@@ -12,6 +12,9 @@ use crate::seeds::{pair, pick, trace};
 /// A wall clock for tests in which time does not matter.
 pub const NOW: Time = Time(1_700_000_000_000 << 12);
 
+/// A store that takes this for its time follows every other store's stamps.
+const FAR_AHEAD: Time = Time::HORIZON;
+
 /// A store that has not begun. With small thresholds a few members already make a table.
 pub fn empty_store(rng: &mut Rng) -> Store {
     let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)) });
@@ -22,9 +25,8 @@ pub fn empty_store(rng: &mut Rng) -> Store {
 
 pub fn begin(rng: &mut Rng, store: &Store, number: usize) {
     let origin = Origin { node: NodeName::new(&format!("n{number}")).unwrap(), incarnation: rng.u64(..) };
-    store.begin(origin, MemberId(number as u128), NOW).unwrap();
-    // So that it follows every other store's stamps.
-    store.set_time(Time::from_millis(NOW.millis() + 3_600_000));
+    store.begin(origin, MemberId(number as u128)).unwrap();
+    store.set_time(FAR_AHEAD);
 }
 
 /// The number in `to` of each origin of `from`.
@@ -61,6 +63,7 @@ impl Snapshot {
     /// A store that holds just this, and has not begun.
     pub fn load(&self, rng: &mut Rng) -> Store {
         let store = empty_store(rng);
+        store.set_time(FAR_AHEAD);
         store.load(self.image(&store).unwrap());
         store
     }

@@ -32,7 +32,8 @@ pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
     let options = Options { appendonly: true, fsync: Fsync::No, save: Vec::new(), backlog: 1 << 20, has_peers: true };
     let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
     store.set_max_string(MAX_BYTES);
-    store.begin(Origin { incarnation: store.origins().count() as u64 + 1, ..origin }, member, NOW.wall).unwrap();
+    store.begin(Origin { incarnation: store.origins().count() as u64 + 1, ..origin }, member).unwrap();
+    store.set_time(NOW.wall);
     store.shared(Time::ZERO).move_on();
     Ok((store, Arc::new(storage)))
 }

@@ -161,6 +161,26 @@ fn one_start_with_a_clock_a_year_ahead_does_not_break_newest_wins() {
 }
 
 #[test]
+#[ignore = "it needs libfaketime"]
+fn a_node_that_starts_with_a_clock_far_ahead_waits_for_a_peer_before_it_writes() {
+    let mut mesh = Mesh::start("a>b", &[]);
+    mesh["a"].run("SET k v");
+    mesh.sync();
+    mesh["b"].stop();
+    let _clock = WallClock::of(&mut mesh["b"], "+1y");
+    mesh.cut("a", "b");
+    mesh["b"].start();
+    std::thread::scope(|scope| {
+        let write = scope.spawn(|| mesh["b"].run("SET lease v EX 600"));
+        mesh["a"].let_pass(1500);
+        mesh.heal();
+        assert_eq!(write.join().unwrap(), "OK");
+    });
+    mesh.sync();
+    assert!((500..=600).contains(&mesh["a"].run("TTL lease").parse::<u64>().unwrap()));
+}
+
+#[test]
 fn the_old_reports_of_dead_members_do_not_set_a_restarted_nodes_time_back() {
     let mut mesh = Mesh::start("a-b-c-d-e", &["--max-clock-skew", "2s"]);
     for name in ["c", "d", "e"] {

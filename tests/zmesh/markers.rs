@@ -147,3 +147,37 @@ fn return_after_the_marker_has_gone(way: Return, backlog: &str) {
         ["1", "nil"].iter().any(|allowed| counts.iter().all(|count| count == allowed))
     });
 }
+
+#[test]
+fn keys_that_are_reset_and_made_again_go_while_one_of_three_nodes_is_down() {
+    let mut mesh = Mesh::start("a-b-c", &["--expire-grace", "1s"]);
+    let empty = mesh["a"].run("CRDT.DIGEST");
+    mesh["c"].kill();
+    mesh["a"].let_pass(LINK_OUTLIVES_MS);
+    let mut client = mesh["a"].wire();
+    for key in (0..100).map(|user| format!("limit:{user}")) {
+        let hit = format!("INCR {key}; PEXPIRE {key} 300");
+        assert_eq!(client.run_all(&format!("{hit}; DEL {key}; {hit}")), "1");
+    }
+    mesh.running().for_each(|node| eventually_eq(|| node.run("CRDT.DIGEST"), empty.clone()));
+}
+
+#[test]
+fn near_maxmemory_the_keys_that_no_absent_member_has_seen_go_first() {
+    let mut mesh = Mesh::start("a-b", &[]);
+    mesh["a"].run("HSET session user ann");
+    mesh.sync();
+    mesh.cut("a", "b");
+    mesh["b"].run("EXPIRE session 1000");
+    mesh["a"].run("PEXPIRE session 1");
+    mesh["a"].let_pass(LINK_OUTLIVES_MS);
+    mesh["a"].fill("young", 4 << 20).unwrap();
+    mesh["a"].run("PEXPIRE young 1");
+
+    let limit = mesh["a"].figure("memory", "used_memory") - (1 << 20);
+    mesh["a"].run(&format!("CONFIG SET maxmemory {limit}"));
+    eventually_eq(|| mesh["a"].run("CRDT.EXPLAIN young"), "[]");
+    mesh.heal();
+    mesh.sync();
+    assert_eq!(mesh["a"].run("HGET session user"), "ann");
+}

@@ -145,3 +145,22 @@ fn the_token_stays_short_after_members_came_and_went() {
     newcomer.dial(&hub);
     assert_eq!([newcomer.run(&wait), newcomer.run("GET visits")], ["1", "12"]);
 }
+
+#[test]
+fn forgetting_one_of_two_copies_of_a_directory_does_not_ban_the_other() {
+    let mesh = Mesh::start("a-b", &[]);
+    let (a, mut first, mut second) = (&mesh["a"], Node::named("twin", &[]), Node::new("twin", &[]));
+    first.stop();
+    crate::harness::replace_tree(&first.dir(), &second.dir());
+    for (twin, hub) in [(&mut first, "a"), (&mut second, "b")] {
+        twin.start();
+        twin.dial(&mesh[hub]);
+    }
+    eventually_eq(|| a.info("crdt", "shared_names"), "twin");
+    second.stop();
+    eventually("the first is in reach", || a.run("INFO crdt").contains("node=twin,state=connected"));
+    let reply = a.run("CRDT.PEER FORGET twin");
+    assert!(reply.contains("restart the other"), "{reply}");
+    first.restart();
+    eventually_eq(|| ["shared_names", "members"].map(|field| a.info("crdt", field)), ["", "3"]);
+}

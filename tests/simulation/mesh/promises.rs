@@ -93,7 +93,10 @@ impl Promises {
             let births = || all.iter().copied().filter(|write| write.birth().is_some());
             let live = view.live(key);
             let mut live = live.iter().copied().filter(|write| is_data(write) || write.birth().is_some());
-            let is_undated = |write: &Write| !births().any(|birth| saw(history, write, birth) && is_dated(birth));
+            let is_undated = |write: &Write| {
+                let own: Vec<&Write> = births().filter(|birth| saw(history, write, birth)).collect();
+                own.is_empty() || !own.into_iter().all(is_dated)
+            };
             let is_old = |write: &&Write| !history.ops[write.op].records_lives;
             if all.iter().any(is_old) {
                 self.excused.insert((key, 0), Exception::FirstVersion);

@@ -164,7 +164,7 @@ fn keys_that_are_reset_and_made_again_go_while_one_of_three_nodes_is_down() {
 
 #[test]
 fn near_maxmemory_the_keys_that_no_absent_member_has_seen_go_first() {
-    let mut mesh = Mesh::start("a-b", &[]);
+    let mesh = Mesh::start("a-b", &[]);
     mesh["a"].run("HSET session user ann");
     mesh.sync();
     mesh.cut("a", "b");
@@ -174,9 +174,13 @@ fn near_maxmemory_the_keys_that_no_absent_member_has_seen_go_first() {
     mesh["a"].fill("young", 4 << 20).unwrap();
     mesh["a"].run("PEXPIRE young 1");
 
-    let limit = mesh["a"].figure("memory", "used_memory") - (1 << 20);
+    // Near the limit and not over it, where nothing would wait for anybody.
+    let limit = mesh["a"].figure("memory", "used_memory") * 21 / 20;
     mesh["a"].run(&format!("CONFIG SET maxmemory {limit}"));
     eventually_eq(|| mesh["a"].run("CRDT.EXPLAIN young"), "[]");
+    // Sending the large write takes room too.
+    mesh["a"].run("CONFIG SET maxmemory 0");
+    assert_ne!(mesh["a"].run("CRDT.EXPLAIN session"), "[]");
     mesh.heal();
     mesh.sync();
     assert_eq!(mesh["a"].run("HGET session user"), "ann");

@@ -32,6 +32,7 @@ fn with_a_member_away_the_markers_and_expired_keys_of_the_others_still_go() {
             world.send(at, &hit.map(|verb| Command { key: KEY, verb }));
         }
         world.pass(4000 + 2000 + 500 + 1500);
+        assert!(world.totals.keys_past_grace > 0);
         for process in world.processes() {
             let view = View { history: &world.oracle.history, seen: &world.oracle.seen(&process.store), now_ms: 0 };
             assert!(view.live(KEY).is_empty(), "{:?} is left", view.live(KEY));

@@ -43,18 +43,11 @@ fn a_mesh_follows_the_model_through_faults_and_ends_equal() {
     println!("{runs} runs: {totals:#?}");
     if runs >= 100 {
         let Totals { state_merges, ops_applied, collections, digest_checks, upgrades, .. } = totals;
-        let Totals { expired_keys, keys_past_grace, void_expiries, .. } = totals;
-        let counts = [
-            state_merges,
-            ops_applied,
-            collections,
-            digest_checks,
-            upgrades,
-            expired_keys,
-            keys_past_grace,
-            void_expiries,
-        ];
+        let Totals { expired_keys, void_expiries, .. } = totals;
+        let counts = [state_merges, ops_applied, collections, digest_checks, upgrades, expired_keys, void_expiries];
         assert!(!counts.contains(&0), "a path is unused");
+        // It takes a long absence and a short grace, which few runs have. `absence.rs` has them in every run.
+        assert!(runs < 1000 || totals.keys_past_grace > 0, "no key went by the grace");
     }
 }
 

@@ -102,8 +102,9 @@ impl World<'_> {
             !has_members || peers.iter().any(|peer| peer.skew_ms.is_some()),
             "it has heard nobody, and has not waited"
         );
-        for peer in self.processes().filter(|peer| peer.started_ms < process.started_ms && is_linked(&peer.writer().0))
-        {
+        // A write that its node could not log was never acknowledged, and is not sent.
+        let older = self.processes().filter(|peer| peer.started_ms < process.started_ms);
+        for peer in older.filter(|peer| is_linked(&peer.writer().0) && peer.storage.writable().is_ok()) {
             let mut earlier = self.oracle.history.ops[..process.first_op].iter().enumerate();
             let lacked = earlier.find(|(index, op)| op.writer == peer.writer() && !seen.has(*index));
             assert!(lacked.is_none(), "{} serves without {lacked:?}", machine.name);

@@ -26,6 +26,8 @@ impl Mesh {
     pub fn start(topology: &str, flags: &[&str]) -> Self {
         let mut mesh = Self::new(topology, flags);
         mesh.start_all();
+        // Until then a node records no births, and one that is cut off first stays so.
+        eventually("the mesh moves on", || mesh.running().all(|node| node.figure("crdt", "mesh_version") == 2));
         mesh
     }
 

@@ -20,11 +20,6 @@ fn restart_as(node: &mut Node, program: PathBuf) {
     node.restart();
 }
 
-#[track_caller]
-fn wait_for_move(mesh: &Mesh) {
-    mesh.running().for_each(|node| eventually_eq(|| node.info("crdt", "mesh_version"), "2"));
-}
-
 /// Waits until a node that dials says why it has no link.
 #[track_caller]
 fn wait_for_refusal(node: &Node, reason: &str) {
@@ -80,7 +75,7 @@ fn upgrade_under_load(topology: &str, flags: &[&str]) -> Mesh {
             assert_eq!(mesh[name].info("crdt", "mesh_version"), "1");
         }
     }
-    wait_for_move(&mesh);
+    mesh.await_version_2();
     work(&mesh);
 
     let (increments, names) = (counting.finish(), Vec::from_iter(expiring.into_iter().flat_map(Client::finish)));
@@ -155,7 +150,7 @@ fn once_the_mesh_has_moved_on_the_released_program_refuses_the_directory_and_har
     let mut mesh = released_mesh("a-b", &[]);
     mesh["a"].run("INCR n");
     mesh.nodes_mut().for_each(|node| restart_as(node, built()));
-    wait_for_move(&mesh);
+    mesh.await_version_2();
     mesh["a"].run("INCR n");
     mesh.sync();
     mesh.partition(&[]);
@@ -191,7 +186,7 @@ fn a_new_node_joins_a_mixed_mesh_through_a_member_of_either_version() {
     }
 
     restart_as(&mut mesh["b"], built());
-    wait_for_move(&mesh);
+    mesh.await_version_2();
     newcomers.iter().for_each(|node| eventually_eq(|| node.info("crdt", "mesh_version"), "2"));
 }
 
@@ -199,7 +194,7 @@ fn a_new_node_joins_a_mixed_mesh_through_a_member_of_either_version() {
 #[ignore = "it needs the released zmesh"]
 fn a_mesh_that_has_moved_on_refuses_a_node_of_version_1_with_the_reason() {
     let (mesh, mut old) = (Mesh::start("a-b", &[]), Node::new("old", &[]));
-    wait_for_move(&mesh);
+    mesh.await_version_2();
     old.program = released();
     old.start();
     old.run("INCR n");
@@ -245,7 +240,7 @@ fn a_backup_of_version_1_is_restored_into_a_mesh_that_has_moved_on() {
         mesh.sync();
         let backup = mesh["a"].snapshot();
         mesh.nodes_mut().for_each(|node| restart_as(node, built()));
-        wait_for_move(&mesh);
+        mesh.await_version_2();
         mesh["b"].wire().run_all("INCRBY n 100; DEL gone");
 
         mesh["a"].kill();
@@ -255,7 +250,7 @@ fn a_backup_of_version_1_is_restored_into_a_mesh_that_has_moved_on() {
         assert_eq!(mesh["a"].run("INCR n"), "11");
         mesh.heal();
         mesh.sync();
-        wait_for_move(&mesh);
+        mesh.await_version_2();
         for node in mesh.running() {
             assert_eq!([node.run("MGET n gone"), node.run("EXPIRETIME n")], ["[111 nil]".into(), DEADLINE.to_string()]);
             eventually_eq(|| ["members", "members_to_upgrade"].map(|field| node.info("crdt", field)), ["3", ""]);

@@ -27,8 +27,14 @@ impl Mesh {
         let mut mesh = Self::new(topology, flags);
         mesh.start_all();
         // Until then a node records no births, and one that is cut off first stays so.
-        eventually("the mesh moves on", || mesh.running().all(|node| node.figure("crdt", "mesh_version") == 2));
+        mesh.await_version_2();
         mesh
+    }
+
+    /// Waits until every running node has moved on.
+    #[track_caller]
+    pub fn await_version_2(&self) {
+        self.running().for_each(|node| super::eventually_eq(|| node.info("crdt", "mesh_version"), "2"));
     }
 
     /// Starts every node, and waits until they know of each other.

@@ -167,6 +167,11 @@ impl Members {
         &self.present
     }
 
+    /// The members that know only version 1. A join under the asking node's own name is of an earlier start.
+    pub fn outdated<'a>(&'a self, me: &'a NodeName) -> impl Iterator<Item = &'a Join> {
+        self.present.iter().filter(move |join| join.version < 2 && join.origin.node != *me)
+    }
+
     pub fn find(&self, origin: &Origin) -> Option<&Join> {
         self.present.binary_search_by(|join| join.origin.cmp(origin)).ok().map(|index| &self.present[index])
     }

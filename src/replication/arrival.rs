@@ -27,14 +27,21 @@ pub enum Stage {
     Serving,
 }
 
-#[derive(Default)]
 pub struct Arrival {
     stage: Stage,
-    /// Whether it started with no history and has met nobody. Then it has yet to catch up, when it does meet someone.
-    pub is_new: bool,
+    /// Whether it started with no history.
+    pub began_empty: bool,
+    /// Whether it has met nobody since. Then it has yet to catch up, when it does meet someone.
+    is_new: bool,
     /// A measure of what it lacks, and when that last changed.
     shortfall: u64,
     progress_ms: u64,
+}
+
+impl Arrival {
+    pub fn new(began_empty: bool) -> Self {
+        Self { stage: Stage::Greeting, began_empty, is_new: began_empty, shortfall: 0, progress_ms: 0 }
+    }
 }
 
 impl Mesh {
@@ -48,8 +55,9 @@ impl Mesh {
             let is_informed = self.timekeeper.has_heard_others && !self.is_version_open();
             let is_plausible =
                 self.store.clock().newest().millis().abs_diff(now.wall.millis()) <= PLAUSIBLE_MS + uptime_ms;
-            let is_in_doubt =
-                !is_plausible && !self.arrival.is_new && !members.is_empty() && !self.timekeeper.has_heard_others;
+            // A new node has no write to judge its clock by, and waits only for a clock that is on its way.
+            let may_hear = if self.arrival.began_empty { !self.links.is_empty() } else { !members.is_empty() };
+            let is_in_doubt = !is_plausible && may_hear && !self.timekeeper.has_heard_others;
             let patience_ms = match (self.links.is_empty(), self.settings.expects_peers) {
                 _ if is_in_doubt => PATIENCE_MS,
                 (true, true) if self.has_tried_addresses => 0,

@@ -1,12 +1,10 @@
-//! What the members' reports allow this node to let go, and what they say of its time.
+//! What the members' reports allow this node to let go.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::reports::Known;
-use super::timekeeper::Vote;
 use super::{Mesh, Now, Stage};
-use crate::crdt::{NodeName, OriginId, Time};
+use crate::crdt::{OriginId, Time};
 use crate::storage::Storage;
 use crate::store::{Acknowledged, Store, Witness, Witnesses};
 
@@ -38,8 +36,8 @@ impl Frontier {
         Arc::make_mut(&mut self.witnesses).graced_ms = u64::MAX;
     }
 
-    /// For a node whose data is past its limit all the same. An absent member's chance to have extended a key is worth less than room
-    /// for new writes.
+    /// For a node whose data is past its limit all the same. An absent member's chance to have extended a key is worth
+    /// less than room for new writes.
     pub fn wait_for_nobody(&mut self) {
         self.witnesses = Arc::new(Witnesses::none());
     }
@@ -48,11 +46,6 @@ impl Frontier {
 impl Mesh {
     pub fn frontier(&self) -> &Frontier {
         &self.frontier
-    }
-
-    /// The time by which this node stamps writes and expires keys.
-    pub fn time(&self, now: Now) -> Time {
-        self.timekeeper.time(now)
     }
 
     pub(super) fn review_frontier(&mut self, members: &[OriginId], now: Now) {
@@ -94,45 +87,5 @@ impl Mesh {
     /// How long a member has not been heard. What came before this node learnt of it, or started, is not known.
     pub(super) fn silence_ms(&self, known: Option<&Known>, now: Now) -> u64 {
         known.map_or(now.steady_ms - self.started_ms, |known| known.silence_ms(now).min(now.steady_ms - known.since_ms))
-    }
-
-    pub(super) fn review_time(&mut self, members: &[OriginId], now: Now) {
-        // By name, since a node that has just started again is heard as two origins for a moment.
-        let (limit, mut votes) = (self.settings.max_clock_skew_ms, BTreeMap::<NodeName, (u64, Vote)>::new());
-        for (&origin, known) in self.reports.others.iter_mut().filter(|(origin, _)| members.contains(origin)) {
-            let Some(vote) = known.vote(now).filter(|_| known.is_fresh(now)) else { continue };
-            let node = self.store.origins().get(origin).node;
-            if node != self.store.writer().origin.node
-                && votes.get(&node).is_none_or(|&(age_ms, _)| known.age_ms(now) < age_ms)
-            {
-                votes.insert(node.clone(), (known.age_ms(now), vote));
-            }
-            let is_skewed = vote.wall_ms.unsigned_abs() > limit;
-            if is_skewed != std::mem::replace(&mut known.is_skewed, is_skewed) {
-                let seconds = vote.wall_ms / 1000;
-                match is_skewed {
-                    true => tracing::warn!(
-                        "clock skew: {node}'s clock is {seconds:+} s from this node's; check NTP on both"
-                    ),
-                    false => tracing::info!("{node}'s clock agrees with this node's again"),
-                }
-            }
-        }
-        let (is_alone, was_off) = (members.is_empty() && !self.settings.expects_peers, self.timekeeper.lead_ms() != 0);
-        let votes: Vec<Vote> = votes.into_values().map(|(_, vote)| vote).collect();
-        self.timekeeper.review(now, &votes, is_alone, limit.min(i64::MAX as u64) as i64);
-        match self.timekeeper.lead_ms() {
-            0 if was_off => tracing::info!("this node follows its wall clock again"),
-            lead_ms if lead_ms != 0 && !was_off => tracing::warn!(
-                "the wall clock is {:+.1} s from the mesh's time, and is not followed until other members bear it out; \
-                 check NTP",
-                lead_ms as f64 / 1000.0
-            ),
-            _ => {}
-        }
-        // Until its own time has been judged, it cannot judge others' stamps.
-        if self.timekeeper.has_heard_others || self.stage() > Stage::Greeting {
-            self.store.set_time(self.time(now));
-        }
     }
 }

@@ -9,6 +9,7 @@ use crate::crdt::{MemberId, NodeName, Origin};
 use crate::store::Store;
 
 const WRITES: &str = "writes=";
+const IS_MIXED: &str = "mixed";
 const DISMISSES: &str = "forgotten";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +20,8 @@ pub struct Hello {
     pub member: MemberId,
     /// The version that its mesh writes.
     pub writes: u32,
+    /// Whether it knows of a member that has only version 1.
+    pub is_mixed: bool,
     /// In a reply, that its mesh has forgotten the dialler. Unlike an error, this shows who says so, with a proof.
     pub dismisses: bool,
 }
@@ -27,7 +30,8 @@ impl Hello {
     /// What the node with this store says of itself.
     pub fn of(store: &Store) -> Self {
         let (origin, member) = (store.writer().origin.clone(), store.writer().member);
-        Self { version: store.version_known(), origin, member, writes: store.version(), dismisses: false }
+        let is_mixed = store.members().outdated(&origin.node).next().is_some();
+        Self { version: store.version_known(), origin, member, writes: store.version(), is_mixed, dismisses: false }
     }
 
     pub fn words(&self) -> [String; 4] {
@@ -36,7 +40,8 @@ impl Hello {
     }
 
     pub fn remarks(&self) -> impl Iterator<Item = String> {
-        [format!("{WRITES}{}", self.writes)].into_iter().chain(self.dismisses.then(|| DISMISSES.into()))
+        let flags = [self.is_mixed.then_some(IS_MIXED), self.dismisses.then_some(DISMISSES)];
+        [format!("{WRITES}{}", self.writes)].into_iter().chain(flags.into_iter().flatten().map(String::from))
     }
 
     /// Words that are no known remark, such as a proof, are passed over.
@@ -47,11 +52,12 @@ impl Hello {
             let version = word()?.parse().ok().filter(|&version| version >= 1)?;
             let origin = Origin { node: NodeName::new(word()?)?, incarnation: u64::from_str_radix(word()?, 16).ok()? };
             let member = MemberId(u128::from_str_radix(word()?, 16).ok()?);
-            Some(Self { version, origin, member, writes: 1, dismisses: false })
+            Some(Self { version, origin, member, writes: 1, is_mixed: false, dismisses: false })
         };
         let mut hello = parse().ok_or(Refusal::Malformed)?;
         for remark in words.filter_map(|word| str::from_utf8(word).ok()) {
             hello.writes = remark.strip_prefix(WRITES).and_then(|writes| writes.parse().ok()).unwrap_or(hello.writes);
+            hello.is_mixed |= remark == IS_MIXED;
             hello.dismisses |= remark == DISMISSES;
         }
         if hello.writes <= hello.version { Ok(hello) } else { Err(Refusal::Malformed) }
@@ -99,7 +105,7 @@ mod tests {
     #[test]
     fn a_hello_survives_as_words_and_a_bad_one_is_refused() {
         let origin = Origin { node: NodeName::new("eu-1").unwrap(), incarnation: u64::MAX };
-        let hello = Hello { version: 2, origin, member: MemberId(7), writes: 2, dismisses: true };
+        let hello = Hello { version: 2, origin, member: MemberId(7), writes: 2, is_mixed: true, dismisses: true };
         let words = hello.words();
         let all: Vec<_> = words.iter().cloned().chain(["a proof".into()]).chain(hello.remarks()).collect();
         assert_eq!(Hello::parse(all.iter().map(String::as_bytes).chain([&b"later"[..]])), Ok(hello));

@@ -99,6 +99,7 @@ impl Link {
 impl Mesh {
     /// The store must have begun.
     pub fn new(store: Arc<Store>, storage: Arc<Storage>, settings: Settings, now: Now) -> Self {
+        let arrival = Arrival::new(store.origins().count() == 1);
         let mut mesh = Self {
             store,
             storage,
@@ -109,7 +110,7 @@ impl Mesh {
             reports: Reports::default(),
             frontier: Frontier::default(),
             timekeeper: Timekeeper::default(),
-            arrival: Arrival::default(),
+            arrival,
             roster: Roster::default(),
             shelf: Shelf::default(),
             digests: Digests::default(),
@@ -127,7 +128,6 @@ impl Mesh {
             packet: Vec::new(),
         };
         (mesh.timekeeper.steady_since_ms, mesh.roster.listening_ms) = (now.steady_ms, now.steady_ms);
-        mesh.arrival.is_new = mesh.store.origins().count() == 1;
         // A node that is alone has nothing to wait for.
         mesh.review(now);
         mesh
@@ -188,6 +188,7 @@ impl Mesh {
         let id = LinkId(self.next_link);
         self.next_link += 1;
         let version = hello.version.min(me.version);
+        self.roster.is_warned |= hello.version < 2 || hello.is_mixed;
         self.links.insert(id, Link::new(hello, version, peer, floor, now.steady_ms));
         self.review_subscriptions(now);
         // Before the peer can have seen any key, deletes must know that it lacks their expiries.

@@ -43,6 +43,7 @@ mod subscriptions;
 mod timekeeper;
 mod transfer;
 mod view;
+mod votes;
 
 pub use arrival::Stage;
 pub use broadcast::{MAX_BACKLOG, Publication};

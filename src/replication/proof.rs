@@ -68,7 +68,7 @@ mod tests {
     #[test]
     fn a_proof_fits_only_its_own_secret_nonces_role_and_hello() {
         let origin = Origin { node: NodeName::new("a").unwrap(), incarnation: 1 };
-        let hello = Hello { version: 1, origin, member: MemberId(7), writes: 1, dismisses: false };
+        let hello = Hello { version: 1, origin, member: MemberId(7), writes: 1, is_mixed: false, dismisses: false };
         let [secret, other] = ["one", "two"].map(|text| Secret::new(text).unwrap());
         let exchange = Exchange { secret: &secret, challenge: b"ab", nonce: b"c" };
         let proof = exchange.prove(Role::Dialler, &hello).into_bytes();

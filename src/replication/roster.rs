@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::link::Fault;
 use super::{Hello, Mesh, Now, Refusal};
 use crate::crdt::members::Join;
-use crate::crdt::{Members, NodeName, OriginId, Time};
+use crate::crdt::{NodeName, OriginId, Time};
 use crate::store::{Joining, Txn};
 
 /// The least time between two joins. In version 1 two live nodes of one name displace each other without end.
@@ -27,6 +27,8 @@ pub struct Roster {
     vouched_ms: u64,
     /// Since when this node has been able to hear its members.
     pub listening_ms: u64,
+    /// Whether a peer has spoken of members of version 1, and this node has yet to learn which they are.
+    pub is_warned: bool,
     dismissal: Option<Dismissal>,
 }
 
@@ -70,6 +72,7 @@ impl Mesh {
     }
 
     pub(super) fn review_roster(&mut self, members: &[OriginId], now: Now) {
+        self.roster.is_warned &= !self.knows_peers_members();
         let store = self.store.clone();
         // While a script has the store, this can wait and the links cannot.
         let Some(txn) = &mut store.enter(Time::ZERO, false, Duration::ZERO) else { return };
@@ -158,17 +161,14 @@ impl Mesh {
         }
     }
 
-    /// The members that know only version 1. A join under this node's own name is of an earlier start.
-    fn outdated<'m>(&self, members: &'m Members) -> impl Iterator<Item = &'m Join> {
-        let me = self.store.writer().origin.node.clone();
-        members.present().iter().filter(move |join| join.version < 2 && join.origin.node != me)
-    }
-
     /// The members that must be upgraded before the mesh can move on.
     pub(super) fn members_to_upgrade(&self) -> Vec<NodeName> {
         let members = self.store.members();
         let linked = self.links.values().map(|link| &link.hello).filter(|hello| hello.version < 2);
-        let origins = self.outdated(&members).map(|join| &join.origin).chain(linked.map(|hello| &hello.origin));
+        let origins = members
+            .outdated(&self.store.writer().origin.node)
+            .map(|join| &join.origin)
+            .chain(linked.map(|hello| &hello.origin));
         let mut names: Vec<_> = origins.map(|origin| origin.node.clone()).collect();
         names.sort();
         names.dedup();
@@ -180,16 +180,19 @@ impl Mesh {
         self.store.version() < self.store.version_known() && self.members_to_upgrade().is_empty()
     }
 
+    /// Whether it has peers, and has caught up with each. Until then it may not know all of their members.
+    fn knows_peers_members(&self) -> bool {
+        !self.links.is_empty() && self.links.values().all(|link| self.is_level_with(link.peer))
+    }
+
     fn should_move_on(&self) -> bool {
         if self.store.version() >= self.store.version_known() {
             return false;
         }
-        // Until it has caught up with a peer, it may not know all of that peer's members.
-
-        let has_looked = (self.has_tried_addresses || !self.settings.expects_peers)
-            && self.links.values().all(|link| self.is_level_with(link.peer));
+        let has_looked = self.has_tried_addresses || !self.settings.expects_peers;
         // A member may have gone back to version 1 while this node was down.
-        let has_asked = !self.links.is_empty() || self.other_members().is_empty();
+        let needs_no_answer = !self.roster.is_warned && (self.arrival.began_empty || self.other_members().is_empty());
+        let has_asked = self.knows_peers_members() || (self.links.is_empty() && needs_no_answer);
         (has_looked && has_asked && self.is_version_open()) || self.links.values().any(|link| link.hello.writes >= 2)
     }
 
@@ -223,7 +226,7 @@ impl Mesh {
             is_lately && join.origin.node != node
         };
         let has_linked = self.links.values().any(|link| link.hello.version < 2 && link.hello.origin.node != node);
-        if has_linked || self.outdated(&members).any(is_alive) {
+        if has_linked || members.outdated(&self.store.writer().origin.node).any(is_alive) {
             let names: Vec<_> = self.members_to_upgrade().iter().take(3).map(NodeName::to_string).collect();
             return Err(Refusal::MovedOn { node, outdated: names.join(", ") });
         }

@@ -6,6 +6,7 @@ use super::agenda::{Agenda, Due, Round};
 use super::entry::Status;
 use super::keyspace::{Place, ShardId};
 use super::{Access, Event, Store, Txn, Witnesses};
+use crate::crdt::life::Role;
 use crate::crdt::{Stamp, Time};
 
 /// The most keys looked at under one lock.
@@ -117,9 +118,15 @@ impl Txn<'_> {
     /// Its writer may have extended it in time, and then that is among the writes up to its deadline.
     fn remove_void_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
         let store = self.store;
-        self.remove_void(place, |void| {
+        let is_removed = self.remove_void(place, |void| {
             void.stamp.origin == store.writer().id
                 || witnesses.has_heard(&store.origins.get(void.stamp.origin).node, void.ends_ms())
-        })
+        });
+        // Writes that a wrong clock stamped after their own deadline stay. Another node may be removing the expiry that
+        // is now theirs, as void by the birth that has just gone here.
+        if is_removed && let Status { kind: Some(_), deadline: deadline @ Some(_), .. } = self.status(place) {
+            self.write_expiry(place, Role::Held, deadline, Event::Silent);
+        }
+        is_removed
     }
 }

@@ -262,6 +262,7 @@ impl Oracle {
                 *writer == me || namesakes.all(|member| deadline < member.until_ms)
             };
             let removed = draft.remove_void(key, is_heard).into_iter();
+            draft.hold_deadline(key);
             return removed.map(|(writer, deadline)| Erasure { op, key, deadline, void_of: Some(writer) }).collect();
         }
         let deadline = deadline.filter(|&deadline| deadline < view.now_ms);

@@ -3,18 +3,12 @@
 use zmesh::store::Awaited;
 
 use super::machine::Stop;
-use super::world::{STEP_MS, Shape, Totals, World};
+use super::world::{Shape, Totals, World};
 use crate::model::{Type, View};
 use crate::seeds;
 use crate::workload::{Command, Verb};
 
 const KEY: (u8, &str) = (2, "hits");
-
-impl World<'_> {
-    fn pass(&mut self, millis: u64) {
-        (0..millis / STEP_MS).for_each(|_| self.step());
-    }
-}
 
 #[test]
 fn with_a_member_away_the_markers_and_expired_keys_of_the_others_still_go() {

@@ -9,6 +9,7 @@ mod applications;
 mod faults;
 mod frontier;
 mod machine;
+mod meeting;
 mod network;
 mod phases;
 mod promises;

@@ -89,6 +89,11 @@ impl Network {
         self.connections.push(Connection { ends, route });
     }
 
+    pub fn links_of(&self, node: usize) -> Vec<LinkId> {
+        let ends = self.connections.iter().flat_map(|held| &held.ends);
+        ends.filter(|end| end.node == node).filter_map(|end| end.link).collect()
+    }
+
     /// Closes one of a node's links, or all of them. The other ends learn of it at `ends_ms`, or else by the silence.
     pub fn close(&mut self, node: usize, only: Option<LinkId>, ends_ms: Option<u64>) {
         for (mine, theirs) in self.connections.iter_mut().filter_map(|held| held.seen_from(node)) {

@@ -116,7 +116,8 @@ impl Promises {
             let excuse =
                 |write: &Write| Some((write.index, erasers(write).find_map(|by| self.excuse(history, by, write))?));
             let Some((index, exception)) = live.find_map(excuse) else {
-                panic!("{key:?} has no time to live: {:#?}", view.live(key));
+                let writes: Vec<String> = all.iter().map(|write| format!("{write:?}")).collect();
+                panic!("{key:?} has no time to live, after {writes:#?}");
             };
             self.excused.insert((key, index), exception);
         }

@@ -147,6 +147,10 @@ impl<'t> World<'t> {
     /// Has one of two nodes dial the other.
     pub fn add_route(&mut self, a: usize, b: usize) {
         let (from, to) = if self.rng.bool() { (a, b) } else { (b, a) };
+        self.add_dial(from, to);
+    }
+
+    pub fn add_dial(&mut self, from: usize, to: usize) {
         trace!("{}: {} is to dial {}", self.now_ms, self.machines[from].name, self.machines[to].name);
         let quality = self.good_quality();
         self.network.routes.push(Route { from, to, quality, next_dial_ms: 0, tried_ms: None });
@@ -292,6 +296,10 @@ impl<'t> World<'t> {
                 self.exchange(at);
             }
         }
+    }
+
+    pub fn pass(&mut self, millis: u64) {
+        (0..millis / STEP_MS).for_each(|_| self.step());
     }
 
     fn dial(&mut self, route: usize) {

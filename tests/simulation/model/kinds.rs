@@ -126,7 +126,6 @@ impl Draft<'_> {
     }
 
     fn put_state(&mut self, key: Key, kind: SetKind, member: &'static str, state: State) {
-        self.declare(key, kind);
         if state == State::default() {
             self.erase(key, |other_kind, other| (other_kind, other) == (Type::Ruled(kind), member));
         } else {
@@ -134,14 +133,8 @@ impl Draft<'_> {
         }
     }
 
-    /// SADD and SREM. Returns whether the member came or went.
-    pub(super) fn edit(
-        &mut self,
-        key: Key,
-        kind: SetKind,
-        member: &'static str,
-        is_add: bool,
-    ) -> Result<bool, &'static str> {
+    /// A member's state, and what SADD or SREM would make of it.
+    fn edited(&self, key: Key, kind: SetKind, member: &str, is_add: bool) -> Result<[State; 2], &'static str> {
         let view = self.view();
         let before = view.states(key, kind).remove(member).unwrap_or_default();
         let ([added, removed], mut after) = (kind.measures(&before), before.clone());
@@ -158,10 +151,25 @@ impl Draft<'_> {
             (SetKind::Observed, true) => after.added.extend([100 + view.history.write_count() as u64]),
             (SetKind::Counted, _) => after.added.extend(is_news.then_some(added + 1)),
         }
+        Ok([before, after])
+    }
+
+    /// SADD and SREM. Returns whether the member came or went.
+    pub(super) fn edit(
+        &mut self,
+        key: Key,
+        kind: SetKind,
+        member: &'static str,
+        is_add: bool,
+    ) -> Result<bool, &'static str> {
+        let [before, after] = self.edited(key, kind, member, is_add)?;
         if is_add || after != before {
+            // That may remove a void expiry, and with it the member's state from before that deadline.
+            self.declare(key, kind);
+            let [_, after] = self.edited(key, kind, member, is_add)?;
             self.put_state(key, kind, member, after);
         }
-        Ok(is_news)
+        Ok(kind.is_present(&before) != is_add)
     }
 
     /// Returns how many members changed.
@@ -182,6 +190,7 @@ impl Draft<'_> {
             let before = kind.measures(&state);
             state.merge(offered);
             if kind.measures(&state) != before {
+                self.declare(key, kind);
                 self.put_state(key, kind, member, state);
                 changed += 1;
             }

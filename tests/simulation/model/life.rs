@@ -219,6 +219,13 @@ impl Draft<'_> {
         }
     }
 
+    /// What is left when a void expiry has gone holds the deadline that it has then.
+    pub fn hold_deadline(&mut self, key: Key) {
+        if let Some((_, deadline @ Some(_))) = self.view().held(key) {
+            self.write_expiry(key, HELD, deadline);
+        }
+    }
+
     pub(super) fn confirm_expiry(&mut self, key: Key, deadline: u64) {
         let life = self.view().life(key);
         if life.has_unnamed_birth(&life.deciding()) {

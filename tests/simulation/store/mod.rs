@@ -6,3 +6,4 @@ mod merging;
 pub mod rig;
 mod scan;
 mod threads;
+mod voiding;

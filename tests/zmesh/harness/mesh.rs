@@ -26,7 +26,7 @@ impl Mesh {
     pub fn start(topology: &str, flags: &[&str]) -> Self {
         let mut mesh = Self::new(topology, flags);
         mesh.start_all();
-        // Until then a node records no births, and one that is cut off first stays so.
+        // Until then a node records no births.
         mesh.await_version_2();
         mesh
     }

@@ -23,7 +23,14 @@ pub type Node = (Arc<Store>, Arc<Storage>);
 
 fn hello(name: &str) -> Hello {
     let origin = Origin { node: NodeName::new(name).unwrap(), incarnation: 1 };
-    Hello { version: 2, origin, member: MemberId(name.as_bytes()[0].into()), writes: 2, dismisses: false }
+    Hello {
+        version: 2,
+        origin,
+        member: MemberId(name.as_bytes()[0].into()),
+        writes: 2,
+        is_mixed: false,
+        dismisses: false,
+    }
 }
 
 pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {

@@ -4,7 +4,8 @@
 //! node's data, except while the thread works on the backlog in memory or on a snapshot in transit.
 //!
 //! The backlog's bytes are allocated and freed on its account. What is in transit may well be kept, and may replace
-//! data, so when the last transit ends its balance moves to the data.
+//! data, so when the last transit ends its balance moves to the data. The links' buffers are allocated amid work on the
+//! data, so they are measured instead, and [moved](Buffers) to the backlog's account.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -65,6 +66,26 @@ fn on<R>(tally: usize, work: impl FnOnce() -> R) -> R {
 /// Runs `work`, which grows, shrinks or frees a file in memory.
 pub fn for_backlog<R>(work: impl FnOnce() -> R) -> R {
     on(BACKLOG, work)
+}
+
+/// The bytes of some buffers, which count as backlog and not as data while this lives.
+#[derive(Default)]
+pub struct Buffers(isize);
+
+impl Buffers {
+    pub fn set(&mut self, bytes: usize) {
+        let more = bytes as isize - std::mem::replace(&mut self.0, bytes as isize);
+        if more != 0 {
+            count(-more);
+            BYTES[BACKLOG].fetch_add(more, Relaxed);
+        }
+    }
+}
+
+impl Drop for Buffers {
+    fn drop(&mut self) {
+        self.set(0);
+    }
 }
 
 /// Runs `work`, which writes or merges a snapshot. What it leaves allocated is data from then on.

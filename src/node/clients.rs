@@ -60,6 +60,8 @@ pub struct Client {
     pub waker: Mutex<Option<Waker>>,
     /// The output that its socket has not taken.
     pub unsent: AtomicUsize,
+    /// The memory that its requests and replies take, mail apart.
+    pub buffers: AtomicUsize,
     /// When its output was last within the soft limit.
     modest_ms: AtomicU64,
     /// When it must have finished its handshake.
@@ -201,6 +203,7 @@ impl Clients {
             blocker: Default::default(),
             waker: Default::default(),
             unsent: Default::default(),
+            buffers: Default::default(),
             modest_ms: connected_ms.into(),
             deadline_ms: u64::MAX.into(),
             mail_limit: self.mail_limit.clone(),
@@ -223,6 +226,13 @@ impl Clients {
     /// In the order of their ids, without those that were killed.
     pub fn list(&self) -> Vec<Arc<Client>> {
         self.all.lock().values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+
+    /// The memory that all their requests, replies and messages take.
+    pub fn buffered_bytes(&self) -> u64 {
+        let clients: Vec<_> = self.all.lock().values().cloned().collect();
+        let bytes = |client: &Arc<Client>| client.buffers.load(Ordering::Relaxed) + client.mail.lock().capacity();
+        clients.iter().map(bytes).sum::<usize>() as u64
     }
 
     /// Enforces the limits on time. Call it several times a second.

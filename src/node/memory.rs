@@ -45,7 +45,7 @@ pub fn used() -> u64 {
     tally::total()
 }
 
-/// Those of them that `maxmemory` does not count: snapshots in transit, and the backlog if it is in memory.
+/// Those of them that `maxmemory` does not count: snapshots in transit, the links' buffers, and a backlog in memory.
 pub fn not_data() -> u64 {
     used().saturating_sub(tally::data())
 }

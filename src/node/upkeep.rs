@@ -12,6 +12,8 @@ use crate::replication::Stage;
 use crate::time;
 
 const INTERVAL: Duration = Duration::from_millis(100);
+/// The data must be past `maxmemory` on so many passes in a row. A large op is in memory several times over, for a moment.
+const PRESSED_PASSES: u32 = 5;
 
 impl Node {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
@@ -27,10 +29,11 @@ impl Node {
             running.links.frontier().collect(&node.store, &running.storage);
             memory::release();
         })?;
-        let mut peers = None;
+        let (mut peers, mut pressed_passes) = (None, 0u32);
         self.repeat("tidy", move |node, running| {
             running.storage.fit_backlog(memory::room(node.config().maxmemory));
-            node.erase_expired(running);
+            pressed_passes = if node.is_pressed() { pressed_passes.saturating_add(1) } else { 0 };
+            node.erase_expired(running, pressed_passes >= PRESSED_PASSES);
             // Both follow from what the links have learnt.
             let now = (node.storage_options().has_peers, node.expects_peers());
             if peers.replace(now) != Some(now) {
@@ -44,17 +47,24 @@ impl Node {
         std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)
     }
 
-    fn erase_expired(&self, running: &Running) {
+    /// Whether its own data is past `maxmemory`. A slow client's buffers may stop writes, but must cost no data.
+    fn is_pressed(&self) -> bool {
         let maxmemory = self.config().maxmemory;
-        let is_over = |limit| memory::is_over(limit) && self.stage() == Stage::Serving;
+        self.stage() == Stage::Serving
+            && memory::is_over(maxmemory)
+            && memory::is_over(maxmemory.saturating_add(self.clients.buffered_bytes()))
+    }
+
+    fn erase_expired(&self, running: &Running, has_been_pressed: bool) {
+        let maxmemory = self.config().maxmemory;
         let mut has_more = true;
         while has_more && !self.is_halted() {
             let mut frontier = running.links.frontier();
-            if is_over(maxmemory - maxmemory / 10) {
+            if memory::is_over(maxmemory - maxmemory / 10) && self.stage() == Stage::Serving {
                 frontier.waive_grace();
             }
             has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
-            if !has_more && is_over(maxmemory) {
+            if !has_more && has_been_pressed && self.is_pressed() {
                 frontier.wait_for_nobody();
                 has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
             }

@@ -96,6 +96,10 @@ impl Mesh {
         if is_behind && (shortfall != self.arrival.shortfall || self.merging.is_some()) {
             (self.arrival.shortfall, self.arrival.progress_ms) = (shortfall, uptime_ms);
         }
+        // A large op takes long to arrive, and counts for nothing until it has.
+        let awaited = self.links.values().filter(|link| link.inbox.is_midway() && !self.is_level_with(link.peer));
+        let fed_ms = awaited.map(|link| link.heard_ms - self.started_ms).max();
+        self.arrival.progress_ms = self.arrival.progress_ms.max(fed_ms.unwrap_or(0));
         if has_caught_up || self.is_paused {
             self.arrival.stage = Stage::Serving;
         } else if uptime_ms - self.arrival.progress_ms >= PATIENCE_MS {

@@ -68,7 +68,7 @@ pub struct Broadcast {
     sequences: BTreeMap<OriginId, u64>,
     /// No queue is empty.
     waiting: BTreeMap<OriginId, VecDeque<Waiting>>,
-    waiting_bytes: usize,
+    pub waiting_bytes: usize,
 }
 
 impl Mesh {

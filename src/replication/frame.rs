@@ -27,6 +27,8 @@ const KEPT_BYTES: usize = 1 << 20;
 pub struct Outbox {
     packet: Vec<u8>,
     frames: BytesMut,
+    /// The most that `frames` has had room for. It says less itself, as its start is sent.
+    frames_capacity: usize,
     compressed: Vec<u8>,
 }
 
@@ -57,8 +59,13 @@ impl Outbox {
                 self.frames.extend_from_slice(bytes);
             }
         }
+        self.frames_capacity = self.frames_capacity.max(self.frames.capacity());
         self.packet.clear();
         self.packet.shrink_to(KEPT_BYTES);
+    }
+
+    pub fn allocated(&self) -> usize {
+        self.packet.capacity() + self.frames_capacity + self.compressed.capacity()
     }
 
     /// The sealed bytes that have not been sent.
@@ -74,7 +81,7 @@ impl Outbox {
     pub fn advance(&mut self, count: usize) {
         self.frames.advance(count);
         if self.frames.is_empty() && self.frames.try_reclaim(KEPT_BYTES * 2) {
-            self.frames = BytesMut::new();
+            (self.frames, self.frames_capacity) = (BytesMut::new(), 0);
         }
     }
 }
@@ -96,6 +103,15 @@ pub struct Inbox {
 impl Inbox {
     pub fn push(&mut self, bytes: &[u8]) {
         self.frames.extend_from_slice(bytes);
+    }
+
+    /// Whether a part of a packet has arrived.
+    pub fn is_midway(&self) -> bool {
+        !self.frames.is_empty() || !self.packet.is_empty()
+    }
+
+    pub fn allocated(&self) -> usize {
+        self.frames.capacity() + self.packet.capacity() + self.decompressed.capacity()
     }
 
     /// Puts the next whole packet in `packet`, if one has arrived.

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::Hello;
+use super::delay::Delay;
 use super::frame::{Inbox, Outbox};
 use super::message::Message;
 use super::receiver::Receiver;
 use super::reports::Held;
-use super::sender::Sender;
+use super::sender::{HIGH_WATER, Sender};
 use crate::codec::Malformed;
 use crate::crdt::{Clock, OriginId, Origins, Stamp, Time};
 use crate::storage::{Position, StorageError};
@@ -94,6 +95,7 @@ pub struct Link {
     pub asked: Option<Stamp>,
     /// Whether any of its streams has reached the end of the peer's log.
     pub has_caught_up: bool,
+    pub delay: Delay,
     pub heard_ms: u64,
     pub spoke_ms: u64,
 }
@@ -113,8 +115,18 @@ impl Link {
             reported: BTreeMap::new(),
             asked: None,
             has_caught_up: false,
+            delay: Delay::default(),
             heard_ms: now_ms,
             spoke_ms: now_ms,
         }
+    }
+
+    /// Whether the peer keeps up well enough for messages that can as well be sent later.
+    pub(super) fn has_room(&self) -> bool {
+        self.wire.outbox.backlog() < 4 * HIGH_WATER
+    }
+
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.inbox.allocated() + self.receiver.held_bytes() + self.wire.outbox.allocated()
     }
 }

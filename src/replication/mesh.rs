@@ -21,6 +21,7 @@ use crate::codec::{self, Malformed};
 use crate::crdt::{Origins, Stamp, Time};
 use crate::storage::Storage;
 use crate::store::Store;
+use crate::tally::Buffers;
 
 /// How often [`Mesh::tick`] should be called.
 pub const TICK_MS: u64 = 50;
@@ -87,13 +88,7 @@ pub struct Mesh {
     has_export_failed: bool,
     ticked_ms: u64,
     packet: Vec<u8>,
-}
-
-impl Link {
-    /// Whether the peer keeps up well enough for messages that can as well be sent later.
-    pub(super) fn has_room(&self) -> bool {
-        self.wire.outbox.backlog() < 4 * HIGH_WATER
-    }
+    buffers: Buffers,
 }
 
 impl Mesh {
@@ -126,6 +121,7 @@ impl Mesh {
             has_export_failed: false,
             ticked_ms: now.steady_ms,
             packet: Vec::new(),
+            buffers: Buffers::default(),
         };
         (mesh.timekeeper.steady_since_ms, mesh.roster.listening_ms) = (now.steady_ms, now.steady_ms);
         // A node that is alone has nothing to wait for.
@@ -195,6 +191,8 @@ impl Mesh {
         let members = self.other_members();
         self.review_arrival(&members, now);
         self.review_frontier(&members, now);
+        // Ahead of the backlog. The peer judges its clock and its progress by this.
+        self.send_reports(&members, now);
         Ok(id)
     }
 
@@ -239,6 +237,9 @@ impl Mesh {
                 && link.inbox.next_packet(&mut packet)?
             {
                 has_read = true;
+                if packet.capacity() > 2 * HIGH_WATER {
+                    self.count_buffers(packet.capacity());
+                }
                 let mut messages = &packet[..];
                 while !messages.is_empty() {
                     self.handle(id, codec::take(&mut messages)?, now)?;
@@ -252,7 +253,14 @@ impl Mesh {
         packet.clear();
         packet.shrink_to(2 * HIGH_WATER);
         self.packet = packet;
+        self.count_buffers(0);
         has_read
+    }
+
+    /// What is on its way to or from a peer is not this node's data. `in_hand` is the packet that is being read.
+    fn count_buffers(&mut self, in_hand: usize) {
+        let links: usize = self.links.values().map(Link::buffered_bytes).sum();
+        self.buffers.set(links + self.broadcast.waiting_bytes + in_hand);
     }
 
     fn handle(&mut self, id: LinkId, message: Message, now: Now) -> Result<(), Fault> {
@@ -298,7 +306,13 @@ impl Mesh {
             }
             Message::Subscribed(number) => receiver.is_accepted |= number == receiver.number,
             Message::Report(report) => self.reports.receive(&report, None, arrived())?,
-            Message::ReportWith(report, remarks) => self.reports.receive(&report, Some(remarks), arrived())?,
+            Message::ReportWith(mut report, mut remarks) => {
+                // Its clocks have run on meanwhile.
+                let delay_ms = link.delay.measure(remarks.sent_ms, now.steady_ms);
+                report.wall_ms = report.wall_ms.saturating_add(delay_ms);
+                remarks.time_ms = remarks.time_ms.saturating_add(delay_ms);
+                self.reports.receive(&report, Some(remarks), arrived())?;
+            }
             Message::Ask(stamp) => link.asked = Some(numbering.stamp(stamp)?),
             Message::Digest { clock, digest } => self.digests.offered(link.peer, numbering.clock(&clock)?, digest),
             Message::Publish { origin, sequence, publication } => {
@@ -371,6 +385,7 @@ impl Mesh {
         self.release_posts();
         self.links.values_mut().for_each(|link| link.wire.outbox.seal());
         faults.into_iter().for_each(|(id, fault)| self.close(id, fault, now));
+        self.count_buffers(0);
         has_more
     }
 
@@ -407,6 +422,7 @@ impl Mesh {
         self.review(now);
         self.drop_stranded_posts(now);
         self.review_digests(now);
+        self.count_buffers(0);
     }
 
     /// Draws the conclusions from what the members have reported.
@@ -418,7 +434,7 @@ impl Mesh {
         self.review_arrival(&members, now);
         self.review_frontier(&members, now);
         self.send_reports(&members, now);
-        self.shelf.tidy(&members, now);
+        self.shelf.tidy(&members, &self.store.clock(), now);
     }
 
     /// Asks the peers to report as soon as they have this node's write at `time`.

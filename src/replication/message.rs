@@ -67,6 +67,8 @@ pub struct Remarks {
     pub is_confirmed: bool,
     /// Whether it has caught up since its start, or has given up on that.
     pub is_serving: bool,
+    /// The sender's steady clock, which shows how long the link has held the report up.
+    pub sent_ms: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -165,8 +167,8 @@ mod tests {
         let (origin, progress) = (OriginId(20), Progress { snapshot: 21, offset: 22 });
         let (applied, durable) = Default::default();
         let report = Report { origin, sequence: 21, wall_ms: 22, until_ms: 23, is_whole: true, applied, durable };
-        let remarks = Remarks { age_ms: 24, time_ms: 25, is_confirmed: true, is_serving: false };
-        assert_bytes(Message::ReportWith(report, remarks), &[11, 20, 21, 22, 23, 1, 0, 0, 24, 25, 1, 0]);
+        let remarks = Remarks { age_ms: 24, time_ms: 25, is_confirmed: true, is_serving: false, sent_ms: 26 };
+        assert_bytes(Message::ReportWith(report, remarks), &[11, 20, 21, 22, 23, 1, 0, 0, 24, 25, 1, 0, 26]);
         let publication = Publication { is_sharded: true, channel: b"c".into(), payload: b"p".into() };
         let post = Post { origin, sequence: 21, publication, after: vec![Stamp { origin, time: Time(22) }] };
         assert_bytes(Message::Post(post), &[12, 20, 21, 1, 1, b'c', 1, b'p', 1, 20, 22]);

@@ -23,6 +23,7 @@
 
 mod arrival;
 mod broadcast;
+mod delay;
 mod dial;
 mod digests;
 mod driver;

@@ -82,6 +82,10 @@ impl Receiver {
         !self.held.is_empty()
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
     pub fn is_full(&self) -> bool {
         self.held_bytes >= HOLD_LIMIT
     }

@@ -161,8 +161,9 @@ impl Reports {
         if report.sequence > known.latest.sequence {
             // The first of a member's reports on a link is whatever the peer last heard, however long ago.
             let age_ms = if report.is_whole && origin != at.from { UNKNOWN_AGE_MS } else { 0 };
-            let unsaid = Remarks { age_ms, time_ms: report.until_ms, is_confirmed: false, is_serving: true };
-            let Remarks { age_ms, time_ms, is_confirmed, is_serving } = remarks.unwrap_or(unsaid);
+            let unsaid =
+                Remarks { age_ms, time_ms: report.until_ms, is_confirmed: false, is_serving: true, sent_ms: 0 };
+            let Remarks { age_ms, time_ms, is_confirmed, is_serving, .. } = remarks.unwrap_or(unsaid);
             let bounded = |millis: u64| millis.min(Time::HORIZON.millis());
             (known.received_ms, known.delay_ms) = (at.steady_ms, bounded(age_ms));
             known.latest = Held {
@@ -182,7 +183,7 @@ impl Reports {
 
 impl Link {
     /// Sends a report, unless it went out on this link before.
-    fn report(&mut self, origin: OriginId, held: &Held, age_ms: u64, origins: &Origins) {
+    fn report(&mut self, origin: OriginId, held: &Held, age_ms: u64, origins: &Origins, now: Now) {
         let before = self.reported.get(&origin);
         // Version 1 would take an old report's age for the skew of its clock.
         if before.is_some_and(|before| before.sequence >= held.sequence) || (self.version < 2 && age_ms >= FRESH_MS) {
@@ -203,7 +204,10 @@ impl Link {
         let Held { time_ms, is_confirmed, is_serving, .. } = *held;
         let message = match self.version {
             1 => Message::Report(report),
-            _ => Message::ReportWith(report, Remarks { age_ms, time_ms, is_confirmed, is_serving }),
+            _ => Message::ReportWith(
+                report,
+                Remarks { age_ms, time_ms, is_confirmed, is_serving, sent_ms: now.steady_ms },
+            ),
         };
         self.wire.send(&message, origins);
         self.reported.insert(origin, held.clone());
@@ -240,7 +244,7 @@ impl Mesh {
         if !asking.is_empty() {
             self.renew_report(now);
             for (_, link) in self.links.iter_mut().filter(|(id, _)| asking.contains(id)) {
-                link.report(store.writer().id, &self.reports.own, 0, store.origins());
+                link.report(store.writer().id, &self.reports.own, 0, store.origins(), now);
             }
         }
     }
@@ -292,11 +296,11 @@ impl Mesh {
         for (_, id) in leading {
             let Some(link) = self.links.get_mut(&id).filter(|link| link.has_room()) else { continue };
             link.reported.retain(|origin, _| *origin == me || self.reports.others.contains_key(origin));
-            link.report(me, &self.reports.own, age, origins);
+            link.report(me, &self.reports.own, age, origins, now);
             for (&origin, known) in &self.reports.others {
                 let is_member = known.latest.sequence > 0 && members.binary_search(&origin).is_ok();
                 if origin != link.peer && is_member && !link.sender.direct.contains(&origin) {
-                    link.report(origin, &known.latest, known.age_ms(now), origins);
+                    link.report(origin, &known.latest, known.age_ms(now), origins, now);
                 }
             }
         }
@@ -313,7 +317,8 @@ mod tests {
     fn heard(wall_ms: u64, age_ms: Option<u64>, from: u32) -> Known {
         let (origin, (applied, durable)) = (OriginId(1), Default::default());
         let report = Report { origin, sequence: 1, wall_ms, until_ms: wall_ms, is_whole: true, applied, durable };
-        let remarks = age_ms.map(|age_ms| Remarks { age_ms, time_ms: wall_ms, is_confirmed: true, is_serving: true });
+        let remarks =
+            age_ms.map(|age_ms| Remarks { age_ms, time_ms: wall_ms, is_confirmed: true, is_serving: true, sent_ms: 0 });
         let (mut reports, numbering) = (Reports::default(), &Numbering(vec![OriginId(0), origin]));
         let at = Arrived { numbering, from: OriginId(from), me: OriginId(0), steady_ms: 0, time_ms: 1_000_000 };
         reports.receive(&report, remarks, at).unwrap();

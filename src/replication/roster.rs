@@ -1,5 +1,6 @@
 //! Keeping the list of members true: this node's own place in it, members that stay away, and the version they all know.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::link::Fault;
@@ -27,6 +28,8 @@ pub struct Roster {
     vouched_ms: u64,
     /// Since when this node has been able to hear its members.
     pub listening_ms: u64,
+    /// Since when this node has known of a member of each name, through that member's restarts.
+    known_ms: BTreeMap<NodeName, u64>,
     /// Whether a peer has spoken of members of version 1, and this node has yet to learn which they are.
     pub is_warned: bool,
     dismissal: Option<Dismissal>,
@@ -116,13 +119,19 @@ impl Mesh {
     /// forgotten only by at least as many.
     fn forget_the_absent(&mut self, txn: &mut Txn, members: &[OriginId], now: Now) {
         let Some(limit_ms) = self.settings.forget_after_ms else { return };
+        let (origins, before) = (self.store.origins(), std::mem::take(&mut self.roster.known_ms));
+        for origin in members {
+            let name = origins.get(*origin).node;
+            let since_ms = self.reports.others.get(origin).map_or(now.steady_ms, |known| known.since_ms);
+            self.roster.known_ms.insert(name.clone(), before.get(&name).map_or(since_ms, |&held| held.min(since_ms)));
+        }
         let silence_ms = |origin: &OriginId| self.silence_ms(self.reports.others.get(origin), now);
         let is_heard = |origin| self.reports.others.get(origin).is_some_and(|known| known.is_fresh(now));
         let (present, absent): (Vec<OriginId>, Vec<OriginId>) =
             members.iter().partition(|&origin| self.is_linked(*origin) || is_heard(origin));
         // How long ago each was last heard, and was learnt of. Those that were never members at once did not go together.
         let span = |origin: &OriginId| {
-            let known_ms = self.reports.others.get(origin).map_or(0, |known| now.steady_ms - known.since_ms);
+            let known_ms = now.steady_ms - self.roster.known_ms[&origins.get(*origin).node];
             silence_ms(origin).min(known_ms)..=known_ms + 2 * super::mesh::TICK_MS
         };
         let listened_ms = now.steady_ms - self.roster.listening_ms;

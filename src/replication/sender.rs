@@ -192,6 +192,7 @@ impl Sender {
                         Ok(Some(Read::Records(records))) => {
                             budget = budget.saturating_sub(records.len());
                             stream.read(records, is_served, (wire, origins), sent)?;
+                            cursor.release();
                             false
                         }
                         Ok(None) => {

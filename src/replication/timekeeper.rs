@@ -13,8 +13,8 @@ const STEP_MS: i64 = 250;
 /// How long a step forward must stand, on a node that has heard no other clock since its start.
 const UNJUDGED_MS: u64 = 10_000;
 
-/// How long the members must go on saying that the time is earlier. Reports that lay in a socket while this node was
-/// frozen say so too, but only while they are fresh.
+/// How long the members must go on saying that the time is earlier. Reports of version 1 that lay in a socket while this
+/// node was frozen say so too, but only while they are fresh.
 const SETBACK_MS: u64 = 4000;
 
 /// One other member's clocks, each as its distance ahead of this node's wall clock.
@@ -100,7 +100,7 @@ impl Timekeeper {
     }
 
     fn judge(&self, own: i64, votes: &[Vote], skew_ms: i64) -> i64 {
-        // A report that was held up on its link makes its clock look behind, and never ahead.
+        // A report's way here makes its clock look behind, and never ahead.
         let is_off = |other: i64| other - own > skew_ms || own - other > skew_ms.saturating_add(SILENCE_MS as i64);
         let walls = || votes.iter().map(|vote| vote.wall_ms);
         let (common, later) = middles(walls().chain([0]));

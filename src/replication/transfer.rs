@@ -9,10 +9,12 @@ use super::link::{Fault, Link, LinkId};
 use super::message::Progress;
 use super::{Mesh, Now};
 use crate::codec::Malformed;
-use crate::crdt::OriginId;
+use crate::crdt::{Clock, OriginId, Time};
 use crate::storage::{Cursor, Export, Position, Staged};
 
 const SHELF_MS: u64 = 300_000;
+/// The most halves that are kept for peers that are no members yet.
+const MAX_STRANGERS: usize = 4;
 
 /// A snapshot that is being sent.
 pub struct Outgoing {
@@ -55,8 +57,16 @@ impl Shelf {
         self.incoming.clear();
     }
 
-    pub fn tidy(&mut self, members: &[OriginId], now: Now) {
-        let is_kept = |peer: &OriginId, since_ms: u64| members.contains(peer) && now.steady_ms - since_ms < SHELF_MS;
+    /// A peer that has just started is no member until its join has arrived, which may take this very transfer. So only
+    /// an origin that `clock` knows has ended by being none.
+    pub fn tidy(&mut self, members: &[OriginId], clock: &Clock, now: Now) {
+        let mut strangers = 0;
+        let mut is_kept = |peer: &OriginId, since_ms: u64| {
+            let is_stranger = !members.contains(peer) && clock.get(*peer) == Time::ZERO;
+            strangers += usize::from(is_stranger);
+            let is_awaited = members.contains(peer) || (is_stranger && strangers <= MAX_STRANGERS);
+            is_awaited && now.steady_ms - since_ms < SHELF_MS
+        };
         self.outgoing.retain(|peer, (_, since_ms)| is_kept(peer, *since_ms));
         self.incoming.retain(|peer, (_, since_ms)| is_kept(peer, *since_ms));
     }

@@ -134,7 +134,12 @@ impl Requests {
         self.buffer.len() - self.consumed_bytes()
     }
 
-    /// Those bytes, and the notes of where words lie, which for empty words are the larger part.
+    /// The memory that the buffer takes.
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity().max(self.peak)
+    }
+
+    /// The bytes not consumed, and the notes of where words lie, which for empty words are the larger part.
     pub fn footprint(&self) -> usize {
         self.buffered()
             + size_of_val(&self.spans[self.found[..self.consumed].last().map_or(0, |last| last.spans.end)..])

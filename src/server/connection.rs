@@ -18,6 +18,7 @@ use super::access::{self, Standing};
 use super::affinity::Affinity;
 use super::call::{Flow, Pending};
 use super::commands::link::Visitor;
+use super::commands::transaction::Queue;
 use super::session::Session;
 use super::workers::Workers;
 use crate::net::{self, Stream};
@@ -164,7 +165,7 @@ impl Connection {
 
     /// Writes and reads until there is something to do. Gives false when the connection is over.
     fn poll_io(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
-        let Session { state, out, stats, .. } = &mut self.session;
+        let Session { state, requests, out, stats, .. } = &mut self.session;
         if state.client.is_killed() {
             return Poll::Ready(Ok(false));
         }
@@ -177,6 +178,8 @@ impl Connection {
             }
         }
         state.client.unsent.store(out.len(), Ordering::Relaxed);
+        let queued = state.queue.as_ref().map_or(0, Queue::bytes);
+        state.client.buffers.store(requests.capacity() + queued + out.capacity(), Ordering::Relaxed);
         let is_sent = out.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready();
         let has_mail = state.client.has_mail() && out.len() < MAIL_PAUSE;
         if self.is_closing {

@@ -110,6 +110,13 @@ impl Reader {
         self.filled = 0;
     }
 
+    /// Frees the buffer if a huge block has made it huge.
+    pub fn release(&mut self) {
+        if self.buffer.len() > 4 * READ_AHEAD as usize {
+            *self = Self::default();
+        }
+    }
+
     fn bytes(&mut self, file: &Handle, offset: u64, length: u64, limit: u64) -> Result<&[u8], Flaw> {
         let available = limit.saturating_sub(offset);
         if length > available {

@@ -13,6 +13,9 @@ use crate::codec::{self, Malformed};
 use crate::crdt::members::{FirstRoll, Motion, Roll, VERSION};
 use crate::crdt::{Clock, Members, Origin, OriginId, Stamp, Time};
 
+/// One large op must not leave a large buffer behind.
+const MAX_IDLE_BYTES: usize = 1 << 20;
+
 /// One entry of the log.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Record<'a> {
@@ -118,6 +121,7 @@ impl Journal {
             std::mem::swap(buffer, &mut state.records);
         } else {
             buffer.append(&mut state.records);
+            state.records.shrink_to(MAX_IDLE_BYTES);
         }
         self.pending.store(0, Ordering::Release);
     }

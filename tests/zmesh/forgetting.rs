@@ -89,3 +89,17 @@ fn forget_after_forgets_a_member_that_stays_away_and_that_member_forgets_nobody(
     mesh.sync();
     assert_eq!(mesh["b"].run("GET n"), "1");
 }
+
+#[test]
+fn a_node_that_is_cut_off_during_a_rolling_restart_forgets_nobody() {
+    let mut mesh = Mesh::start("a-b-c", &[]);
+    mesh["c"].run("CONFIG SET forget-after 1h");
+    mesh["a"].stop();
+    mesh["c"].let_pass(500);
+    mesh["b"].restart();
+    mesh.sync();
+    mesh.partition(&[]);
+    mesh.wait_for_links();
+    mesh["c"].run("CONFIG SET forget-after 1s");
+    throughout(Duration::from_secs(5), || assert_eq!(mesh["c"].figure("crdt", "members"), 3));
+}

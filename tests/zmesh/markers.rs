@@ -178,8 +178,6 @@ fn near_maxmemory_the_keys_that_no_absent_member_has_seen_go_first() {
     let limit = mesh["a"].figure("memory", "used_memory") * 21 / 20;
     mesh["a"].run(&format!("CONFIG SET maxmemory {limit}"));
     eventually_eq(|| mesh["a"].run("CRDT.EXPLAIN young"), "[]");
-    // Sending the large write takes room too.
-    mesh["a"].run("CONFIG SET maxmemory 0");
     assert_ne!(mesh["a"].run("CRDT.EXPLAIN session"), "[]");
     mesh.heal();
     mesh.sync();

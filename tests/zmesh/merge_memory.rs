@@ -149,3 +149,40 @@ fn the_backlog_in_memory_refuses_no_write_and_gives_way_to_data() {
     mesh.sync();
     assert_eq!(b.figure("crdt", "state_merges"), 1);
 }
+
+fn data_bytes(node: &Node) -> u64 {
+    node.figure("memory", "used_memory") - node.figure("memory", "mem_not_counted_for_evict")
+}
+
+#[test]
+fn one_large_op_leaves_nothing_behind_that_counts_as_data() {
+    let mesh = Mesh::start("a-b", &[]);
+    write(&mesh["a"], Shape::Hash, 0..ELEMENTS, 1);
+    mesh.sync();
+    let before = data_bytes(&mesh["a"]);
+    assert_eq!(mesh["a"].run("RENAME large renamed"), "OK");
+    mesh.sync();
+    for node in mesh.running() {
+        eventually("the buffers are freed", || data_bytes(node) < before + 8 * MB);
+    }
+}
+
+#[test]
+fn a_client_that_is_slow_to_read_costs_no_key_that_a_peer_has_extended() {
+    let mesh = Mesh::start("a-b", &[]);
+    let a = &mesh["a"];
+    a.fill("large", 16 << 20).unwrap();
+    a.run("HSET cart book 1");
+    mesh.sync();
+    mesh.cut("a", "b");
+    assert_eq!([mesh["b"].run("EXPIRE cart 600"), a.run("PEXPIRE cart 1")], ["1", "1"]);
+
+    a.run("CONFIG SET maxmemory 40mb");
+    let mut reader = a.wire();
+    reader.send("MGET large large large");
+    eventually("its reply fills the memory", || a.run("SET k v").starts_with("error OOM"));
+    a.let_pass(1500);
+    mesh.heal();
+    mesh.sync();
+    assert_eq!(a.run("HGET cart book"), "1");
+}

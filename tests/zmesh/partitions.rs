@@ -2,7 +2,7 @@
 
 use redis::TypedCommands;
 
-use crate::harness::{Mesh, Signal, eventually, eventually_eq};
+use crate::harness::{Mesh, Node, Signal, eventually, eventually_eq};
 
 #[track_caller]
 fn assert_score_everywhere(mesh: &Mesh, score: f64) {
@@ -131,6 +131,22 @@ fn a_snapshot_transfer_goes_on_after_a_dropped_link() {
     assert_eq!(mesh["b"].run("DBSIZE"), "256");
     eventually_eq(|| mesh["b"].figure("crdt", "transfers_resumed"), 2);
     assert!(mesh.bytes("a", "b") < 22 * MB, "{} bytes were sent", mesh.bytes("a", "b"));
+}
+
+#[test]
+fn so_does_the_transfer_to_a_node_that_is_no_member_yet() {
+    const MB: u64 = 1 << 20;
+    let mut mesh = Mesh::new("new>a", &[]);
+    mesh.partition(&[]);
+    mesh.nodes_mut().for_each(Node::start);
+    (0..16 * 16).for_each(|key| mesh["a"].fill(&format!("k{key}"), 64 << 10).unwrap());
+    mesh.cut_after("new", "a", 10 * MB);
+    mesh.wait_for_links();
+    mesh["new"].let_pass(200);
+    mesh.heal();
+    mesh.sync();
+    assert_eq!(mesh["new"].run("DBSIZE"), "256");
+    eventually_eq(|| mesh["new"].figure("crdt", "transfers_resumed"), 1);
 }
 
 /// The timelines count on this to cover both ways of catching up.

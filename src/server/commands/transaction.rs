@@ -28,6 +28,10 @@ impl Queue {
         self.commands.len()
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn commands(&self) -> impl Iterator<Item = (&Spec, Request<'_>)> {
         self.commands.iter().map(|(spec, request)| (*spec, request.as_request()))
     }

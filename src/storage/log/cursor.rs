@@ -62,6 +62,11 @@ impl Cursor {
         self.position.load(Relaxed)
     }
 
+    /// Says that the last block is no longer needed. The next read may be long in coming.
+    pub fn release(&mut self) {
+        self.reader.release();
+    }
+
     /// The next block, verified, or `None` at the end of what is flushed.
     #[expect(clippy::should_implement_trait, reason = "an iterator cannot lend its buffer")]
     pub fn next(&mut self) -> Result<Option<Read<'_>>, Lost> {

@@ -125,7 +125,7 @@ impl World<'_> {
         let is_joined_by_time = self.oracle.history.ops.iter().any(|op| !op.records_lives && op.now_ms > 0);
         assert!(stamped_ms <= process.latest_ms + 1001 || is_joined_by_time, "it has adopted a time from far ahead");
 
-        // A report that takes long to come makes its clock look behind.
+        // A report that takes long to come makes its clock look behind. Only the later ones on a link show their delay.
         if self.promises.has_bad_links {
             return;
         }

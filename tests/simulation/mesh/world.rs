@@ -212,19 +212,11 @@ impl<'t> World<'t> {
         if !self.is_writable(at) {
             return;
         }
+        if self.is_heavy && self.rng.u8(..8) == 0 {
+            return self.write_ballast(at, 300 << 10);
+        }
         let now = self.machines[at].command_time(self.now_ms);
         let process = self.machines[at].process.as_mut().unwrap();
-        if self.is_heavy && self.rng.u8(..8) == 0 {
-            // The model does not follow this key, but the digests do.
-            let mut ballast = vec![0; 300 << 10];
-            self.rng.fill(&mut ballast);
-            self.oracle.op(&process.store, (&process.store.clock(), now), |_| {
-                let mut txn = process.store.shared(now);
-                txn.lock(15, [&b"ballast"[..]], Access::Write);
-                txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
-            });
-            return process.reply();
-        }
         let exists = |(db, key): Key| {
             let mut txn = process.store.shared(now);
             txn.lock(db, [key.as_bytes()], Access::Read);
@@ -235,6 +227,20 @@ impl<'t> World<'t> {
             None => self.workload.request(&mut self.rng),
         };
         self.send(at, &commands);
+    }
+
+    /// Writes a value that does not compress. The model does not follow its key, but the digests do.
+    pub fn write_ballast(&mut self, at: usize, size: usize) {
+        let now = self.machines[at].command_time(self.now_ms);
+        let process = self.machines[at].process.as_mut().unwrap();
+        let mut ballast = vec![0; size];
+        self.rng.fill(&mut ballast);
+        self.oracle.op(&process.store, (&process.store.clock(), now), |_| {
+            let mut txn = process.store.shared(now);
+            txn.lock(15, [&b"ballast"[..]], Access::Write);
+            txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
+        });
+        process.reply();
     }
 
     /// Runs a request on a node that is writable, unless the node holds it.

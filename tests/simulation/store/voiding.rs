@@ -37,7 +37,9 @@ fn two_keys_that_make_each_others_expiry_void_leave_no_write_without_one() {
         rig.sync(rng, 0, 2);
         rig.sync(rng, 1, 0);
         for node in [0, 2] {
-            assert!(rig.store(node).erase_expired(at(2500), &Witnesses::none(), 10) > 0);
+            // A merge is finished by the next read.
+            run(&rig, node, 2000, Verb::Read);
+            assert!(rig.store(node).erase_expired(at(2500), &Witnesses::default(), 10) > 0);
         }
 
         rig.converge(rng);

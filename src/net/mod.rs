@@ -1,5 +1,6 @@
 //! A connection, whatever wraps it.
 
+pub mod lifetime;
 pub mod tls;
 
 use std::io;

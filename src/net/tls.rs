@@ -11,6 +11,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
 
+use super::lifetime::Lifetime;
 use crate::config::{ClientAuth, Config};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -23,14 +24,27 @@ pub struct Tls {
     pub server: Option<Arc<ServerConfig>>,
     /// For dialling peers.
     pub client: Option<Arc<ClientConfig>>,
+    pub lifetimes: Vec<Lifetime>,
 }
 
 impl Tls {
     pub fn load(config: &Config) -> Result<Self, String> {
         let server = (config.tls_port != 0).then(|| server(config)).transpose()?;
         let client = config.tls_replication.then(|| dialler(config)).transpose()?;
-        Ok(Self { server, client })
+        let is_used = server.is_some() || client.is_some();
+        Ok(Self { server, client, lifetimes: if is_used { lifetimes(config) } else { Vec::new() } })
     }
+}
+
+fn lifetimes(config: &Config) -> Vec<Lifetime> {
+    let read = |path: &Option<PathBuf>| path.as_deref().and_then(|path| certificates(path).ok()).unwrap_or_default();
+    let client = if config.tls_replication { read(&config.tls_client_cert_file) } else { Vec::new() };
+    let lifetimes = [
+        Lifetime::of_chain("tls-cert-file", &read(&config.tls_cert_file)),
+        Lifetime::of_chain("tls-client-cert-file", &client),
+        Lifetime::of_authorities("tls-ca-cert-file", &read(&config.tls_ca_cert_file), &read(&config.tls_cert_file)),
+    ];
+    lifetimes.into_iter().flatten().collect()
 }
 
 /// A certificate chain, and its private key.

@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::field::MakeExt;
@@ -52,6 +53,19 @@ pub fn set_level(level: LogLevel) {
     if let Some(handle) = LEVEL.get() {
         // This fails only once the subscriber is dropped, and a global one never is.
         let _ = handle.reload(filter(level));
+    }
+}
+
+/// Warns of something that a client may do again and again: once a minute, and of only so many things in that time.
+pub fn warn_seldom(message: fmt::Arguments) {
+    const INTERVAL_MS: u64 = 60_000;
+    const MOST: usize = 32;
+    static RECENT: Mutex<Vec<(String, u64)>> = Mutex::new(Vec::new());
+    let (mut recent, now_ms, message) = (RECENT.lock(), crate::time::steady_ms(), message.to_string());
+    recent.retain(|(_, logged_ms)| now_ms - logged_ms < INTERVAL_MS);
+    if recent.len() < MOST && recent.iter().all(|(logged, _)| *logged != message) {
+        tracing::warn!("{message}");
+        recent.push((message, now_ms));
     }
 }
 

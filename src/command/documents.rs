@@ -1,9 +1,10 @@
 //! Set kinds, and the JSON documents that devices exchange with the mesh.
 
-use super::{Args, Keyword};
+use super::{Args, Keyword, excerpt};
 use crate::crdt::document::Document;
 use crate::crdt::sets;
 use crate::error::{Error, Result};
+use crate::logging;
 use crate::resp::Reply;
 use crate::store::Txn;
 
@@ -21,8 +22,11 @@ pub fn create(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn merge(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let (key, document) = (args.bytes()?, Document::parse(args.bytes()?, txn.now_ms())?);
+    let (key, (document, doubt)) = (args.bytes()?, Document::parse_with_doubt(args.bytes()?, txn.now_ms())?);
     out.count(txn.merge_document(key, document)?);
+    if let Some(doubt) = doubt {
+        logging::warn_seldom(format_args!("in a document that was merged into {:?}, {doubt}", excerpt(key, 128)));
+    }
     Ok(())
 }
 

@@ -130,12 +130,19 @@ pub fn winner<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<Assign<'a>> {
     cell.assigns.last().copied()
 }
 
-/// The time of the string's value: that of its winning assign or its last increment.
+/// The time of the string's value: that of its last increment, or of its winning assign. Where increments have changed an
+/// assign that is ahead of them, it lies past that and grows with each, or the device that made it would never take them.
 pub fn time(cell: &Cell, origins: &Origins) -> Option<DeviceTime> {
     let mut cell = cell.clone();
     cell.unbundle();
-    let counted = cell.live_runs().map(|run| DeviceTime::of(run.last_stamp(), origins));
-    winner(&cell, origins).map(|assign| time_of(&assign, origins)).into_iter().chain(counted).max()
+    let counted = cell.live_runs().map(|run| DeviceTime::of(run.last_stamp(), origins)).max();
+    match (winner(&cell, origins).map(|assign| time_of(&assign, origins)), counted) {
+        (Some(assigned), Some(counted)) if assigned >= counted => {
+            let spans = cell.live_runs().map(|run| run.last.0.saturating_sub(run.start.0) + 1);
+            Some(assigned.after(spans.fold(0, u64::saturating_add), &counted.device))
+        }
+        (assigned, counted) => assigned.max(counted),
+    }
 }
 
 /// The time that a SET must carry to rank above all that it erases, if its stamp, which is no earlier than `earliest`,
@@ -151,7 +158,7 @@ pub fn time_for_set(cell: &Cell, earliest: Stamp, origins: &Origins) -> Option<D
         None => is_stamp_ahead(assign.stamp),
     };
     if cell.assigns.iter().any(is_ahead) || cell.live_runs().any(|run| is_stamp_ahead(run.last_stamp())) {
-        return Some(time(cell, origins)?.next(origins.get(earliest.origin).node.as_str()));
+        return Some(time(cell, origins)?.after(1, origins.get(earliest.origin).node.as_str()));
     }
     None
 }

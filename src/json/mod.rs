@@ -1,5 +1,6 @@
 //! JSON documents as devices keep them: read leniently, checked with errors that say where, and written in one form.
 
+mod exactness;
 mod node;
 mod primitive;
 mod text;
@@ -17,6 +18,8 @@ pub enum Json {
     Array(Vec<Json>),
     /// In the document's order. A name may occur twice.
     Object(Vec<(Text, Json)>),
+    /// An integer that neither 64 bits nor a float can hold. Only a field that is passed over may have one.
+    Inexact,
 }
 
 impl Json {
@@ -36,7 +39,7 @@ impl Json {
     /// Sorts every object by name, and keeps the last of equal names, so that equal values have equal text.
     pub fn normalize(&mut self) {
         match self {
-            Self::Primitive(_) => {}
+            Self::Primitive(_) | Self::Inexact => {}
             Self::Array(items) => items.iter_mut().for_each(Self::normalize),
             Self::Object(fields) => {
                 fields.reverse();
@@ -57,7 +60,7 @@ impl<T: Into<Primitive>> From<T> for Json {
 impl Serialize for Json {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self {
-            Self::Primitive(Primitive::Null) => out.serialize_unit(),
+            Self::Primitive(Primitive::Null) | Self::Inexact => out.serialize_unit(),
             Self::Primitive(Primitive::Boolean(value)) => out.serialize_bool(*value),
             Self::Primitive(Primitive::Integer(value)) => out.serialize_i128(*value),
             Self::Primitive(Primitive::Float(value)) => out.serialize_f64(*value),

@@ -1,5 +1,6 @@
 //! A place in a document. Whatever is wrong there is reported with its path, such as `$.e[2][1]`.
 
+use std::cell::OnceCell;
 use std::fmt;
 
 use super::{Json, Primitive, Text};
@@ -7,6 +8,7 @@ use crate::error::{Error, Result};
 
 /// How much of a field's name a path shows.
 const NAME_CHARS: usize = 64;
+const INEXACT: &str = "an integer past 64 bits would lose digits; put it in quotes";
 
 #[derive(Clone, Copy)]
 enum Step<'a> {
@@ -18,11 +20,36 @@ enum Step<'a> {
 pub struct Node<'a> {
     pub json: &'a Json,
     from: Option<(&'a Node<'a>, Step<'a>)>,
+    /// Takes the first thing that is allowed, and was most likely not meant.
+    doubt: &'a OnceCell<String>,
+}
+
+/// Whether `found` is most likely a slip for the field `name`: in another case or style, or a letter or two away.
+fn is_near(found: &str, name: &str) -> bool {
+    const MOST_EXTRA_BYTES: usize = 16;
+    if found.len() > name.len() + MOST_EXTRA_BYTES {
+        return false;
+    }
+    let [found, name] = [found, name].map(|word| {
+        let mut letters: Vec<char> =
+            word.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+        letters.dedup();
+        String::from_iter(letters)
+    });
+    strsim::osa_distance(&found, &name) <= (name.len() / 4).min(2)
 }
 
 impl<'a> Node<'a> {
-    pub fn root(json: &'a Json) -> Self {
-        Self { json, from: None }
+    pub fn root(json: &'a Json, doubt: &'a OnceCell<String>) -> Self {
+        Self { json, from: None, doubt }
+    }
+
+    fn child<'b>(&'b self, json: &'b Json, step: Step<'b>) -> Node<'b> {
+        Node { json, from: Some((self, step)), doubt: self.doubt }
+    }
+
+    pub fn doubt(&self, what: &str) {
+        self.doubt.get_or_init(|| format!("at {self}: {what}"));
     }
 
     pub fn fault(&self, what: impl fmt::Display) -> Error {
@@ -31,21 +58,49 @@ impl<'a> Node<'a> {
 
     pub fn items(&self) -> Result<impl ExactSizeIterator<Item = Node<'_>>> {
         let Json::Array(items) = self.json else { return Err(self.fault("expected an array")) };
-        Ok(items.iter().enumerate().map(move |(index, json)| Node { json, from: Some((self, Step::Index(index))) }))
+        Ok(items.iter().enumerate().map(move |(index, json)| self.child(json, Step::Index(index))))
     }
 
     pub fn fields(&self) -> Result<impl Iterator<Item = (&Text, Node<'_>)>> {
         let Json::Object(fields) = self.json else { return Err(self.fault("expected an object")) };
-        Ok(fields.iter().map(move |(name, json)| (name, Node { json, from: Some((self, Step::Name(name))) })))
+        Ok(fields.iter().map(move |(name, json)| (name, self.child(json, Step::Name(name)))))
     }
 
     /// The field with this name, if there is one. It may be repeated only with the same value.
-    pub fn optional(&self, name: &str) -> Result<Option<Node<'_>>> {
+    pub fn exactly(&self, name: &str) -> Result<Option<Node<'_>>> {
         let mut found = self.fields()?.filter(|(field, _)| ***field == *name).map(|(_, node)| node);
         let first = found.next();
         match found.find(|other| first.is_some_and(|first| first.json != other.json)) {
             Some(other) => Err(other.fault("given twice")),
             None => Ok(first),
+        }
+    }
+
+    /// A field that has this name, or else one that has nearly that.
+    pub fn like(&self, name: &str) -> Result<Option<Node<'_>>> {
+        match self.exactly(name)? {
+            None => Ok(self.fields()?.find(|(field, _)| is_near(field, name)).map(|(_, node)| node)),
+            found => Ok(found),
+        }
+    }
+
+    /// As [`Self::exactly`], but a near miss is an error. As an extra field, what it holds would be lost in silence.
+    pub fn optional(&self, name: &str) -> Result<Option<Node<'_>>> {
+        match self.like(name)? {
+            Some(near @ Node { from: Some((_, Step::Name(found))), .. }) if found != name => {
+                Err(near.fault(format_args!("there is no such field; did you mean \"{name}\"?")))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Fails if there is a number anywhere within that would not come back as it was written.
+    pub fn check_exact(&self) -> Result<()> {
+        match self.json {
+            Json::Primitive(_) => Ok(()),
+            Json::Array(_) => self.items()?.try_for_each(|item| item.check_exact()),
+            Json::Object(_) => self.fields()?.try_for_each(|(_, field)| field.check_exact()),
+            Json::Inexact => Err(self.fault(INEXACT)),
         }
     }
 
@@ -56,6 +111,7 @@ impl<'a> Node<'a> {
     pub fn primitive(&self) -> Result<Primitive> {
         match self.json {
             Json::Primitive(primitive) => Ok(primitive.clone()),
+            Json::Inexact => Err(self.fault(INEXACT)),
             _ => Err(self.fault("expected a string, a number, true, false or null")),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::Json;
+use super::{Json, exactness};
 use crate::error::{Error, Result};
 
 /// The largest document. Nesting is limited to 127 levels, by the parser.
@@ -18,7 +18,7 @@ pub fn parse(bytes: &[u8]) -> Result<Json> {
         true => requote(text).map(|(_, byte)| byte).collect(),
         false => text.as_bytes().into(),
     };
-    serde_json::from_slice(&strict).map_err(|error| {
+    let mut json = serde_json::from_slice(&strict).map_err(|error| {
         let lines = strict.split_inclusive(|&byte| byte == b'\n').take(error.line().saturating_sub(1));
         let offset = lines.map(<[u8]>::len).sum::<usize>() + error.column().saturating_sub(1);
         let offset = requote(text).nth(offset).map_or(text.len(), |(offset, _)| offset);
@@ -30,7 +30,9 @@ pub fn parse(bytes: &[u8]) -> Result<Json> {
             _ => reason.to_owned(),
         };
         fault(&text.as_bytes()[..offset], &reason)
-    })
+    })?;
+    exactness::mark(&mut json, &strict);
+    Ok(json)
 }
 
 /// An error at the place that follows `before`. Columns count characters.

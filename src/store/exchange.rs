@@ -38,25 +38,24 @@ impl Txn<'_> {
         let (element, origins) =
             (Element { place: self.place(key), kind: Kind::String, member: b"" }, &self.store.origins);
         self.exists_as(element.place, Kind::String)?;
-        let (mut best, mut changed) = (None, 0);
+        // Each counts once, whatever its place in the batch.
+        let mut newer: Vec<_> =
+            updates.iter().map(|update| (&update.time, &update.value[..], update.is_json)).collect();
+        newer.sort_unstable();
+        newer.dedup();
         {
             let cell = self.cell(element);
             let held = string::winner(&cell, origins).map(|assign| string::rank(&assign, origins));
+            let held = held.as_ref().map(|(time, value, is_json)| (time, *value, *is_json));
             // Increments since the winning assign give the value a later time, with no update to tie with.
-            let counted = string::time(&cell, origins).filter(|time| held.as_ref().is_none_or(|held| held.0 < *time));
-            let mut rank = held;
-            for update in updates.iter().filter(|update| counted.as_ref().is_none_or(|counted| update.time > *counted))
-            {
-                let offered = Some((update.time.clone(), &update.value[..], update.is_json));
-                if offered > rank {
-                    (rank, best, changed) = (offered, Some(update), changed + 1);
-                }
-            }
+            let counted = string::time(&cell, origins).filter(|time| held.is_none_or(|held| held.0 < time));
+            newer.retain(|&update| Some(update) > held && Some(update.0) > counted.as_ref());
         }
-        let Some(Update { time, value, is_json }) = best else { return Ok(0) };
-        let value = string::Payload { is_json: *is_json, value, ..Default::default() };
-        self.assign_string(key, value, Some(time), Expiry::Keep, Event::Set);
-        Ok(changed)
+        if let Some(&(time, value, is_json)) = newer.last() {
+            let value = string::Payload { is_json, value, ..Default::default() };
+            self.assign_string(key, value, Some(time), Expiry::Keep, Event::Set);
+        }
+        Ok(newer.len())
     }
 
     /// The key's document, if the key exists. With `is_tagged` it must be a set that has the tagged form.

@@ -41,7 +41,12 @@ pub fn any_states(rng: &mut Rng, kind: SetKind, members: &[&'static str]) -> BTr
 
 pub fn any_update(rng: &mut Rng, text: &str) -> Update {
     let physical = pick(rng, &[1, 2, Update::FUTURE, Update::FUTURE + 1]);
-    Update { physical, logical: rng.u64(..3), device: pick(rng, &["a phone", "tv"]).into(), text: text.into() }
+    Update {
+        physical,
+        logical: rng.u64(..3) * Update::TICK,
+        device: pick(rng, &["a phone", "tv"]).into(),
+        text: text.into(),
+    }
 }
 
 pub fn set_document(kind: SetKind, states: &BTreeMap<&str, State>) -> Value {

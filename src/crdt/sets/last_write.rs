@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Forbidden, Now, Rule};
+use crate::crdt::device::{LIKE_SECONDS, SECONDS_DOUBT};
 use crate::error;
 use crate::json::{Json, Node, Primitive};
 
@@ -26,6 +27,17 @@ impl<const ADD_WINS: bool> LastWrite<ADD_WINS> {
         };
         next.max(now.wall_ms.into())
     }
+}
+
+/// Nothing is refused. A fleet whose times are all strings, or all seconds, compares them well enough.
+fn read_time(node: &Node) -> error::Result<Primitive> {
+    let time = node.primitive()?;
+    if matches!(&time, Primitive::Text(text) if text.trim().parse().is_ok_and(f64::is_finite)) {
+        node.doubt("a time in quotes is a string, which beats every number; leave the quotes out");
+    } else if (Primitive::from(LIKE_SECONDS.start)..LIKE_SECONDS.end.into()).contains(&time) {
+        node.doubt(SECONDS_DOUBT);
+    }
+    Ok(time)
 }
 
 /// A string just past `time`. It has a counter at its end, so that it does not grow with each change.
@@ -65,8 +77,14 @@ impl<const ADD_WINS: bool> Rule for LastWrite<ADD_WINS> {
 
     fn read(_: &str, entry: &Node) -> error::Result<(Primitive, Self)> {
         let (member, added, removed) = entry.entry(3, "[member, add time] or [member, add time, remove time]")?;
-        let removed = removed.map(|time| time.primitive()).transpose()?.unwrap_or_default();
-        Ok((member.primitive()?, Self { added: added.primitive()?, removed }))
+        let removed = removed.map(|time| read_time(&time)).transpose()?.unwrap_or_default();
+        let added = read_time(&added)?;
+        if let [Primitive::Integer(_) | Primitive::Float(_), Primitive::Text(_)] =
+            [(&added).min(&removed), (&added).max(&removed)]
+        {
+            entry.doubt("one time is a string, which beats every number");
+        }
+        Ok((member.primitive()?, Self { added, removed }))
     }
 
     fn write(&self, _: &str, member: Primitive) -> Option<Json> {

@@ -93,7 +93,9 @@ pub fn named(name: &str, bias: Option<&str>) -> Option<Kind> {
 pub(super) fn read(kind: Kind, root: &Node) -> Result<(Kind, States)> {
     let row_of = |kind: Kind| KINDS[kind as usize - KINDS[0].0 as usize];
     let mut row = row_of(kind);
-    if let Some(bias) = root.optional("bias")?.filter(|_| row.1.bias().is_some()) {
+    if row.1.bias().is_some()
+        && let Some(bias) = root.optional("bias")?
+    {
         let biased = bias.text().ok().and_then(|bias| named(row.1.name(), Some(bias)));
         row = row_of(biased.ok_or_else(|| bias.fault("expected \"a\" or \"r\""))?);
     }

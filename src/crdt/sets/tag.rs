@@ -98,7 +98,7 @@ mod tests {
         for primitive in primitives {
             let tag = Tag::from_primitive(primitive.clone());
             assert_eq!(tag.to_primitive(), primitive);
-            assert_eq!(Tag::read_object(&Node::root(&tag.to_object()), 0).unwrap(), tag);
+            assert_eq!(Tag::read_object(&Node::root(&tag.to_object(), &Default::default()), 0).unwrap(), tag);
             assert!(!objects.contains(&tag.to_object()));
             objects.push(tag.to_object());
         }

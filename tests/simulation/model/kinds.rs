@@ -83,6 +83,8 @@ pub struct Update {
 
 impl Update {
     pub const FUTURE: u64 = 1 << 50;
+    /// A device's logical times are multiples of this, which is more steps than increments add.
+    pub const TICK: u64 = 1 << 58;
 
     pub fn is_future(&self) -> bool {
         self.physical >= Self::FUTURE
@@ -202,7 +204,11 @@ impl Draft<'_> {
         self.get(key, Type::String, "")?;
         let wins = match self.view().register(key) {
             (None, false) => true,
-            (Some(Action::Update(held)), is_counted) if held.is_future() || !is_counted => update > held,
+            (Some(Action::Update(held)), false) => update > held,
+            // Increments move it on by some logical steps.
+            (Some(Action::Update(held)), true) if held.is_future() => {
+                (update.physical, update.logical / Update::TICK) > (held.physical, held.logical / Update::TICK)
+            }
             _ => update.is_future(),
         };
         if wins {

@@ -55,8 +55,7 @@ impl Reader<'_, '_> {
     }
 
     fn read_lines(&mut self, path: &Path, text: &[u8]) -> Result<(), String> {
-        let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-        for (index, line) in text.split(|&byte| byte == line_end).enumerate() {
+        for (index, line) in lines(text).enumerate() {
             let locate = |error: String| format!("{}:{}: {error}", path.display(), index + 1);
             match parse_line(line).map_err(locate)?.as_slice() {
                 [] => {}
@@ -72,6 +71,21 @@ impl Reader<'_, '_> {
         self.open.pop();
         Ok(())
     }
+}
+
+/// Each line ends in its own way, since a file may have been through several editors. A comment also ends at Unicode's
+/// line breaks: what an editor shows below it must not be swallowed.
+fn lines(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    const ENDS: [&str; 6] = ["\r\n", "\n", "\r", "\u{85}", "\u{2028}", "\u{2029}"];
+    std::iter::from_fn(move || {
+        let is_comment = rest.iter().find(|byte| !b" \t".contains(byte)) == Some(&b'#');
+        let ends = if is_comment { &ENDS[..] } else { &ENDS[..3] };
+        let end_at = |at: usize| Some((at, ends.iter().find(|end| rest[at..].starts_with(end.as_bytes()))?.len()));
+        let (length, end) = (0..rest.len()).find_map(end_at).unwrap_or((rest.len(), 0));
+        let line = (!rest.is_empty()).then(|| &rest[..length]);
+        rest = &rest[length + end..];
+        line
+    })
 }
 
 /// A line's words. A comment has none, and may be in any encoding.

@@ -39,6 +39,25 @@ impl Secret {
         Self::new(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])).ok_or(format!("{name} is empty"))
     }
 
+    /// What is in it that was most likely not meant to be. It counts all the same, since clients may know it so.
+    pub fn doubt(&self) -> Option<&'static str> {
+        let is_invisible =
+            |c: char| c.is_control() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
+        let is_quoted = |quote: char| self.0.len() > 1 && self.0.starts_with(quote) && self.0.ends_with(quote);
+        let doubts = [
+            (
+                self.0.contains(|c: char| c.is_whitespace() && !c.is_ascii()),
+                "holds a no-break space or another odd space",
+            ),
+            (self.0.ends_with(char::is_whitespace), "ends with a trailing space"),
+            (self.0.starts_with(char::is_whitespace), "begins with a space"),
+            (self.0.contains(|c| matches!(c, '\u{2018}'..='\u{201f}' | '«' | '»')), "holds curly quotes"),
+            (is_quoted('"') || is_quoted('\''), "has quotes around it"),
+            (self.0.contains(is_invisible), "holds a line break or an invisible character"),
+        ];
+        doubts.into_iter().find_map(|(applies, doubt)| applies.then_some(doubt))
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }

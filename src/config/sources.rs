@@ -61,6 +61,7 @@ impl Sources {
                 *secret = Some(Secret::read(path).map_err(|error| format!("{name}-file: {error}"))?);
             }
         }
+        warnings.extend(layer.config.doubts_of_secrets());
         Ok((layer.config, warnings))
     }
 
@@ -86,6 +87,17 @@ impl Sources {
             }
         }
         Ok(warnings)
+    }
+}
+
+impl Config {
+    /// Warnings, none of which shows a secret.
+    pub fn doubts_of_secrets(&self) -> Vec<String> {
+        let secrets = [("requirepass", &self.requirepass), ("peer-secret", &self.peer_secret)];
+        let doubt = |(name, secret): (&str, &Option<Secret>)| {
+            Some(format!("{name} {}, and that is part of the password; is it meant?", secret.as_ref()?.doubt()?))
+        };
+        secrets.into_iter().filter_map(doubt).collect()
     }
 }
 
@@ -158,7 +170,8 @@ impl Layer {
 
 fn unknown_directive(name: &str) -> String {
     // What follows the sign may be a secret.
-    let (name, is_joined) = name.split_once(['=', ':']).map_or((name, false), |(before, _)| (before, true));
+    let is_sign = |c: char| c == '=' || c == ':' || c.is_whitespace();
+    let (name, is_joined) = name.split_once(is_sign).map_or((name, false), |(before, _)| (before, true));
     if is_joined && (Directive::find(name).is_some() || foreign::find(name).is_some()) {
         return format!("write only a space between {name:?} and its value");
     }

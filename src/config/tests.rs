@@ -199,3 +199,41 @@ fn a_later_secret_overrides_an_earlier_file() {
 fn no_directive_is_also_a_foreign_one() {
     assert_eq!(foreign::names().find(|name| Directive::find(name).is_some()), None);
 }
+
+#[test]
+fn no_kind_of_line_break_lets_a_comment_swallow_the_next_line() {
+    for end in ["\r", "\r\r\n", "\n\r", "\u{85}", "\u{2028}", "\u{2029}"] {
+        let config = load(format!("port 7000\n  # the password{end}requirepass sesame\rtimeout 5\n")).unwrap();
+        assert_eq!([get(&config, "requirepass"), get(&config, "timeout")], ["sesame", "5"], "{end:?}");
+    }
+    assert!(load("port 1\r\n# a\rpear x\n").unwrap_err().starts_with("node.conf:3: "));
+}
+
+#[test]
+fn a_password_keeps_what_an_editor_has_put_in_it_and_gets_a_warning() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let sources = variables(&[("ZMESH_REQUIREPASS_FILE", file.path().to_str().unwrap())]);
+    for (password, doubt) in [
+        ("sesame ", "trailing space"),
+        ("\tsesame", "begins with a space"),
+        ("\u{201c}sesame\u{201d}", "curly quotes"),
+        ("\"sesame\"", "quotes around it"),
+        ("sesame\u{a0}", "no-break space"),
+        ("ses\u{200b}ame", "invisible"),
+        ("sesame\nmore", "line break"),
+    ] {
+        std::fs::write(&file, format!("{password}\r\n")).unwrap();
+        let (config, warnings) = sources.load().unwrap();
+        assert_eq!(get(&config, "requirepass"), password);
+        assert!(matches!(&warnings[..], [one] if one.contains(doubt) && !one.contains("ses")), "{warnings:?}");
+    }
+    std::fs::write(&file, "open s\u{e9}same\n").unwrap();
+    assert_eq!(sources.load().unwrap().1, [""; 0]);
+    assert!(
+        variables(&[("ZMESH_PEER_SECRET", "\u{2018}x\u{2019}")]).load().unwrap().1[0].starts_with("peer-secret holds")
+    );
+    assert_eq!(
+        load("requirepass\u{a0}sesame").unwrap_err(),
+        "node.conf:1: write only a space between \"requirepass\" and its value"
+    );
+}

@@ -9,7 +9,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicIsize, AtomicUsize};
+use std::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
@@ -19,10 +19,13 @@ const TRANSIT: usize = DATA_TALLIES;
 const BACKLOG: usize = DATA_TALLIES + 1;
 const TALLIES: usize = DATA_TALLIES + 2;
 const UNASSIGNED: usize = usize::MAX;
+/// Adding up the tallies is slow, so the peak is looked at only when one of them passes a multiple of 1 MB.
+const PEAK_STEP_BITS: u32 = 20;
 
 /// Bytes allocated less bytes freed.
 static BYTES: [CachePadded<AtomicIsize>; TALLIES] = [const { CachePadded::new(AtomicIsize::new(0)) }; TALLIES];
 static THREADS: AtomicUsize = AtomicUsize::new(0);
+static PEAK: AtomicU64 = AtomicU64::new(0);
 static TRANSITS: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
@@ -37,7 +40,17 @@ pub fn count(bytes: isize) {
         tally = THREADS.fetch_add(1, Relaxed) % DATA_TALLIES;
         TALLY.set(tally);
     }
-    BYTES[tally].fetch_add(bytes, Relaxed);
+    let before = BYTES[tally].fetch_add(bytes, Relaxed);
+    if before.wrapping_add(bytes) >> PEAK_STEP_BITS > before >> PEAK_STEP_BITS {
+        peak();
+    }
+}
+
+/// The most that [`total`] has been.
+#[cold]
+pub fn peak() -> u64 {
+    let now = total();
+    if now > PEAK.load(Relaxed) { PEAK.fetch_max(now, Relaxed).max(now) } else { PEAK.load(Relaxed) }
 }
 
 #[inline]

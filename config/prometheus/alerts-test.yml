@@ -19,3 +19,24 @@ tests:
           - {labels: '{alertname="ZmeshPeerUnreachable",instance="a",peer="b"}', value: 1}
           - {labels: '{alertname="ZmeshPeerLagging",instance="a",peer="c"}', value: 1}
           - {labels: '{alertname="ZmeshMemoryNearlyFull",instance="c"}', value: 1}
+
+  - name: resident memory is held against maxmemory and against the data, and a certificate against the time
+    interval: 1m
+    input_series:
+      - {series: 'zmesh_memory_resident_bytes{instance="past"}', values: 160x15}
+      - {series: 'zmesh_memory_max_bytes{instance="past"}', values: 100x15}
+      - {series: 'zmesh_memory_resident_bytes{instance="bloated"}', values: 5000000000x15}
+      - {series: 'zmesh_memory_used_bytes{instance="bloated"}', values: 1000000000x15}
+      - {series: 'zmesh_memory_max_bytes{instance="bloated"}', values: 0x15}
+      - {series: 'zmesh_memory_resident_bytes{instance="empty"}', values: 15000000x15}
+      - {series: 'zmesh_memory_used_bytes{instance="empty"}', values: 1000000x15}
+      - {series: 'zmesh_memory_max_bytes{instance="empty"}', values: 0x15}
+      - {series: 'zmesh_certificate_expiry_timestamp_seconds{instance="soon"}', values: 1000000x15}
+      - {series: 'zmesh_certificate_expiry_timestamp_seconds{instance="later"}', values: 2000000x15}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="ZmeshResidentMemoryHigh",instance="past"}', value: 1}
+          - {labels: '{alertname="ZmeshResidentMemoryHigh",instance="bloated"}', value: 1}
+          - {labels: '{alertname="ZmeshCertificateExpiring",instance="soon"}', value: 1}

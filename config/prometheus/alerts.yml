@@ -89,3 +89,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is near maxclients"
+
+      # A state merge may take as much again as the data, for a while. maxmemory does not count that, and the system does.
+      - alert: ZmeshResidentMemoryHigh
+        expr: >
+          zmesh_memory_resident_bytes > 1.5 * (zmesh_memory_max_bytes > 0)
+          or zmesh_memory_resident_bytes > 2^30 and zmesh_memory_resident_bytes > 2 * zmesh_memory_used_bytes
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} takes far more memory than maxmemory or its data"
+
+      - alert: ZmeshCertificateExpiring
+        expr: zmesh_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "the certificate in {{ $labels.setting }} on {{ $labels.instance }} expires within 14 days"

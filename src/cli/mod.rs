@@ -8,9 +8,11 @@ mod cluster;
 mod copy;
 mod daemon;
 mod endpoint;
+mod explain;
 mod node;
 mod ping;
 mod status;
+mod table;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -22,20 +24,34 @@ use clap::{ArgMatches, Command};
 pub use crate::node::memory::Allocator;
 
 const EXAMPLES: &str = "\
-Every setting is also a directive in the file (port 7000) and a variable (ZMESH_PORT=7000).
-A flag overrides a variable, which overrides the file.
-
 Examples:
-  zmesh cluster
-  zmesh config/zmesh.conf
-  zmesh --port 6380 --dir second --peer 127.0.0.1:6379";
+  zmesh cluster                    three linked nodes, on ports 6379 to 6381
+  zmesh -p 6380 --dir second --peer 127.0.0.1:6379      a node that joins one
+  zmesh node.conf                  a node, set up by a file like redis.conf
+  zmesh status -p 6380             the mesh, as that node sees it";
+
+/// One screen, for `-h`.
+const BRIEF_HELP: &str = "\
+{before-help}{usage-heading} {usage}
+
+Commands:
+{subcommands}
+
+\"zmesh --help\" lists every setting, and \"zmesh COMMAND -h\" explains a command.
+";
+
+const SOURCES: &str = "\
+Every setting is also a directive in the file (port 7000) and a variable (ZMESH_PORT=7000).
+A flag overrides a variable, which overrides the file.";
 
 /// Runs the program with this process's arguments.
 pub fn main() -> ExitCode {
-    let matches = command().get_matches();
+    let is_brief = std::env::args_os().any(|word| word == "-h");
+    let matches = if is_brief { command().help_template(BRIEF_HELP) } else { command() }.get_matches();
     let outcome = match matches.subcommand() {
         Some((cluster::NAME, matches)) => cluster::run(matches),
         Some((status::NAME, matches)) => status::run(matches),
+        Some((explain::NAME, matches)) => explain::run(matches),
         Some((copy::NAME, matches)) => copy::run(matches),
         Some((ping::NAME, matches)) => ping::run(matches),
         Some((check::NAME, matches)) => check::run(matches),
@@ -65,11 +81,19 @@ fn command() -> Command {
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .override_usage("zmesh [CONFIG-FILE] [--name value]...\n       zmesh <COMMAND>")
-        .after_help(EXAMPLES)
+        .before_help(EXAMPLES)
+        .after_help(SOURCES)
         .max_term_width(120)
         .args(node::arguments())
         .args_conflicts_with_subcommands(true)
-        .subcommands([cluster::command(), status::command(), copy::command(), ping::command(), check::command()])
+        .subcommands([
+            cluster::command(),
+            status::command(),
+            explain::command(),
+            copy::command(),
+            ping::command(),
+            check::command(),
+        ])
 }
 
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.

@@ -43,6 +43,7 @@ pub(super) fn flag(directive: &'static Directive) -> Arg {
     };
     Arg::new(directive.name)
         .long(directive.name)
+        .short((directive.name == "port").then_some('p'))
         .aliases(directive.aliases)
         .value_name((directive.form)())
         .action(ArgAction::Append)

@@ -7,7 +7,8 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use serde::Serialize;
 
 use super::endpoint::{self, Endpoint, info_field};
-use super::say;
+use super::{say, table};
+use crate::net::lifetime::Lifetime;
 use crate::resp::client::{Client, Frame};
 
 pub(super) const NAME: &str = "status";
@@ -16,11 +17,13 @@ const GRACE: Duration = Duration::from_secs(1);
 /// A leap second is no problem.
 const MAX_LEAD_MS: u64 = 2000;
 const MAX_STAMP_LEAD_MS: u64 = 60_000;
+const NO_DIGEST: &str =
+    "a - under DIGEST means not compared: linked nodes compare their data after 2 s without a write";
 
 pub(super) fn command() -> Command {
     let max_lag = Arg::new("max-lag").long("max-lag").value_name("SECONDS").value_parser(value_parser!(u32));
     Command::new(NAME)
-        .about("Show the mesh as a node sees it, and exit with status 1 if something is wrong")
+        .about("Show the mesh as a node sees it, and fail if something is wrong")
         .args(endpoint::arguments())
         .arg(Arg::new("json").long("json").action(ArgAction::SetTrue).help("Print one JSON object"))
         .arg(max_lag.default_value("10").help("The lag that counts as wrong"))
@@ -33,7 +36,12 @@ struct Status {
     version: Option<u32>,
     /// The node that was asked comes first.
     nodes: Vec<Member>,
+    /// Those of the node that was asked.
+    certificates: Vec<Lifetime>,
     problems: Vec<String>,
+    /// The time on that node, in seconds since 1970.
+    #[serde(skip)]
+    now: u64,
 }
 
 #[derive(Default, Serialize)]
@@ -46,6 +54,20 @@ struct Member {
     skew_ms: Option<i64>,
     /// Whether its digest was equal at the last comparison.
     digest_equal: Option<bool>,
+    /// These are as it last reported them. The first release reports none.
+    address: Option<String>,
+    release: Option<String>,
+    keys: Option<u64>,
+    memory_bytes: Option<u64>,
+}
+
+/// A part of a line of INFO such as `a=1,b=2`.
+fn part_of<'a>(line: &'a str, name: &str) -> &'a str {
+    line.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('=')).unwrap_or_default()
+}
+
+fn present(text: &str) -> Option<String> {
+    (!text.is_empty()).then(|| text.into())
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
@@ -133,11 +155,33 @@ impl Status {
                 format!("two members are named {name}; give one another node-id, or forget one that is gone")
             }),
         );
-        let (node, state) = (field("node_id").into(), "self".into());
-        let mut nodes = vec![Member { node, state, version: version(field("version")), ..Member::default() }];
-        for line in (0..).map_while(|index| info_field(info, &format!("peer{index}"))) {
-            let part =
-                |name| line.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('=')).unwrap_or_default();
+        let numbered = |name: &'static str| (0..).map_while(move |index| info_field(info, &format!("{name}{index}")));
+        let lifetime = |line| {
+            Some(Lifetime { setting: part_of(line, "setting").into(), ends: part_of(line, "expires").parse().ok()? })
+        };
+        let (certificates, now): (Vec<_>, _) =
+            (numbered("certificate").filter_map(lifetime).collect(), number("server_time_usec") / 1_000_000);
+        let ended = certificates.iter().filter(|lifetime| lifetime.has_ended(now));
+        problems.extend(ended.map(|lifetime| format!("on {}, {}", field("node_id"), lifetime.describe(now))));
+
+        let databases = info.lines().filter(|line| line.starts_with("db")).filter_map(|line| line.split_once(':'));
+        let mut nodes = vec![Member {
+            node: field("node_id").into(),
+            state: "self".into(),
+            version: version(field("version")),
+            address: present(field("address")),
+            release: present(field("zmesh_version")),
+            keys: Some(
+                databases.filter_map(|(_, line)| part_of(line, "keys").parse().ok()).fold(0, u64::saturating_add),
+            ),
+            memory_bytes: field("used_memory").parse().ok(),
+            ..Member::default()
+        }];
+        let dialled = |node: &str| {
+            dials.iter().find_map(|line| Some(line.strip_prefix("address=")?.split_once(&format!(" node={node} "))?.0))
+        };
+        for line in numbered("peer") {
+            let part = |name| part_of(line, name);
             let (node, state, lag_ms) = (part("node"), part("state"), part("lag_ms").parse().ok());
             let digest_equal =
                 Some(part("digest")).filter(|&digest| digest != "unknown").map(|digest| digest == "equal");
@@ -156,35 +200,59 @@ impl Status {
                 lag_ms,
                 skew_ms: part("skew_ms").parse().ok(),
                 digest_equal,
+                address: present(part("address")).or(dialled(node).filter(|&address| address != "?").map(String::from)),
+                release: present(part("release")),
+                keys: part("keys").parse().ok(),
+                memory_bytes: part("memory").parse().ok(),
             });
         }
         problems.extend(dials.iter().filter_map(|line| {
             let (address, reason) = line.strip_prefix("address=")?.split_once(" node=? state=failing reason=")?;
             Some(format!("no link can be made with {address}: {reason}"))
         }));
-        Self { healthy: problems.is_empty(), version: version(field("mesh_version")), nodes, problems }
+        Self {
+            healthy: problems.is_empty(),
+            version: version(field("mesh_version")),
+            nodes,
+            certificates,
+            problems,
+            now,
+        }
     }
 
     fn table(&self) -> String {
-        let width = self.nodes.iter().map(|member| member.node.len()).fold("NODE".len(), usize::max);
-        let row = |[node, state, lag, skew, digest, version]: [&str; 6]| {
-            format!("{node:width$}  {state:11}  {lag:>10}  {skew:>10}  {digest:9}  {version}")
-        };
-        let mut lines = vec![row(["NODE", "STATE", "LAG", "SKEW", "DIGEST", "VERSION"])];
-        for Member { node, state, version, lag_ms, skew_ms, digest_equal } in &self.nodes {
-            let lag = lag_ms.map_or("-".into(), |lag| format!("{lag} ms"));
-            let skew = skew_ms.map_or("-".into(), |skew| format!("{skew:+} ms"));
-            let digest = digest_equal.map_or("-", |is| if is { "equal" } else { "different" });
-            let version = version.map_or("-".into(), |version| version.to_string());
-            lines.push(row([node, state, &lag, &skew, digest, &version]));
+        let titles = ["NODE", "STATE", "LAG", "SKEW", "DIGEST", "VERSION", "RELEASE", "KEYS", "MEMORY", "ADDRESS"];
+        let table = table::render(titles, &["LAG", "SKEW", "KEYS", "MEMORY"], self.nodes.iter().map(Member::row));
+        let mut lines = vec![table, String::new(), NO_DIGEST.into()];
+        for lifetime in self.certificates.iter().filter(|lifetime| !lifetime.has_ended(self.now)) {
+            let advice = if lifetime.is_near_end(self.now) { "; renew it soon" } else { "" };
+            lines.push(format!("{}{advice}", lifetime.describe(self.now)));
         }
         if let Some(version) =
             self.version.filter(|&version| self.nodes.iter().any(|node| node.version > Some(version)))
         {
-            lines.push(format!("\nthe mesh writes version {version} until every member knows a newer one"));
+            lines.push(format!("the mesh writes version {version} until every member knows a newer one"));
         }
         lines.extend((!self.healthy).then(String::new).into_iter().chain(self.problems.iter().cloned()));
         lines.join("\n")
+    }
+}
+
+impl Member {
+    fn row(&self) -> [String; 10] {
+        let cells = [
+            Some(self.node.clone()),
+            Some(self.state.clone()),
+            self.lag_ms.map(|lag| format!("{lag} ms")),
+            self.skew_ms.map(|skew| format!("{skew:+} ms")),
+            self.digest_equal.map(|is_equal| if is_equal { "equal" } else { "different" }.into()),
+            self.version.map(|version| version.to_string()),
+            self.release.clone(),
+            self.keys.map(|keys| keys.to_string()),
+            self.memory_bytes.map(|bytes| format!("{:.1} MB", bytes as f64 / f64::from(1 << 20))),
+            self.address.clone(),
+        ];
+        cells.map(|cell| cell.unwrap_or("-".into()))
     }
 }
 
@@ -197,10 +265,15 @@ mod tests {
         let sound = "node_id:a\nloading:0\nfilling:0\npaused:0\naof_last_write_status:ok\nrdb_last_bgsave_status:ok\n\
                      version:2\nmesh_version:2\ncatching_up:0\nforgotten:0\nwall_clock_lead_ms:0\nshared_names:\n\
                      used_memory:9\nmaxmemory:0\nskewed_peers:\n\
-                     peer0:node=b,state=relayed,lag_ms=5,skew_ms=-2,digest=equal,version=2";
-        let table = "NODE  STATE               LAG        SKEW  DIGEST     VERSION\n\
-                     a     self                  -           -  -          2\n\
-                     b     relayed            5 ms       -2 ms  equal      2";
+                     peer0:node=b,state=relayed,lag_ms=5,skew_ms=-2,digest=equal,version=2,address=b:1,keys=7,memory=3145728\n\
+                     db0:keys=3,expires=1\ndb2:keys=4,expires=0\naddress:a:1\nzmesh_version:0.1.0\n\
+                     server_time_usec:86400000000\ncertificate0:setting=tls-cert-file,expires=345600";
+        let table = format!(
+            "NODE  STATE     LAG   SKEW  DIGEST  VERSION  RELEASE  KEYS  MEMORY  ADDRESS\n\
+             a     self        -      -  -       2        0.1.0       7  0.0 MB  a:1\n\
+             b     relayed  5 ms  -2 ms  equal   2        -           7  3.0 MB  b:1\n\n{NO_DIGEST}\n\
+             the certificate in tls-cert-file expires in 3 days, at 1970-01-05T00:00:00Z; renew it soon"
+        );
         assert_eq!(Status::read(sound, &[], 10).table(), table);
         for (good, bad, problem) in [
             ("loading:0", "loading:1", "a is recovering"),
@@ -210,6 +283,7 @@ mod tests {
             ("lead_ms:0", "lead_ms:-9000", "a does not follow its wall clock"),
             ("names:", "names:b", "two members are named b"),
             ("forgotten:0", "stamp_lead_ms:90000", "a wrote while its clock was ahead"),
+            ("expires=345600", "expires=5", "on a, the certificate in tls-cert-file expired at 1970"),
             ("paused:0", "paused:1", "a has its links paused"),
             ("write_status:ok", "write_status:err", "a cannot write its log"),
             ("bgsave_status:ok", "bgsave_status:err", "a could not write"),

@@ -1,4 +1,4 @@
-//! COMMAND and the HELP subcommands, which read the table out.
+//! COMMAND, which reads the table out for clients and proxies.
 
 use super::keys::{Find, KeySpec};
 use super::lookup::{find, find_subcommand};
@@ -8,27 +8,15 @@ use crate::pattern;
 use crate::resp::Reply;
 use crate::store::Txn;
 
-fn commands() -> impl Iterator<Item = &'static Spec> {
+pub(super) fn commands() -> impl Iterator<Item = &'static Spec> {
     COMMANDS.iter().filter(|spec| !spec.is_subcommand)
 }
 
 /// The row with a name such as `get` or `client|id`.
-fn named(name: &[u8]) -> Option<&'static Spec> {
+pub(super) fn named(name: &[u8]) -> Option<&'static Spec> {
     let mut parts = name.splitn(2, |&byte| byte == b'|');
     let command = find(parts.next()?)?;
     parts.next().map_or(Some(command), |subcommand| find_subcommand(command, subcommand))
-}
-
-pub fn help(args: &mut Args, _: &mut Txn, out: &mut Reply) -> Result<()> {
-    let name = args.spec().split_name().map_or(args.spec().name, |(command, _)| command);
-    let subcommands = find(name.as_bytes()).map_or(&[][..], Spec::subcommands);
-    out.array(1 + 2 * subcommands.len());
-    out.simple(format!("{} <subcommand> [<arg> ...]. Subcommands are:", name.to_uppercase()));
-    for spec in subcommands {
-        out.simple(spec.name[name.len() + 1..].to_uppercase());
-        out.simple(format!("    {}", spec.summary));
-    }
-    Ok(())
 }
 
 pub fn count(_: &mut Args, _: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -77,13 +65,13 @@ fn write_info(spec: &Spec, out: &mut Reply) {
     write_names(categories(spec).map(|name| format!("@{name}")), out);
     // No tips for cluster proxies.
     out.set(0);
-    out.set(spec.key_specs.len());
-    spec.key_specs.iter().for_each(|keys| write_key_spec(keys, out));
+    out.set(spec.routing.len());
+    spec.routing.iter().for_each(|keys| write_key_spec(keys, out));
     out.array(spec.subcommands().len());
     spec.subcommands().iter().for_each(|subcommand| write_info(subcommand, out));
 }
 
-fn write_names(names: impl Iterator<Item = impl AsRef<[u8]>>, out: &mut Reply) {
+pub(super) fn write_names(names: impl Iterator<Item = impl AsRef<[u8]>>, out: &mut Reply) {
     let header = out.defer();
     let count = names.map(|name| out.simple(name)).count();
     out.finish_set(header, count);
@@ -91,7 +79,7 @@ fn write_names(names: impl Iterator<Item = impl AsRef<[u8]>>, out: &mut Reply) {
 
 /// The first key, the last (from the end, if negative) and the step, of the keys whose places are fixed.
 fn fixed_keys(spec: &Spec) -> [i64; 3] {
-    let runs = spec.key_specs.iter().filter_map(|keys| match keys.find {
+    let runs = spec.routing.iter().filter_map(|keys| match keys.find {
         Find::At(place) => Some([place as i64, place as i64, 1]),
         Find::From { first, step, spare } => Some([first as i64, -1 - spare as i64, step as i64]),
         Find::Counted(_) | Find::Stored(_) => None,
@@ -134,43 +122,30 @@ fn write_key_spec(keys: &KeySpec, out: &mut Reply) {
 fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
     let family = match spec.group {
         Group::SortedSet => Some("sortedset"),
-        Group::Transactions => Some("transaction"),
-        Group::Generic | Group::Server | Group::Mesh | Group::Connection | Group::Scripting => None,
+        Group::PubSub if spec.is_subcommand && !spec.has(flag::PUBSUB) => None,
+        Group::Generic | Group::Server | Group::Mesh | Group::Connection | Group::Scripting | Group::Transactions => {
+            None
+        }
         other => Some(other.name()),
     };
+    let command = spec.split_name().map_or(spec.name, |(command, _)| command);
+    let is_of_connection = spec.group == Group::Connection || matches!(command, "command" | "wait");
     let all = [
         (spec.group == Group::Generic).then_some("keyspace"),
         (spec.has(flag::READONLY) && spec.group != Group::Scripting).then_some("read"),
-        spec.has(flag::WRITE).then_some("write"),
+        // That one writes nothing here, where there are no functions.
+        (spec.has(flag::WRITE) || spec.name == "function|flush").then_some("write"),
         family,
-        spec.has(flag::ADMIN).then_some("admin"),
+        spec.has(flag::ADMIN | flag::FOR_OPERATORS).then_some("admin"),
         Some(if spec.has(flag::FAST) { "fast" } else { "slow" }),
         spec.has(flag::BLOCKING).then_some("blocking"),
-        spec.has(flag::ADMIN).then_some("dangerous"),
-        matches!(spec.group, Group::Connection | Group::Scripting).then(|| spec.group.name()),
+        spec.has(flag::ADMIN | flag::FOR_OPERATORS | flag::DANGEROUS).then_some("dangerous"),
+        is_of_connection.then_some("connection"),
+        (spec.group == Group::Transactions).then_some("transaction"),
+        (spec.group == Group::Scripting).then_some("scripting"),
     ];
-    all.into_iter().flatten()
-}
-
-pub fn docs(args: &mut Args, _: &mut Txn, out: &mut Reply) -> Result<()> {
-    let specs: Vec<_> = if args.is_done() { commands().collect() } else { args.filter_map(named).collect() };
-    write_docs(specs.into_iter(), out)
-}
-
-fn write_docs<'a>(specs: impl ExactSizeIterator<Item = &'a Spec>, out: &mut Reply) -> Result<()> {
-    out.map(specs.len());
-    for spec in specs {
-        let has_subcommands = !spec.subcommands().is_empty();
-        out.bulk(spec.name);
-        out.map(2 + usize::from(has_subcommands));
-        ["summary", spec.summary, "group", spec.group.name()].into_iter().for_each(|word| out.bulk(word));
-        if has_subcommands {
-            out.bulk("subcommands");
-            write_docs(spec.subcommands().iter(), out)?;
-        }
-        out.check_room(0)?;
-    }
-    Ok(())
+    // A command that is nothing without a subcommand has no subject of its own.
+    all.into_iter().flatten().filter(|&name| name == "slow" || !spec.is_container())
 }
 
 pub fn getkeys(args: &mut Args, _: &mut Txn, out: &mut Reply) -> Result<()> {

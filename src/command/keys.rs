@@ -111,6 +111,8 @@ pub(super) mod layout {
     pub const COPIES: Layout = &[keys(At(1), READ), keys(At(2), OVERWRITE)];
     pub const RENAMES: Layout = &[keys(At(1), TAKE), keys(At(2), OVERWRITE)];
     pub const MOVES: Layout = &[keys(At(1), TAKE), keys(At(2), "RW insert")];
+    pub const CHANNEL: Layout = &[keys(At(1), "not_key")];
+    pub const CHANNELS: Layout = &[keys(from(1), "not_key")];
     pub const SCRIPT: Layout = &[keys(Counted(2), "RW access update")];
     pub const SCRIPT_RO: Layout = &[keys(Counted(2), READ)];
 }

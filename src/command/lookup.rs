@@ -83,7 +83,14 @@ pub fn resolve(request: Request) -> Result<&'static Spec> {
     Ok(spec)
 }
 
-fn is_unsupported(name: &str) -> bool {
+/// What a request that fits no row asks for, as `name` or `name|subcommand`.
+pub fn missing_name(request: Request) -> String {
+    let words = if request.get(0).and_then(find).is_some() { 2 } else { 1 };
+    request.iter().take(words).map(|word| excerpt(word, QUOTED)).collect::<Vec<_>>().join("|")
+}
+
+/// Whether it is one of Redis's commands that zmesh lacks.
+pub fn is_unsupported(name: &str) -> bool {
     UNSUPPORTED.split(' ').any(|known| known.eq_ignore_ascii_case(name))
 }
 

@@ -6,6 +6,7 @@
 
 mod args;
 mod batch;
+mod describe;
 mod documents;
 mod expiry;
 mod explain;
@@ -24,6 +25,7 @@ mod server;
 mod set;
 mod spec;
 mod string;
+mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -32,7 +34,7 @@ mod zset;
 use std::time::Duration;
 
 pub use args::{Args, Keyword, excerpt};
-pub use lookup::{find, lookup, resolve};
+pub use lookup::{find, is_unsupported, lookup, missing_name, resolve};
 pub use prefetch::wanted;
 pub use server::ServerCommand;
 pub use spec::{Conflict, Group, Handler, Spec, flag};

@@ -27,6 +27,10 @@ pub mod flag {
     pub const ALLOW_BUSY: Flags = 1 << 12;
     /// Needs the whole store, not only the keys that it names.
     pub const EXCLUSIVE: Flags = 1 << 13;
+    /// In Redis's ACL category `@dangerous`, as every `ADMIN` command is too.
+    pub const DANGEROUS: Flags = 1 << 14;
+    /// In the categories of an `ADMIN` command, without being one.
+    pub const FOR_OPERATORS: Flags = 1 << 15;
 
     /// The flags that Redis has too, as COMMAND INFO names them.
     pub const NAMES: [(Flags, &str); 13] = [
@@ -50,10 +54,14 @@ pub mod flag {
 pub struct Spec {
     /// In lower case. A subcommand's is like `client|id`.
     pub name: &'static str,
+    /// Its arguments, in the [table's notation](super::syntax).
+    pub syntax: &'static str,
     /// The number of words with the name, or, if negative, the least number.
     pub arity: i8,
     pub flags: flag::Flags,
     pub key_specs: &'static [KeySpec],
+    /// What a cluster's client or proxy routes it by: its keys, or else its shard channels.
+    pub routing: &'static [KeySpec],
     pub conflict: Conflict,
     pub handler: Handler,
     pub summary: &'static str,
@@ -76,6 +84,21 @@ pub enum Handler {
 }
 
 impl Spec {
+    pub(super) const fn routed_by(self, routing: &'static [KeySpec]) -> Self {
+        Self { routing, ..self }
+    }
+
+    /// Its name and arguments, as a manual shows them.
+    pub fn usage(&self) -> String {
+        let arguments = super::syntax::parse(self.syntax).into_iter().map(|argument| format!(" {argument}"));
+        self.name.to_uppercase().replace('|', " ") + &arguments.collect::<String>()
+    }
+
+    /// Whether it is nothing without a subcommand.
+    pub fn is_container(&self) -> bool {
+        self.subcommand_count > 0 && self.arity != -1
+    }
+
     /// Whether the command has any of `flags`.
     #[inline]
     pub fn has(&self, flags: flag::Flags) -> bool {

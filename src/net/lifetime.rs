@@ -12,7 +12,7 @@ const DAY: u64 = 86_400;
 const NOTICE: u64 = 14 * DAY;
 
 /// The end of what one setting's file holds.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Lifetime {
     pub setting: String,
     /// In seconds since 1970.

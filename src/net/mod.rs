@@ -1,5 +1,6 @@
 //! A connection, whatever wraps it.
 
+pub mod descriptors;
 pub mod lifetime;
 pub mod tls;
 
@@ -29,13 +30,13 @@ impl Transport for TlsStream<TcpStream> {
     }
 }
 
-/// Another handle on a stream's socket.
-pub fn duplicate(stream: &mut Stream) -> io::Result<std::net::TcpStream> {
-    Ok(stream.tcp().as_fd().try_clone_to_owned()?.into())
+/// Another handle on a client's socket, if there is room for one beside so many clients.
+pub fn duplicate(stream: &mut Stream, clients: usize) -> io::Result<std::net::TcpStream> {
+    Ok(descriptors::duplicate(stream.tcp().as_fd(), clients)?.into())
 }
 
 /// Moves a stream to the calling thread's runtime, so that it no longer depends on the one that made it.
 pub fn adopt(stream: &mut Stream) -> io::Result<()> {
-    *stream.tcp() = TcpStream::from_std(duplicate(stream)?)?;
+    *stream.tcp() = TcpStream::from_std(stream.tcp().as_fd().try_clone_to_owned()?.into())?;
     Ok(())
 }

@@ -45,7 +45,12 @@ pub fn used() -> u64 {
     tally::total()
 }
 
-/// Those of them that `maxmemory` does not count: snapshots in transit, the links' buffers, and a backlog in memory.
+/// The most that were allocated at any time, to within a megabyte for each thread.
+pub fn peak() -> u64 {
+    tally::peak()
+}
+
+/// Those of the allocated bytes that `maxmemory` does not count: snapshots in transit, the links' buffers, and a backlog in memory.
 pub fn not_data() -> u64 {
     used().saturating_sub(tally::data())
 }

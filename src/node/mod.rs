@@ -6,8 +6,10 @@ pub mod blocking;
 pub mod clients;
 pub mod events;
 mod health;
+mod latency;
 pub mod memory;
 mod peers;
+mod profile;
 pub mod pubsub;
 pub mod slowlog;
 pub mod stats;
@@ -106,6 +108,7 @@ impl Node {
             is_halted: Default::default(),
         };
         node.apply_config();
+        node.warn_of_certificates();
         Ok(Arc::new(node))
     }
 
@@ -245,7 +248,16 @@ impl Node {
 
     /// Reads the certificates again, for connections from now on.
     pub fn reload_tls(&self, config: &Config) -> std::result::Result<(), String> {
-        Tls::load(config).map(|tls| *self.tls.write() = tls)
+        *self.tls.write() = Tls::load(config)?;
+        self.warn_of_certificates();
+        Ok(())
+    }
+
+    fn warn_of_certificates(&self) {
+        let now = time::since_epoch().as_secs();
+        for lifetime in self.tls().lifetimes.iter().filter(|lifetime| lifetime.is_near_end(now)) {
+            tracing::warn!("{}; renew it, and load it with CONFIG SET {}", lifetime.describe(now), lifetime.setting);
+        }
     }
 
     fn storage_options(&self) -> storage::Options {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use super::latency::{self, Histogram};
 use crate::command::COMMANDS;
 use crate::error::Error;
 use crate::time;
@@ -36,6 +37,7 @@ impl Counter {
 pub struct CommandStats {
     pub calls: Counter,
     pub nanos: Counter,
+    pub latency: Histogram,
     /// Refused before it ran.
     pub rejected: Counter,
     pub failed: Counter,
@@ -74,6 +76,11 @@ impl Stats {
     /// One counter, added up over the threads.
     pub fn total(&self, counter: impl Fn(&ThreadStats) -> &Counter) -> u64 {
         self.threads.lock().iter().map(|thread| counter(thread).get()).sum()
+    }
+
+    /// How many nanoseconds the command at `index` took at each percentile, if it has run.
+    pub fn percentiles<const N: usize>(&self, index: usize, percents: [f64; N]) -> Option<[u64; N]> {
+        latency::percentiles(self.threads.lock().iter().map(|thread| &thread.commands[index].latency), percents)
     }
 
     pub fn commands(&self) -> u64 {
@@ -117,6 +124,7 @@ impl Stats {
             of_commands
                 .chain([&thread.bytes_in, &thread.bytes_out, &thread.hits, &thread.misses])
                 .for_each(Counter::reset);
+            thread.commands.iter().for_each(|stats| stats.latency.reset());
         }
         [&self.error_replies, &self.connections, &self.rejected_connections].into_iter().for_each(Counter::reset);
         self.errors.lock().clear();

@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Node, Running, memory};
 use crate::error::{Error, Result};
@@ -12,6 +12,7 @@ use crate::replication::Stage;
 use crate::time;
 
 const INTERVAL: Duration = Duration::from_millis(100);
+const DAY: Duration = Duration::from_secs(86_400);
 /// The data must be past `maxmemory` on so many passes in a row. A large op is in memory several times over, for a moment.
 const PRESSED_PASSES: u32 = 5;
 
@@ -42,6 +43,16 @@ impl Node {
             node.review_filling();
             node.stats.sample();
             memory::release();
+        })?;
+        let (mut profile_due, mut reminder_due) = (Instant::now(), Instant::now() + DAY);
+        self.repeat("notices", move |node, running| {
+            if Instant::now() >= profile_due {
+                profile_due = node.renew_profile(running);
+            }
+            if Instant::now() >= reminder_due {
+                reminder_due = Instant::now() + DAY;
+                node.warn_of_certificates();
+            }
         })?;
         let node = self.clone();
         std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)

@@ -245,6 +245,7 @@ impl Driver {
                 }
             }
             Command::Dismiss(address) => self.mesh.dismiss(&address.to_string(), Dismissal::Hearsay),
+            Command::Profile(profile) => self.mesh.set_profile(profile),
             Command::Ask(time) => self.mesh.ask(time),
             Command::Publish(publication) => {
                 self.links.queued_bytes.fetch_sub(queued_size(&publication), Ordering::Relaxed);

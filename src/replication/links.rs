@@ -12,7 +12,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use super::broadcast::MAX_BACKLOG;
 use super::dial::DialState;
 use super::proof::Credentials;
-use super::{Done, Frontier, Hello, LinkId, Publication, Refusal, Settings, Stage, View};
+use super::{Done, Frontier, Hello, LinkId, Profile, Publication, Refusal, Settings, Stage, View};
 use crate::config::Address;
 use crate::crdt::Time;
 use crate::net::Stream;
@@ -28,6 +28,7 @@ pub(super) enum Command {
     /// A node of version 1 at this address says that this one was forgotten.
     Dismiss(Address),
     Ask(Time),
+    Profile(Profile),
     Publish(Publication<'static>),
     Finish(Done),
 }
@@ -126,6 +127,10 @@ impl Links {
         let (sender, done) = oneshot::channel();
         self.send(Command::Switched(sender));
         done
+    }
+
+    pub fn set_profile(&self, profile: Profile) {
+        self.send(Command::Profile(profile));
     }
 
     pub fn is_paused(&self) -> bool {

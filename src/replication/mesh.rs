@@ -334,6 +334,10 @@ impl Mesh {
                 self.dismiss(by.as_str(), Dismissal::Proved);
                 return Err(Fault::Forgotten);
             }
+            Message::Profile { origin, sequence, profile } => {
+                let origin = numbering.origin(origin)?;
+                self.take_profile(origin, sequence, profile)?;
+            }
             Message::Heartbeat => {}
         }
         Ok(())

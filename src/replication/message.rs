@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Profile;
 use super::Publication;
 use super::broadcast::Post;
 use crate::crdt::{MemberId, Origin, OriginId, Stamp};
@@ -47,6 +48,12 @@ pub enum Message<'a> {
     SnapshotFrom(Progress),
     /// The sender's mesh has forgotten the other end, whose id this is.
     Dismissed(MemberId),
+    /// Follows the member's report with this number, if it has changed since the last one on this link.
+    Profile {
+        origin: OriginId,
+        sequence: u64,
+        profile: Profile,
+    },
 }
 
 /// A place in one of the snapshots that an origin has made.
@@ -175,5 +182,7 @@ mod tests {
         assert_bytes(Message::Resume(progress), &[13, 21, 22]);
         assert_bytes(Message::SnapshotFrom(progress), &[14, 21, 22]);
         assert_bytes(Message::Dismissed(MemberId(21)), &[15, 21]);
+        let profile = Profile { address: "a".into(), release: "r".into(), keys: 22, memory: 23 };
+        assert_bytes(Message::Profile { origin, sequence: 21, profile }, &[16, 20, 21, 1, b'a', 1, b'r', 22, 23]);
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::link::{Link, Numbering};
 use super::message::{Message, Remarks, Report};
 use super::timekeeper::Vote;
-use super::{Mesh, Now, Stage};
+use super::{Mesh, Now, Profile, Stage};
 use crate::codec::Malformed;
 use crate::crdt::{Clock, OriginId, Origins, Stamp, Time};
 
@@ -36,6 +36,7 @@ pub struct Held {
     pub made_ms: Option<u64>,
     pub applied: Arc<Clock>,
     pub durable: Arc<Clock>,
+    pub profile: Option<Arc<Profile>>,
 }
 
 #[derive(Default)]
@@ -52,6 +53,8 @@ pub struct Known {
     /// How old the latest report was by then.
     delay_ms: u64,
     pub is_skewed: bool,
+    /// The number of the report that its profile came with.
+    pub profiled: u64,
     /// A clock of this node that the member has not yet reported, and since when.
     behind: Option<(Arc<Clock>, u64)>,
     /// Whether there is nothing to review until the next report.
@@ -210,6 +213,10 @@ impl Link {
             ),
         };
         self.wire.send(&message, origins);
+        let is_news = self.version >= 2 && before.is_none_or(|before| before.profile != held.profile);
+        if let Some(profile) = held.profile.as_deref().filter(|_| is_news) {
+            self.wire.send(&Message::Profile { origin, sequence: held.sequence, profile: profile.clone() }, origins);
+        }
         self.reported.insert(origin, held.clone());
     }
 }
@@ -231,6 +238,7 @@ impl Mesh {
             made_ms: Some(now.steady_ms),
             applied: Arc::new(self.store.clock()),
             durable: Arc::new(durable),
+            profile: self.reports.own.profile.take(),
         };
         self.reports.own_ms = now.steady_ms;
     }

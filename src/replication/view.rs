@@ -75,6 +75,7 @@ pub struct PeerView {
     pub is_equal: Option<bool>,
     /// Whether markers wait for it.
     pub holds_markers: bool,
+    pub profile: Option<std::sync::Arc<super::Profile>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -120,6 +121,7 @@ impl Mesh {
                 skew_ms: known.and_then(|known| known.vote(now)).map(|vote| vote.wall_ms),
                 is_skewed: known.is_some_and(|known| known.is_skewed),
                 is_equal: self.digests.peers.get(&origin).and_then(|digest| digest.is_equal),
+                profile: known.and_then(|known| known.latest.profile.clone()),
                 holds_markers: lacks(Awaited::Origin(origin), &settled.applied)
                     || lacks(Awaited::EveryMember, &settled.durable),
             })

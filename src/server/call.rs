@@ -168,7 +168,9 @@ impl<'s> Call<'_, 's> {
         *self.clock = Instant::now();
         let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
         stats.calls.add(1);
-        stats.nanos.add(took.as_secs() * 1_000_000_000 + u64::from(took.subsec_nanos()));
+        let nanos = took.as_secs() * 1_000_000_000 + u64::from(took.subsec_nanos());
+        stats.nanos.add(nanos);
+        stats.latency.record(nanos);
         if self.state.config.slowlog_log_slower_than.is_some_and(|limit| took >= limit) && spec.name != "exec" {
             let words = shown_words(spec, request);
             self.node.slowlog.record(words.into_iter(), took, &self.state.client, self.state.config.slowlog_max_len);

@@ -26,6 +26,7 @@ use crate::node::clients::Client;
 use crate::node::stats::ThreadStats;
 use crate::replication::{self, Refusal};
 
+pub const FULL: &[u8] = b"-ERR max number of clients reached\r\n";
 /// Messages stay in the mailbox, whose limit catches a stalled subscriber, while this much output is unsent.
 const MAIL_PAUSE: usize = 64 << 10;
 
@@ -66,7 +67,7 @@ pub async fn serve(
         node.clients.add(stream.peer_addr()?, stream.local_addr()?, stream.as_raw_fd(), config.maxclients)
     else {
         node.stats.rejected_connections.add(1);
-        return stream.write_all(b"-ERR max number of clients reached\r\n").await;
+        return stream.write_all(FULL).await;
     };
     node.stats.connections.add(1);
     wake_this_task(&client).await;
@@ -134,8 +135,10 @@ impl Connection {
                     Flow::Close => self.is_closing = true,
                     Flow::Link(visitor) => return self.link(visitor).await,
                     Flow::Wait(pending) => {
-                        if let Some((waiter, Ok(socket))) =
-                            pending.waiter.as_ref().map(|w| (w, net::duplicate(&mut self.stream)))
+                        if let Some((waiter, Ok(socket))) = pending
+                            .waiter
+                            .as_ref()
+                            .map(|w| (w, net::duplicate(&mut self.stream, self.session.state.config.maxclients)))
                         {
                             waiter.watch_socket(socket);
                         }

@@ -4,15 +4,12 @@ use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
 use crate::config::Config;
 
 const BACKLOG: i32 = 4096;
-/// Beyond those for clients: the log, links and the runtime's own.
-const OWN_FILES: u64 = 1024;
 
 pub fn check_ports(config: &Config) -> Result<(), String> {
     let ports = [("port", config.port), ("tls-port", config.tls_port), ("metrics-port", config.metrics_port)];
@@ -74,15 +71,5 @@ pub async fn accept(listener: TcpListener, mut take: impl FnMut(TcpStream)) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         }
-    }
-}
-
-/// A blocked client takes a second descriptor, so each counts twice.
-pub fn raise_file_limit(clients: usize) {
-    let (limit, wanted) = (getrlimit(Resource::Nofile), clients as u64 * 2 + OWN_FILES);
-    let allowed = wanted.min(limit.maximum.unwrap_or(u64::MAX));
-    if limit.current.is_some_and(|current| current < allowed) {
-        // Where it fails, the first connection too many is logged.
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(allowed), ..limit });
     }
 }

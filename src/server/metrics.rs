@@ -51,6 +51,11 @@ fn process(node: &Node, page: &Page) -> Result<()> {
     let (config, stats) = (node.config(), &node.stats);
     let identity = [node.identity.node_id.to_string(), env!("CARGO_PKG_VERSION").into()];
     page.family(("info", "Always 1."), ["node", "version"], [(identity, 1.0)])?;
+    page.family(
+        ("certificate_expiry_timestamp_seconds", "When the certificate in a setting's file ends."),
+        ["setting"],
+        node.tls().lifetimes.into_iter().map(|lifetime| ([lifetime.setting], lifetime.ends as f64)),
+    )?;
     page.figures([
         ("uptime_seconds", "Time since the start.", node.started.elapsed().as_secs()),
         ("ready", "1 if clients should be sent here.", node.readiness().is_ok().into()),
@@ -59,7 +64,11 @@ fn process(node: &Node, page: &Page) -> Result<()> {
             "Allocated memory that counts against maxmemory.",
             memory::used().saturating_sub(memory::not_data()),
         ),
-        ("memory_transit_bytes", "The rest: snapshots in transit, and a backlog in memory.", memory::not_data()),
+        (
+            "memory_transit_bytes",
+            "The rest: snapshots in transit, links' buffers, a backlog in memory.",
+            memory::not_data(),
+        ),
         ("memory_resident_bytes", "Resident memory.", memory::resident().unwrap_or(0)),
         ("memory_max_bytes", "maxmemory, or 0.", config.maxmemory),
         ("clients", "Connected clients.", node.clients.list().len() as u64),

@@ -16,7 +16,7 @@ mod script_thread;
 mod session;
 mod workers;
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +25,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::connection::Arrival;
 use crate::config::Config;
+use crate::net::descriptors;
 use crate::net::tls::Tls;
 use crate::node::{Node, StopOptions};
 
@@ -63,7 +64,7 @@ async fn serve(
     // A limit on file size must show as a failed write, and a closed terminal must not end the node.
     let _ignored = [hear(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?, hear(SignalKind::hangup())?];
 
-    listen::raise_file_limit(config.maxclients);
+    let config = fit_clients(config);
     listen::check_ports(&config)?;
     let tls = Tls::load(&config)?;
     let plain = listen::bind(&config, "port", config.port)?.into_iter().map(|listener| (listener, false));
@@ -91,7 +92,7 @@ async fn serve(
         let (workers, mut is_recovered) = (workers.clone(), is_recovered.clone());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(QUIET_RECOVERY, is_recovered.changed()).await;
-            listen::accept(listener, |stream| workers.assign(Arrival { stream, is_tls })).await;
+            listen::accept(listener, |stream| admit(&workers, Arrival { stream, is_tls })).await;
         });
     }
     loop {
@@ -112,6 +113,24 @@ async fn serve(
     }
     tracing::info!("stopped");
     Ok(())
+}
+
+fn fit_clients(config: Config) -> Config {
+    let (wanted, most) = (config.maxclients, descriptors::make_room(config.maxclients));
+    if most < wanted {
+        tracing::warn!("maxclients is lowered from {wanted} to {most} to fit the limit on open files; raise ulimit -n");
+    }
+    Config { maxclients: wanted.min(most), ..config }
+}
+
+/// A crowd that comes at once could take every descriptor before the workers had turned the first away.
+fn admit(workers: &Arc<workers::Workers>, mut arrival: Arrival) {
+    if descriptors::is_reserved(&arrival.stream) {
+        workers.node.stats.rejected_connections.add(1);
+        let _ = arrival.stream.write_all(connection::FULL);
+    } else {
+        workers.assign(arrival);
+    }
 }
 
 /// The system closes a pipe however its writer ends, even by SIGKILL. Nobody may then be left to end the node, so it

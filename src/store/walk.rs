@@ -104,6 +104,15 @@ impl Store {
     pub fn has_expired_keys(&self, now_ms: u64) -> bool {
         self.keyspace.used_shards().into_iter().any(|id| self.keyspace.side(id).agenda.lock().count_expired(now_ms) > 0)
     }
+
+    /// How many keys there are, or were a moment ago. It waits for no command and no merge.
+    pub fn estimate_keys(&self, now_ms: u64) -> usize {
+        let sides = self.keyspace.used_shards().into_iter().map(|id| self.keyspace.side(id));
+        sides
+            .map(|side| side.keys.load(Ordering::Relaxed).saturating_sub(side.agenda.lock().count_expired(now_ms)))
+            .sum()
+    }
+
     fn count_keys(&self, id: ShardId) -> usize {
         self.lock_shard(id, Access::Read).side.keys.load(Ordering::Relaxed)
     }

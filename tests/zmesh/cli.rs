@@ -27,8 +27,28 @@ fn help_lists_every_directive_and_subcommand() {
     let (status, help) = finish(&["--help"]);
     assert_eq!(status, 0);
     let flags = DIRECTIVES.iter().map(|directive| format!("--{} <", directive.name));
-    for word in flags.chain(["cluster", "status", "copy", "ping", "check"].map(|name| format!("\n  {name} "))) {
+    for word in
+        flags.chain(["cluster", "status", "explain", "copy", "ping", "check"].map(|name| format!("\n  {name} ")))
+    {
         assert!(help.contains(&word), "no {word:?} in {help}");
+    }
+}
+
+#[test]
+fn the_short_help_is_one_screen_and_begins_with_examples() {
+    let (status, help) = outcome(zmesh().arg("-h").env("COLUMNS", "80"));
+    assert!(status == 0 && help.starts_with("Examples:\n  zmesh cluster") && help.contains("\n  status "), "{help}");
+    assert!(help.lines().count() < 24 && help.lines().all(|line| line.len() <= 80), "{help}");
+}
+
+#[test]
+fn a_node_and_its_tools_take_the_port_as_redis_cli_does() {
+    let (home, port) = (TempDir::new().unwrap(), Port::claim());
+    let process = Process::spawn("zmesh", zmesh().args(["-p", &port.to_string()]).current_dir(&home));
+    process.wait_for_output("Ready to accept connections");
+    for (tool, flag) in [(&["status"][..], "-p"), (&["status"], "--port"), (&["ping"], "-p"), (&["explain", "k"], "-p")]
+    {
+        assert_eq!(finish(&[tool, &[flag, &port.to_string()]].concat()).0, 0, "{tool:?} {flag}");
     }
 }
 

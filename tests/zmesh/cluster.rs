@@ -111,3 +111,35 @@ fn impossible_arguments_are_refused() {
     assert_fails(&["cluster", "--port", "65535"], 1, &["3 ports do not fit", "--port"]);
     assert_fails(&["cluster", "--port", &port, "--appendfsync", "often"], 1, &["--appendfsync \"often\""]);
 }
+
+#[test]
+fn it_suggests_what_to_type_and_says_when_a_link_is_cut_or_joined() {
+    let cluster = Cluster::start(3, &[]);
+    let said = cluster.process.output();
+    let steps = said.lines().filter_map(|line| line.strip_prefix("  redis-cli -p ")?.split_once(' '));
+    for (port, step) in steps {
+        let node = cluster.ports.iter().position(|known| known.to_string() == port).unwrap();
+        let step = step.split('#').next().unwrap().trim();
+        assert!(!cluster.run(node, step).starts_with("error"), "{step}");
+        if step == "CRDT.PAUSE" {
+            cluster.process.wait_for_output("The link between node1 and node2 is cut.");
+            cluster.process.wait_for_output("The link between node1 and node3 is cut.");
+        }
+    }
+    cluster.process.wait_for_output("The link between node1 and node3 is joined again.");
+    eventually_eq(|| cluster.run(2, "ZSCORE board ann"), "3");
+    assert!(!cluster.process.output().contains("node2 and node3"));
+}
+
+#[test]
+fn each_node_gets_the_next_port_for_metrics() {
+    let metrics = Port::claim_block(2);
+    let cluster = Cluster::start(2, &["2", "--metrics-port", &metrics[0].to_string()]);
+    for (port, node) in metrics.iter().zip(["node1", "node2"]) {
+        assert!(cluster.process.output().contains(&format!("http://{}/metrics", port.address)));
+        assert!(crate::monitoring::get(port, "/metrics").1.contains(&format!("zmesh_info{{node=\"{node}\"")));
+    }
+    let free = Port::claim_block(4);
+    let arguments = ["cluster", "-p", &free[0].to_string(), "--metrics-port", &free[1].to_string()];
+    assert_fails(&arguments, 1, &["both clients and metrics"]);
+}

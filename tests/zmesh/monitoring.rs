@@ -7,7 +7,9 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::harness::{Mesh, Node, PATIENCE, Port, Signal, eventually, eventually_eq, outcome, output, shipped, zmesh};
+use crate::harness::{
+    Mesh, Node, PATIENCE, Pki, Port, Signal, eventually, eventually_eq, outcome, output, shipped, zmesh,
+};
 
 fn request(port: &Port, request: &str) -> (u16, String) {
     let (mut stream, mut answer) = (TcpStream::connect(port.address).unwrap(), String::new());
@@ -52,7 +54,7 @@ fn status_shows_every_member_and_fails_while_one_is_missing() {
     eventually_eq(|| status(&[]).0, 0);
     let start = |row: &str| row.split_whitespace().take(2).collect::<Vec<_>>().join(" ");
     eventually_eq(
-        || Vec::from_iter(status(&[]).1.lines().map(start)),
+        || Vec::from_iter(status(&[]).1.lines().take_while(|line| !line.is_empty()).map(start)),
         ["NODE STATE", "a self", "b connected", "c relayed"],
     );
     let json: Value = serde_json::from_str(&status(&["--json"]).1).unwrap();
@@ -72,6 +74,43 @@ fn status_shows_every_member_and_fails_while_one_is_missing() {
     assert!(
         matches!(status(&["--json"]), (1, said) if said.contains("\"healthy\": false") && !said.contains("p%40ss"))
     );
+}
+
+#[test]
+fn status_gives_the_address_keys_and_memory_of_every_member_linked_or_not() {
+    let mesh = Mesh::start("a-b b-c", &[]);
+    mesh["c"].wire().run_all("SET k v; SELECT 3; SET k v");
+    mesh["c"].fill("large", 8 << 20).unwrap();
+    let status = |flags: &[&str]| outcome(zmesh().args(["status", &mesh["a"].port.to_string()]).args(flags)).1;
+    for (index, node) in mesh.running().enumerate() {
+        let member = || serde_json::from_str::<Value>(&status(&["--json"])).unwrap()["nodes"][index].clone();
+        eventually_eq(|| member()["keys"].clone(), 3);
+        eventually("its memory is shown", || member()["memory_bytes"].as_u64() > Some(8 << 20));
+        assert_eq!(member()["address"], node.port.address.to_string());
+        assert_eq!(member()["release"], env!("CARGO_PKG_VERSION"));
+        assert!(status(&[]).lines().nth(index + 1).unwrap().ends_with(&format!(" MB  {}", node.port.address)));
+    }
+    assert!(status(&[]).contains("a - under DIGEST means not compared"));
+}
+
+#[test]
+fn info_has_the_peak_the_fragmentation_and_percentiles_of_latency() {
+    let node = Node::started(&[]);
+    node.fill("large", 32 << 20).unwrap();
+    node.run("DEL large");
+    eventually("the memory is freed", || node.figure("memory", "used_memory") < 16 << 20);
+    assert!(node.figure("memory", "used_memory_peak") >= 32 << 20);
+    assert!(node.info("memory", "mem_fragmentation_ratio").parse::<f64>().unwrap() > 0.0);
+
+    let line = node.info("all", "latency_percentiles_usec_del");
+    let (names, micros): (Vec<_>, Vec<f64>) = line
+        .split(',')
+        .filter_map(|part| part.split_once('='))
+        .map(|(name, micros)| (name, micros.parse::<f64>().unwrap()))
+        .unzip();
+    assert!(names == ["p50", "p99", "p99.9"] && micros[0] > 0.0 && micros.is_sorted(), "{line}");
+    node.run("CONFIG RESETSTAT");
+    assert!(!node.run("INFO latencystats").contains("usec_del"));
 }
 
 #[test]
@@ -140,8 +179,10 @@ fn the_http_port_outlasts_bad_and_idle_clients() {
 
 #[test]
 fn the_alert_rules_and_the_manual_name_the_metrics_that_there_are() {
-    let (_mesh, port) = monitored_mesh();
-    let metrics = get(&port, "/metrics").1;
+    let ((_mesh, port), pki) = (monitored_mesh(), Pki::new("localhost"));
+    let secure = Port::claim();
+    let _node = crate::tls::secured("secure", &pki, &pki, &["--metrics-port", &secure.to_string()]);
+    let metrics = get(&port, "/metrics").1 + &get(&secure, "/metrics").1;
     let served: Vec<_> = metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     let rules = fs::read_to_string(shipped("config/prometheus/alerts.yml")).unwrap();
     for name in rules.split(|c: char| c != '_' && !c.is_alphanumeric()).filter(|word| word.starts_with("zmesh_")) {

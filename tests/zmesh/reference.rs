@@ -9,7 +9,8 @@ const HEAD: &str = "\
 # Commands
 
 Every command that zmesh has. Arguments, replies and errors are those of Redis 7.2; [moving from Redis](migrating.md)
-lists what differs and what is missing. `REWRITE_DOCS=1 cargo test reference` writes this page from the command table.
+lists what differs and what is missing. `CRDT.HELP name` gives the same at the prompt.
+`REWRITE_DOCS=1 cargo test reference` writes this page from the command table.
 
 ## Under conflict
 
@@ -41,7 +42,7 @@ fn label(conflict: Conflict) -> String {
 }
 
 fn row(spec: &Spec) -> String {
-    format!("| `{}` | {} | {} |\n", spec.name.to_uppercase().replace('|', " "), label(spec.conflict), spec.summary)
+    format!("| `{}` | {} | {} |\n", spec.usage().replace('|', "\\|"), label(spec.conflict), spec.summary)
 }
 
 fn page() -> String {
@@ -53,8 +54,7 @@ fn page() -> String {
     for specs in COMMANDS.chunk_by(|a, b| a.group == b.group) {
         page +=
             &format!("\n## {}\n\n| command | under conflict | summary |\n| --- | --- | --- |\n", title(specs[0].group));
-        // A command that is nothing without a subcommand needs no row of its own.
-        page.extend(specs.iter().filter(|spec| spec.subcommands().is_empty() || spec.arity == -1).map(row));
+        page.extend(specs.iter().filter(|spec| !spec.is_container()).map(row));
     }
     page
 }

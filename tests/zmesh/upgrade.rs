@@ -258,15 +258,14 @@ fn a_backup_of_version_1_is_restored_into_a_mesh_that_has_moved_on() {
     }
 }
 
-/// The first and the last column of each row of `zmesh status`, and the lines that follow.
+/// Each node's name and version in `zmesh status`, and what that says of the mesh's version.
 fn versions_in_status(node: &Node) -> (Vec<String>, String) {
     let said = node.status().1;
     let (table, rest) = said.split_once("\n\n").unwrap_or((&said, ""));
-    let ends = |row: &str| {
-        let columns: Vec<_> = row.split_whitespace().collect();
-        format!("{} {}", columns[0], columns[columns.len() - 1])
-    };
-    (table.lines().map(ends).collect(), rest.trim().into())
+    let column = table.find("VERSION").unwrap_or_else(|| panic!("{said}"));
+    let first = |text: &str| text.split(' ').next().unwrap().to_owned();
+    let rows = table.lines().map(|row| format!("{} {}", first(row), first(&row[column..])));
+    (rows.collect(), rest.lines().filter(|line| line.contains("version")).collect())
 }
 
 #[test]

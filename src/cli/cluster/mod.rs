@@ -3,6 +3,8 @@
 //! Each node's standard input is a pipe from this process, and the node stops when it closes. So however this process
 //! ends, no node outlives it. A node that stops by itself leaves the others running: that is what a mesh is for.
 
+mod links;
+
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -16,6 +18,7 @@ use clap::{Arg, ArgMatches, Command, value_parser};
 use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use self::links::Links;
 use super::endpoint::info_field;
 use super::{node, say};
 use crate::config::{DIRECTIVES, Directive, Secret};
@@ -25,15 +28,9 @@ pub(super) const NAME: &str = "cluster";
 const COUNT: &str = "N";
 const MAX_NODES: i64 = 32;
 /// The directives that the cluster sets for each node, and those that it turns off. The others are passed on.
-const OWN_DIRECTIVES: [&str; 5] = ["node-id", "port", "bind", "dir", "peer"];
-const OFF: [(&str, &str); 6] = [
-    ("logfile", ""),
-    ("pidfile", ""),
-    ("daemonize", "no"),
-    ("tls-port", "0"),
-    ("tls-replication", "no"),
-    ("metrics-port", "0"),
-];
+const OWN_DIRECTIVES: [&str; 6] = ["node-id", "port", "metrics-port", "bind", "dir", "peer"];
+const OFF: [(&str, &str); 5] =
+    [("logfile", ""), ("pidfile", ""), ("daemonize", "no"), ("tls-port", "0"), ("tls-replication", "no")];
 
 const POLL: Duration = Duration::from_millis(25);
 const IDLE_POLL: Duration = Duration::from_millis(250);
@@ -42,13 +39,14 @@ const SLOW_START: Duration = Duration::from_secs(10);
 
 pub(super) fn command() -> Command {
     let count = Arg::new(COUNT).value_parser(value_parser!(u16).range(1..=MAX_NODES)).default_value("3");
-    let port = Arg::new("port").long("port").value_name("NUMBER").value_parser(value_parser!(u16).range(1..));
+    let port = |name| Arg::new(name).long(name).value_name("NUMBER").value_parser(value_parser!(u16).range(1..));
     let dir = Arg::new("dir").long("dir").value_name("PATH").value_parser(value_parser!(PathBuf));
     Command::new(NAME)
         .about("Run a mesh of linked nodes on this machine, until Ctrl-C")
         .after_help("A node's settings, such as --appendfsync always, apply to every node, except those of its name, addresses, TLS ports and process.")
         .arg(count.help("The number of nodes"))
-        .arg(port.default_value("6379").help("The first node's port; the others take the next ones"))
+        .arg(port("port").short('p').default_value("6379").help("The first node's port; the others take the next ones"))
+        .arg(port("metrics-port").help("The same, for metrics and health checks over HTTP [default: none]"))
         .arg(dir.default_value("./zmesh-cluster").help("The directory for the nodes' data and messages"))
         .args(passed_on().map(|directive| node::flag(directive).hide(true)))
 }
@@ -66,13 +64,18 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let password = sources.load()?.0.requirepass;
     let flags = sources.flags.iter().map(|(directive, words)| format!("--{}={}", directive.name, words.join(" ")));
     let flags: Vec<_> = flags.collect();
-    let addresses = free_addresses(number("port"), number(COUNT))?;
+    let addresses = free_addresses("port", number("port"), number(COUNT))?;
+    let metrics = matches.get_one("metrics-port").map(|&first| free_addresses("metrics-port", first, number(COUNT)));
+    let metrics = metrics.transpose()?.unwrap_or_default();
+    if let Some(shared) = metrics.iter().find(|address| addresses.contains(address)) {
+        return Err(format!("port {} would serve both clients and metrics; move --metrics-port", shared.port()));
+    }
     fs::create_dir_all(dir)
         .map_err(|error| format!("cannot create {}: {error}; choose another directory with --dir", dir.display()))?;
 
     let signals = Signals::listen().map_err(|error| format!("cannot listen for signals: {error}"))?;
     let mut cluster = Cluster { nodes: Vec::new(), signals, password };
-    let outcome = cluster.start(&addresses, dir, &flags).and_then(|()| {
+    let outcome = cluster.start(&addresses, &metrics, dir, &flags).and_then(|()| {
         say(directions(&cluster.nodes, dir));
         cluster.watch()
     });
@@ -83,8 +86,10 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     }
 }
 
-fn free_addresses(first: u16, count: u16) -> Result<Vec<SocketAddr>, String> {
-    let last = first.checked_add(count - 1).ok_or(format!("{count} ports do not fit from {first} up; lower --port"))?;
+/// `flag` is the one that gave the first port.
+fn free_addresses(flag: &str, first: u16, count: u16) -> Result<Vec<SocketAddr>, String> {
+    let last =
+        first.checked_add(count - 1).ok_or(format!("{count} ports do not fit from {first} up; lower --{flag}"))?;
     let other = if first == 7379 { 8379 } else { 7379 };
     let check = |port| {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
@@ -93,7 +98,7 @@ fn free_addresses(first: u16, count: u16) -> Result<Vec<SocketAddr>, String> {
                 ErrorKind::AddrInUse => format!("port {port} is in use"),
                 _ => format!("cannot listen on port {port}: {error}"),
             };
-            format!("{fault}; move the cluster with --port, as in \"zmesh cluster --port {other}\"")
+            format!("{fault}; move the cluster with --{flag}, as in \"zmesh cluster --{flag} {other}\"")
         })
     };
     (first..=last).map(check).collect()
@@ -104,10 +109,28 @@ fn directions(nodes: &[Node], dir: &Path) -> String {
         1 => "1 node is ready:".into(),
         count => format!("{count} nodes are linked, and each takes writes:"),
     };
-    let line =
-        |node: &Node| format!("  {:7} redis-cli -p {:<7} pid {}\n", node.name, node.address.port(), node.child.id());
+    let line = |node: &Node| {
+        let metrics = node.metrics.map_or(String::new(), |address| format!("  http://{address}/metrics"));
+        format!("  {:7} redis-cli -p {:<7} pid {}{metrics}\n", node.name, node.address.port(), node.child.id())
+    };
     let lines: String = nodes.iter().map(line).collect();
-    format!("{heading}\n\n{lines}\nData and messages are in {}. Ctrl-C stops every node.", dir.display())
+    let (steps, dir) = (suggestions(nodes), dir.display());
+    format!(
+        "{heading}\n\n{lines}\nTry this in another terminal:\n\n{steps}\n\nData and messages are in {dir}. Ctrl-C stops every node."
+    )
+}
+
+fn suggestions(nodes: &[Node]) -> String {
+    let [first, second] = [0, 1].map(|index| nodes.get(index).map(|node| node.address.port()));
+    let first = first.unwrap_or_default();
+    let mut steps = vec![format!("redis-cli -p {first} ZINCRBY board 1 ann")];
+    if let Some(second) = second {
+        steps.insert(0, format!("redis-cli -p {first} CRDT.PAUSE     # cuts node1 off"));
+        steps.push(format!("redis-cli -p {second} ZINCRBY board 2 ann"));
+        steps.push(format!("redis-cli -p {first} CRDT.RESUME    # both increments count"));
+    }
+    steps.extend([format!("zmesh explain -p {first} board ann"), format!("zmesh status -p {first}")]);
+    steps.iter().map(|step| format!("  {step}")).collect::<Vec<_>>().join("\n")
 }
 
 /// Why the cluster ends early.
@@ -130,9 +153,16 @@ struct Cluster {
 
 impl Cluster {
     /// Starts the nodes in turn. Each dials the earlier ones, which are listening by then.
-    fn start(&mut self, addresses: &[SocketAddr], dir: &Path, flags: &[String]) -> Result<(), Halt> {
+    fn start(
+        &mut self,
+        addresses: &[SocketAddr],
+        metrics: &[SocketAddr],
+        dir: &Path,
+        flags: &[String],
+    ) -> Result<(), Halt> {
         for (index, &address) in addresses.iter().enumerate() {
-            self.nodes.push(Node::spawn(format!("node{}", index + 1), address, &addresses[..index], dir, flags)?);
+            let (name, metrics) = (format!("node{}", index + 1), metrics.get(index).copied());
+            self.nodes.push(Node::spawn(name, address, metrics, &addresses[..index], dir, flags)?);
             self.wait_for_links(index)?;
         }
         Ok(())
@@ -157,9 +187,9 @@ impl Cluster {
         Ok(())
     }
 
-    /// Reports the nodes that stop, until none is left.
+    /// Reports the links that are cut or joined and the nodes that stop, until none is left.
     fn watch(&mut self) -> Result<(), Halt> {
-        let mut clean = true;
+        let (mut clean, mut links) = (true, Links::default());
         while !self.nodes.is_empty() {
             self.signals.sleep(IDLE_POLL)?;
             self.nodes.retain_mut(|node| {
@@ -168,6 +198,7 @@ impl Cluster {
                 clean &= status.success();
                 false
             });
+            links.changes(&self.nodes, self.password.as_ref()).into_iter().for_each(say);
         }
         if clean { Ok(()) } else { Err(Halt::Failed("every node has stopped, and not all of them cleanly".into())) }
     }
@@ -190,6 +221,7 @@ impl Cluster {
 struct Node {
     name: String,
     address: SocketAddr,
+    metrics: Option<SocketAddr>,
     log: PathBuf,
     child: Child,
 }
@@ -198,6 +230,7 @@ impl Node {
     fn spawn(
         name: String,
         address: SocketAddr,
+        metrics: Option<SocketAddr>,
         peers: &[SocketAddr],
         dir: &Path,
         flags: &[String],
@@ -213,6 +246,7 @@ impl Node {
                 format!("--node-id={name}"),
                 format!("--bind={}", address.ip()),
                 format!("--port={}", address.port()),
+                format!("--metrics-port={}", metrics.map_or(0, |address| address.port())),
             ])
             .arg(format!("--peer={}", peers.join(" ")))
             .args(OFF.map(|(name, value)| format!("--{name}={value}")))
@@ -224,14 +258,18 @@ impl Node {
             .process_group(0)
             .spawn()
             .map_err(|error| format!("cannot start {name}: {error}"))?;
-        Ok(Self { name, address, log, child })
+        Ok(Self { name, address, metrics, log, child })
+    }
+
+    fn connect(&self, password: Option<&Secret>) -> Option<Client> {
+        let mut client = Client::connect(self.address, PROBE_TIMEOUT).ok()?;
+        password.map(|password| client.text(&["AUTH", password.expose()])).transpose().ok()?;
+        Some(client)
     }
 
     /// How many peers the node is linked to, if it answers.
     fn links(&self, password: Option<&Secret>) -> Option<usize> {
-        let mut client = Client::connect(self.address, PROBE_TIMEOUT).ok()?;
-        password.map(|password| client.text(&["AUTH", password.expose()])).transpose().ok()?;
-        info_field(&client.text(&["INFO", "crdt"]).ok()?, "connected_peers")?.parse().ok()
+        info_field(&self.connect(password)?.text(&["INFO", "crdt"]).ok()?, "connected_peers")?.parse().ok()
     }
 
     fn exit_status(&mut self) -> Option<ExitStatus> {

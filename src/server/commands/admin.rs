@@ -3,6 +3,7 @@
 use crate::command::{Args, excerpt};
 use crate::config::{Directive, SetError};
 use crate::error::{Error, Result};
+use crate::net::descriptors;
 use crate::node::StopOptions;
 use crate::number::parse_i64;
 use crate::pattern;
@@ -118,8 +119,19 @@ pub fn config_set(call: &mut Call, args: &mut Args) -> Result<()> {
             }
             seen.push(directive);
         }
-        if let Some(name) = seen.into_iter().flatten().find(|name| name.starts_with("tls-")) {
+        let seen: Vec<&str> = seen.into_iter().flatten().collect();
+        if seen.contains(&"maxclients")
+            && let most = descriptors::make_room(config.maxclients)
+            && most < config.maxclients
+        {
+            let why = "The operating system is not able to handle the specified number of clients";
+            return Err(failure("maxclients", &format!("{why}, try with {most}")));
+        }
+        if let Some(name) = seen.iter().find(|name| name.starts_with("tls-")) {
             call.node.reload_tls(config).map_err(|why| failure(name, &why))?;
+        }
+        if seen.contains(&"requirepass") || seen.contains(&"peer-secret") {
+            config.doubts_of_secrets().iter().for_each(|doubt| tracing::warn!("{doubt}"));
         }
         Ok(())
     })?;

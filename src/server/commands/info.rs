@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering;
 
 use crate::command::{Args, COMMANDS, Keyword, REDIS_VERSION};
 use crate::error::Result;
+use crate::net::lifetime::Lifetime;
 use crate::node::pubsub::Topic;
 use crate::node::{Node, memory};
-use crate::replication::Stage;
+use crate::replication::{Profile, Stage};
 use crate::server::call::Call;
 use crate::store::Txn;
 
@@ -46,6 +47,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("CPU", true, cpu),
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
+    ("Latencystats", false, latencystats),
     ("Cluster", true, |_, _, text| text.flag("cluster_enabled", false)),
     ("Keyspace", true, keyspace),
 ];
@@ -82,6 +84,9 @@ fn server(node: &Node, _: &Txn, text: &mut Text) {
     text.field("uptime_in_seconds", uptime);
     text.field("uptime_in_days", uptime / 86_400);
     text.field("io_threads", config.thread_count());
+    for (index, Lifetime { setting, ends }) in node.tls().lifetimes.into_iter().enumerate() {
+        text.field(format_args!("certificate{index}"), format_args!("setting={setting},expires={ends}"));
+    }
 }
 
 fn clients(node: &Node, _: &Txn, text: &mut Text) {
@@ -95,10 +100,16 @@ fn clients(node: &Node, _: &Txn, text: &mut Text) {
 }
 
 fn memory(node: &Node, _: &Txn, text: &mut Text) {
-    text.size("used_memory", memory::used());
+    let used = memory::used().max(1);
+    let peak = memory::peak().max(used);
+    text.size("used_memory", used);
+    text.size("used_memory_peak", peak);
+    text.field("used_memory_peak_perc", format_args!("{:.2}%", used as f64 * 100.0 / peak as f64));
     text.field("mem_not_counted_for_evict", memory::not_data());
     if let Some(resident) = memory::resident() {
         text.size("used_memory_rss", resident);
+        text.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
+        text.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     }
     let (scripts, lua_bytes) = node.scripts.usage();
     text.size("used_memory_lua", lua_bytes as u64);
@@ -161,6 +172,7 @@ fn replication(_: &Node, _: &Txn, text: &mut Text) {
 
 fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     text.field("node_id", &node.identity.node_id);
+    text.field("address", node.address());
     let Ok(running) = node.running() else { return };
     let (store, view) = (&node.store, running.links.view());
     // Each node's newest write, in milliseconds. CRDT.CLOCK gives the clock exactly.
@@ -191,10 +203,13 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
         let skew = peer.skew_ms.map_or("unknown".into(), |skew| skew.to_string());
         let digest = peer.is_equal.map_or("unknown", |is_equal| if is_equal { "equal" } else { "different" });
         let (node, state, lag, version, id) = (&peer.node, peer.state.name(), peer.lag_ms, peer.version, peer.id);
+        let profile = peer.profile.as_deref().map_or(String::new(), |Profile { address, release, keys, memory }| {
+            format!(",address={address},release={release},keys={keys},memory={memory}")
+        });
         text.field(
             format_args!("peer{index}"),
             format_args!(
-                "node={node},state={state},lag_ms={lag},skew_ms={skew},digest={digest},version={version},id={id}"
+                "node={node},state={state},lag_ms={lag},skew_ms={skew},digest={digest},version={version},id={id}{profile}"
             ),
         );
     }
@@ -242,6 +257,17 @@ fn commandstats(node: &Node, _: &Txn, text: &mut Text) {
                 format_args!("calls={calls},usec={micros},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"),
             );
         }
+    }
+}
+
+fn latencystats(node: &Node, _: &Txn, text: &mut Text) {
+    for spec in COMMANDS.iter() {
+        let Some(nanos) = node.stats.percentiles(spec.index, [50.0, 99.0, 99.9]) else { continue };
+        let [p50, p99, p999] = nanos.map(|nanos| nanos as f64 / 1000.0);
+        text.field(
+            format_args!("latency_percentiles_usec_{}", spec.name),
+            format_args!("p50={p50:.3},p99={p99:.3},p99.9={p999:.3}"),
+        );
     }
 }
 

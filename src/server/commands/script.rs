@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::command::{self, Args, Handler, ServerCommand as S, Spec, flag};
 use crate::error::{Error, Result};
+use crate::logging;
 use crate::node::memory;
 use crate::resp::{Reply, Request};
 use crate::script::{Host, Interpreter, Mode, Script, Sha, not_busy};
@@ -114,9 +115,22 @@ impl Commands<'_, '_, '_> {
     }
 }
 
+/// For a name that Redis lacks too, the error is Redis's to the letter.
+#[cold]
+fn unknown_command(request: Request) -> Error {
+    const UNKNOWN: &str = "Unknown Redis command called from script";
+    let name = command::missing_name(request);
+    logging::warn_seldom(format_args!("a script called {:?}, which zmesh does not have", name.replace('|', " ")));
+    if command::is_unsupported(&name) {
+        Error::err(format_args!("{UNKNOWN}: '{name}' is not supported by zmesh"))
+    } else {
+        Error::err(UNKNOWN)
+    }
+}
+
 impl Host for Commands<'_, '_, '_> {
     fn call(&mut self, request: Request, out: &mut Reply) {
-        let spec = command::lookup(request).map_err(|_| Error::err("Unknown Redis command called from script"));
+        let spec = command::lookup(request).map_err(|_| unknown_command(request));
         let admitted = spec.and_then(|spec| {
             let admitted = self.admit(spec, request).map(|()| spec);
             admitted.inspect_err(|_| self.call.stats.commands[spec.index].rejected.add(1))

@@ -166,7 +166,5 @@ fn report(medians: &BTreeMap<(&str, &str, usize), Duration>) {
         println!("| {kind} | {} | {:.0} |", cells.join(" | "), bytes_per_member(&filled(kind, SIZE)));
     }
     let (first, further) = bytes_per_tag(SIZE);
-    println!(
-        "\n{through_a_client}| or-set tag in memory, first / further | {first:.0} / {further:.0} bytes | about 24 |"
-    );
+    println!("\n{through_a_client}| or-set tag in memory, first / further | {first:.0} / {further:.0} bytes |");
 }

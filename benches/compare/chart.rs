@@ -32,7 +32,7 @@ pub fn draw(contenders: &[Contender], outcomes: &[Outcome]) -> String {
         let top = y + 6.0;
         for outcome in outcomes {
             y += LINE;
-            let (length, colour) = (outcome.ratio().max(0.0) * unit, if outcome.reaches(1.0) { AHEAD } else { BEHIND });
+            let (length, colour) = (outcome.ratio().max(0.0) * unit, if outcome.is_behind() { BEHIND } else { AHEAD });
             body += &text(BARS_LEFT - 10.0, y, r#"text-anchor="end""#, outcome.row.title);
             body +=
                 &format!(r#"<rect x="{BARS_LEFT}" y="{}" width="{length:.1}" height="16" fill="{colour}"/>"#, y - 13.0);

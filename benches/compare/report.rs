@@ -30,9 +30,9 @@ impl Outcome {
         spreads[0].median / spreads[1..].iter().map(|spread| spread.median).reduce(better).expect("there is a peer")
     }
 
-    /// Whether the ratio is as good as `bar`.
-    pub fn reaches(&self, bar: f64) -> bool {
-        if self.row.table().more_is_better { self.ratio() >= bar } else { self.ratio() <= bar }
+    /// Whether the better peer has a better median than zmesh.
+    pub fn is_behind(&self) -> bool {
+        if self.row.table().more_is_better { self.ratio() < 1.0 } else { self.ratio() > 1.0 }
     }
 }
 
@@ -99,8 +99,7 @@ pub fn tables(contenders: &[Contender], outcomes: &[Outcome]) -> String {
     let names: Vec<_> = contenders.iter().map(|contender| contender.name).collect();
     let mut text = String::new();
     for (table, outcomes) in by_table(outcomes) {
-        let goal = if table.more_is_better { "goal, at least" } else { "goal, at most" };
-        text += &markdown(table.title, &[&names[..], &["ratio", goal]].concat(), &outcomes, figure_cells);
+        text += &markdown(table.title, &[&names[..], &["ratio"]].concat(), &outcomes, figure_cells);
         if *table == SPEED {
             let title = "Under that load: thousands of requests a second / p50 ms / p99 ms";
             text += &markdown(title, &names, &outcomes, service_cells);
@@ -116,9 +115,8 @@ pub fn by_table(outcomes: &[Outcome]) -> impl Iterator<Item = (&'static Table, V
 }
 
 fn figure_cells(outcome: &Outcome) -> Vec<String> {
-    let verdict = if outcome.reaches(outcome.row.goal) { "met" } else { "**missed**" };
     let figures = outcome.spreads().into_iter().map(|spread| spread.to_string());
-    figures.chain([format!("{:.2}×", outcome.ratio()), format!("{}×, {verdict}", outcome.row.goal)]).collect()
+    figures.chain([format!("{:.2}×", outcome.ratio())]).collect()
 }
 
 fn service_cells(outcome: &Outcome) -> Vec<String> {

@@ -40,8 +40,6 @@ pub const TABLES: [Table; 3] = [SPEED, MEMORY, REPLICATION];
 pub struct Row {
     pub name: &'static str,
     pub title: &'static str,
-    /// The ratio to the better peer that zmesh aims for.
-    pub goal: f64,
     pub method: Method,
 }
 
@@ -84,22 +82,21 @@ pub const BOARD: Speed = Speed {
     nodes: 1,
 };
 
-const fn speed(name: &'static str, title: &'static str, goal: f64, speed: Speed) -> Row {
-    Row { name, title, goal, method: Method::Speed(speed) }
+const fn speed(name: &'static str, title: &'static str, speed: Speed) -> Row {
+    Row { name, title, method: Method::Speed(speed) }
 }
 
-const fn memory(name: &'static str, title: &'static str, goal: f64, fill: Fill, nodes: usize) -> Row {
-    Row { name, title, goal, method: Method::Memory { fill, nodes } }
+const fn memory(name: &'static str, title: &'static str, fill: Fill, nodes: usize) -> Row {
+    Row { name, title, method: Method::Memory { fill, nodes } }
 }
 
 pub const ROWS: &[Row] = &[
-    speed("zadd", "ZADD", 2.0, Speed { command: "ZADD board __rand_int__ user:__rand_int__", ..BOARD }),
-    speed("zincrby", "ZINCRBY", 2.0, BOARD),
-    speed("zrank", "ZRANK", 2.0, Speed { command: "ZRANK board user:__rand_int__", ..BOARD }),
+    speed("zadd", "ZADD", Speed { command: "ZADD board __rand_int__ user:__rand_int__", ..BOARD }),
+    speed("zincrby", "ZINCRBY", BOARD),
+    speed("zrank", "ZRANK", Speed { command: "ZRANK board user:__rand_int__", ..BOARD }),
     speed(
         "zrange",
         "ZRANGE BYSCORE, 100 members with scores, depth 8",
-        1.5,
         Speed {
             command: "ZRANGE board __rand_int__ +inf BYSCORE LIMIT 0 100 WITHSCORES",
             requests: 100_000,
@@ -107,25 +104,24 @@ pub const ROWS: &[Row] = &[
             ..BOARD
         },
     ),
-    speed("zscore", "ZSCORE", 1.1, Speed { command: "ZSCORE board user:__rand_int__", requests: 2_000_000, ..BOARD }),
-    speed("sadd", "SADD", 1.0, Speed { command: "SADD seen user:__rand_int__", fill: None, ..BOARD }),
-    speed("set", "SET", 1.0, Speed { command: "SET user:__rand_int__ 0123456789abcdef", fill: None, ..BOARD }),
-    speed("get", "GET", 1.0, Speed { command: "GET user:__rand_int__", fill: Some(SET), requests: 2_000_000, ..BOARD }),
-    speed("unpipelined", "ZINCRBY without pipelining", 1.0, Speed { requests: 200_000, depth: 1, ..BOARD }),
+    speed("zscore", "ZSCORE", Speed { command: "ZSCORE board user:__rand_int__", requests: 2_000_000, ..BOARD }),
+    speed("sadd", "SADD", Speed { command: "SADD seen user:__rand_int__", fill: None, ..BOARD }),
+    speed("set", "SET", Speed { command: "SET user:__rand_int__ 0123456789abcdef", fill: None, ..BOARD }),
+    speed("get", "GET", Speed { command: "GET user:__rand_int__", fill: Some(SET), requests: 2_000_000, ..BOARD }),
+    speed("unpipelined", "ZINCRBY without pipelining", Speed { requests: 200_000, depth: 1, ..BOARD }),
     speed(
         "mesh",
         "ZINCRBY on three nodes, counting the CPU of all",
-        1.5,
         Speed { fill: None, keyspace: MESH_KEYSPACE, nodes: 3, ..BOARD },
     ),
-    memory("zadd-memory", "a sorted-set member written by ZADD", 0.7, ZADD, 1),
-    memory("zincrby-memory", "a sorted-set member written by ZINCRBY", 0.85, ZINCRBY, 1),
-    memory("set-memory", "a set member", 0.9, SADD, 1),
-    memory("string-memory", "a string key with a 16-byte value", 1.2, SET, 1),
-    memory("small-memory", "a member of a 20-member sorted set", 1.5, SMALL_ZADD, 1),
-    memory("mesh-memory", "a member that three nodes increment, on each", 1.5, ZINCRBY, 3),
-    Row { name: "bytes", title: "bytes for each ZINCRBY and receiving node", goal: 0.85, method: Method::LinkBytes },
-    Row { name: "delay", title: "median ms until a write shows on another node", goal: 2.0, method: Method::Delay },
+    memory("zadd-memory", "a sorted-set member written by ZADD", ZADD, 1),
+    memory("zincrby-memory", "a sorted-set member written by ZINCRBY", ZINCRBY, 1),
+    memory("set-memory", "a set member", SADD, 1),
+    memory("string-memory", "a string key with a 16-byte value", SET, 1),
+    memory("small-memory", "a member of a 20-member sorted set", SMALL_ZADD, 1),
+    memory("mesh-memory", "a member that three nodes increment, on each", ZINCRBY, 3),
+    Row { name: "bytes", title: "bytes for each ZINCRBY and receiving node", method: Method::LinkBytes },
+    Row { name: "delay", title: "median ms until a write shows on another node", method: Method::Delay },
 ];
 
 impl Row {

@@ -90,7 +90,7 @@ impl Pair {
     }
 }
 
-/// A table of the figures beside the published ones. For sets it gives the best kind's and the worst's.
+/// A table of the figures. For sets it gives the best kind's and the worst's.
 pub fn measure() -> Result<String> {
     let first = Node::start("node1", None)?;
     let second = Node::start("node2", Some(first.port.address))?;
@@ -113,16 +113,11 @@ pub fn measure() -> Result<String> {
     };
     let registers = vec![pair.measure("CRDT.MERGE", update)?];
 
-    let mut table = String::from("| figure | zmesh | goal |\n| --- | --- | --- |\n");
-    let rows = [
-        ("SADD", adds, 5, "80 to 150"),
-        ("SREM", removes, 5, "80 to 150"),
-        ("register merge", registers, 1, "40 to 100"),
-    ];
-    for (name, figures, limit, goal) in rows {
+    let mut table = String::from("| figure | zmesh |\n| --- | --- |\n");
+    for (name, figures) in [("SADD", adds), ("SREM", removes), ("register merge", registers)] {
         let (times, bytes) = figures.into_iter().unzip();
-        let _ = writeln!(table, "| {name}, 99th percentile | {} ms | under {limit} |", span(times, 3));
-        let _ = writeln!(table, "| {name}, on the wire | {} bytes | {goal} |", span(bytes, 0));
+        let _ = writeln!(table, "| {name}, 99th percentile | {} ms |", span(times, 3));
+        let _ = writeln!(table, "| {name}, on the wire | {} bytes |", span(bytes, 0));
     }
     Ok(table)
 }

@@ -15,7 +15,8 @@ COPY --from=build /zmesh /usr/local/bin/zmesh
 USER 10001:10001
 WORKDIR /data
 VOLUME /data
-ENV ZMESH_BIND=* ZMESH_DIR=/data
+# The hyphen lets it start where there is no IPv6.
+ENV ZMESH_BIND="* -::*" ZMESH_DIR=/data
 EXPOSE 6379
 HEALTHCHECK --interval=10s --timeout=5s --start-period=1m CMD ["zmesh", "ping"]
 ENTRYPOINT ["zmesh"]

@@ -93,6 +93,7 @@ fn containers_converge_after_one_is_cut_off_its_network() {
         eventually_eq(|| docker(&["inspect", "--format", "{{.State.Health.Status}}", &container]), "healthy");
         assert_eq!(docker(&["exec", &container, "id", "-u"]), "10001");
         assert_eq!(docker(&["port", &container, "6379"]), port.address.to_string());
+        assert_eq!(project.run(node, "CONFIG GET bind"), "[bind * -::*]");
     }
     assert_eq!(project.run(1, "ZADD board 10 x 20 y"), "2");
     project.assert_equal_everywhere("[x 10 y 20]");

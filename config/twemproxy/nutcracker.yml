@@ -2,6 +2,8 @@
 #
 # A key's mesh follows from the hash, the distribution, and the servers' weights and names. Keep those the same in every
 # region, and change only the addresses.
+#
+# twemproxy hangs up on HELLO and CLIENT SETINFO, which many clients send by default; docs/deployment.md has the options.
 zmesh:
   listen: 127.0.0.1:6379
   redis: true

@@ -3,6 +3,7 @@
 import sys
 
 import redis
+from redis.cache import CacheConfig
 
 
 def check(protocol):
@@ -53,6 +54,16 @@ def check(protocol):
     assert not a.exists("lock")
 
 
+def refusal(client, **options):
+    try:
+        client("127.0.0.1", int(sys.argv[1]), **options).get("key")
+    except (redis.ResponseError, redis.exceptions.RedisClusterException) as error:
+        return str(error)
+    raise AssertionError("it works, and docs/clients.md says that it does not")
+
+
 check(2)
 check(3)
+assert "not supported by zmesh" in refusal(redis.Redis, protocol=3, cache_config=CacheConfig())
+assert "cluster" in refusal(redis.RedisCluster).lower()
 print("done")

@@ -1,11 +1,12 @@
 //! Real clients, unchanged, against a mesh. The programs are in `tests/clients`, and `.ci/run` installs what they need.
 
+use std::fs;
 use std::io::Write;
 use std::process::Command;
 
 use redis::{Commands, ProtocolVersion};
 
-use crate::harness::{Mesh, Node, Wire, output, shipped};
+use crate::harness::{Mesh, Node, Wire, eventually, output, shipped};
 
 fn tool(name: &str, node: &Node, arguments: &str) -> Command {
     let mut command = Command::new(name);
@@ -25,12 +26,46 @@ fn run_program(interpreter: &mut Command, file: &str) {
 }
 
 /// Python with the packages that `tests/clients/NAME.txt` lists.
-fn python(name: &str) -> Command {
+pub fn python(name: &str) -> Command {
     let packages = shipped("target/python").join(name);
     assert!(packages.exists(), "run: python3 -m pip install --target {packages:?} -r tests/clients/{name}.txt");
     let mut command = Command::new("python3");
     command.env("PYTHONPATH", packages);
     command
+}
+
+#[test]
+fn the_manual_lists_the_versions_that_are_tested() {
+    let read = |path: &str| fs::read_to_string(shipped(path)).unwrap();
+    let (manual, manifest) = (read("docs/clients.md"), read("Cargo.toml"));
+    let requirements = read("tests/clients/current.txt") + &read("tests/clients/old.txt");
+    let packages = requirements.lines().filter(|line| !line.starts_with('#')).map(|line| {
+        let (name, version) = line.split_once("==").unwrap();
+        (name, "Python", version.trim_end_matches(".*"))
+    });
+    let dependency = manifest.lines().find(|line| line.starts_with("redis = ")).unwrap();
+    for (name, language, version) in packages.chain([("redis", "Rust", dependency.split('"').nth(1).unwrap())]) {
+        let (start, cells) = (format!("| `{name}` "), format!("| {language} | {version} |"));
+        assert!(manual.lines().any(|row| row.starts_with(&start) && row.contains(&cells)), "no row for {name} {cells}");
+    }
+}
+
+#[test]
+fn two_nodes_can_take_one_lock_or_job_on_a_healthy_link() {
+    let mesh = Mesh::start("a-b-c", &[]);
+    mesh.wait_for_links();
+    let mut clients = ["a", "b"].map(|name| mesh[name].wire());
+    eventually("both take one lock", || {
+        let request = format!("SET lock:{} mine NX", fastrand::u64(..));
+        clients.iter_mut().for_each(|client| client.send(&request));
+        clients.each_mut().map(Wire::read) == ["OK"; 2]
+    });
+    eventually("both take one job", || {
+        let queue = format!("jobs:{}", fastrand::u64(..));
+        clients.iter_mut().for_each(|client| client.send(&format!("BZPOPMIN {queue} 0.5")));
+        mesh["c"].run(&format!("ZADD {queue} 1 job"));
+        clients.each_mut().map(Wire::read).iter().all(|reply| *reply == format!("[{queue} job 1]"))
+    });
 }
 
 #[test]

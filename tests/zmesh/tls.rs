@@ -1,10 +1,13 @@
 //! TLS for clients and for peers.
 
+use std::fs;
 use std::net::TcpListener;
 use std::process::Command;
 
+use tempfile::TempDir;
+
 use crate::cli::assert_fails;
-use crate::harness::{Node, Pki, Port, Wire, eventually, outcome, output, sync, zmesh};
+use crate::harness::{Node, Pki, Port, Wire, eventually, outcome, output, shipped, sync, zmesh};
 
 const HOST: &str = "127.0.0.1";
 
@@ -135,6 +138,43 @@ fn redis_cli_works_over_tls() {
         };
         assert_eq!([run(&["SET", "k", &value]), run(&["GET", "k"])], ["OK\n".into(), format!("{value}\n")]);
     }
+}
+
+#[test]
+#[ignore = "needs openssl and python3"]
+fn the_manuals_certificates_pass_strict_checks_and_link_nodes() {
+    let manual = fs::read_to_string(shipped("docs/security.md")).unwrap().replace("\\\n", "");
+    let commands: Vec<_> = manual.lines().filter(|line| line.starts_with("    openssl ")).collect();
+    let [authority, paris] = commands[..] else { panic!("the manual's commands are {commands:?}") };
+    let by_address = paris.replace("DNS:paris.example.com", &format!("IP:{HOST}"));
+    let tokyo = by_address.replace("paris", "tokyo").replace("node.", "tokyo.");
+    let home = TempDir::new().unwrap();
+    for command in [authority, paris, &tokyo] {
+        output(Command::new("sh").args(["-c", command]).current_dir(&home));
+    }
+
+    let path = |file: &str| home.path().join(file).to_str().unwrap().to_owned();
+    let [(paris, paris_port), (tokyo, tokyo_port)] = [("paris", "node"), ("tokyo", "tokyo")].map(|(name, files)| {
+        let (port, mut node) = (Port::claim(), Node::new(name, &["--tls-replication", "yes"]));
+        node.flags.extend([
+            format!("--tls-port={port}"),
+            format!("--tls-ca-cert-file={}", path("ca.crt")),
+            format!("--tls-cert-file={}", path(&format!("{files}.crt"))),
+            format!("--tls-key-file={}", path(&format!("{files}.key"))),
+        ]);
+        node.start();
+        (node, port)
+    });
+    for (port, name) in [(&paris_port, "paris.example.com"), (&tokyo_port, HOST)] {
+        let mut python = Command::new("python3");
+        python.arg(shipped("tests/clients/with_strict_tls.py")).args([&port.to_string(), name]);
+        assert_eq!(output(python.args(["ca.crt", "node.crt", "node.key"].map(path))), "done\n");
+    }
+
+    assert_eq!(paris.run(&format!("CRDT.PEER ADD {}", tokyo_port.address)), "OK");
+    assert_eq!(paris.run("SET greeting bonjour"), "OK");
+    sync(&[&paris, &tokyo]);
+    assert_eq!(tokyo.run("GET greeting"), "bonjour");
 }
 
 #[test]

@@ -65,5 +65,5 @@ def refusal(client, **options):
 check(2)
 check(3)
 assert "not supported by zmesh" in refusal(redis.Redis, protocol=3, cache_config=CacheConfig())
-assert "cluster" in refusal(redis.RedisCluster).lower()
+assert "Cluster mode is not enabled" in refusal(redis.RedisCluster)
 print("done")

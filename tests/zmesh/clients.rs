@@ -62,7 +62,7 @@ fn two_nodes_can_take_one_lock_or_job_on_a_healthy_link() {
     });
     eventually("both take one job", || {
         let queue = format!("jobs:{}", fastrand::u64(..));
-        clients.iter_mut().for_each(|client| client.send(&format!("BZPOPMIN {queue} 0.5")));
+        clients.iter_mut().for_each(|client| client.send(&format!("BZPOPMIN {queue} 0.2")));
         mesh["c"].run(&format!("ZADD {queue} 1 job"));
         clients.each_mut().map(Wire::read).iter().all(|reply| *reply == format!("[{queue} job 1]"))
     });

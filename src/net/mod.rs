@@ -2,6 +2,7 @@
 
 pub mod lifetime;
 pub mod tls;
+pub mod trust;
 
 use std::io;
 use std::os::fd::AsFd;

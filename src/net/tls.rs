@@ -12,6 +12,7 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion};
 
 use super::lifetime::Lifetime;
+use super::trust::{Trust, Verifier};
 use crate::config::{ClientAuth, Config};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -74,29 +75,49 @@ fn dialler(config: &Config) -> Result<Arc<ClientConfig>, String> {
         (certificate, key) => certificate.as_deref().zip(key.as_deref()),
     };
     let needs = "tls-replication needs tls-cert-file and tls-key-file, or tls-client-cert-file and tls-client-key-file";
-    client(&versions(config), authorities(config)?, Some(files.ok_or(needs)?))
+    client(&versions(config), authorities(config)?, Some(files.ok_or(needs)?)).map(Arc::new)
 }
 
-/// For the command line's tools. Without a file of authorities, it trusts the system's.
-pub fn for_tool(authorities: Option<&Path>, files: Option<Files>) -> Result<Arc<ClientConfig>, String> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match authorities {
-        Some(path) => certificates(path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    client(rustls::DEFAULT_VERSIONS, roots, files)
+/// How a tool checks a server's certificate.
+pub enum Check<'a> {
+    /// By the system's authorities.
+    System,
+    /// It must be in this file, or be signed by one that is.
+    File(&'a Path),
+    None,
+}
+
+/// For the command line's tools.
+pub fn for_tool(check: Check, files: Option<Files>) -> Result<Arc<ClientConfig>, String> {
+    let mut authorities = RootCertStore::empty();
+    let trust = match check {
+        Check::System => {
+            authorities.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            Trust::Only { authorities, given: Vec::new() }
+        }
+        Check::File(path) => {
+            let given = certificates(path)?;
+            authorities.add_parsable_certificates(given.clone());
+            Trust::Only { authorities, given }
+        }
+        Check::None => Trust::Anyone,
+    };
+    let verifier = Verifier { trust, algorithms: provider().signature_verification_algorithms };
+    let mut config = client(rustls::DEFAULT_VERSIONS, RootCertStore::empty(), files)?;
+    config.dangerous().set_certificate_verifier(Arc::new(verifier));
+    Ok(config.into())
 }
 
 fn client(
     versions: &[&'static SupportedProtocolVersion],
     roots: RootCertStore,
     files: Option<Files>,
-) -> Result<Arc<ClientConfig>, String> {
+) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(versions);
     let builder = builder.map_err(|error| error.to_string())?.with_root_certificates(roots);
-    let Some(files) = files else { return Ok(builder.with_no_client_auth().into()) };
+    let Some(files) = files else { return Ok(builder.with_no_client_auth()) };
     let built = builder.with_client_auth_cert(certificates(files.0)?, key(files.1)?);
-    built.map(Arc::new).map_err(|error| unusable(files, &error))
+    built.map_err(|error| unusable(files, &error))
 }
 
 /// The name that the other end's certificate must have.
@@ -117,7 +138,7 @@ pub fn explain(error: io::Error) -> io::Error {
         }
         Some(InvalidMessage(_)) => "the other end does not speak TLS there; use TLS at both ends or at neither",
         Some(InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature)) => {
-            "its certificate is from another authority than that of tls-ca-cert-file, or --cacert"
+            "its certificate is from another authority than that of tls-ca-cert-file"
         }
         Some(AlertReceived(Alert::UnknownCA | Alert::DecryptError)) => {
             "the other end does not trust the authority of this end's certificate"

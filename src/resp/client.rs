@@ -44,13 +44,15 @@ impl Client {
     }
 
     /// Starts TLS on a new connection. The server's certificate must be for `host`.
+    ///
+    /// An error of rustls's is passed on as it is, for a caller that knows which of its flags would help.
     pub fn secure(mut self, config: Arc<ClientConfig>, host: &str) -> io::Result<Self> {
         let socket = self.socket.get_mut();
         let mut tls = ClientConnection::new(config, tls::name(host)?).map_err(io::Error::other)?;
         socket.stream.set_read_timeout(Some(self.timeout.min(HANDSHAKE_TIMEOUT)))?;
         tls.complete_io(&mut socket.stream).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => io::Error::other("it does not answer TLS; for a plain port, use redis://"),
-            _ => explain(error),
+            _ => error,
         })?;
         socket.tls = Some(tls);
         Ok(self)
@@ -94,14 +96,19 @@ impl Client {
 
     /// Runs a command whose reply is a string or a number. Any other reply is an error.
     pub fn text(&mut self, command: &[impl AsRef<[u8]>]) -> io::Result<String> {
-        match self.call(command)? {
-            Frame::Error(error) if error.starts_with("NOAUTH") => {
-                Err(io::Error::other("the server replied NOAUTH; give its password, as in redis://:password@host"))
-            }
-            Frame::Error(error) => Err(io::Error::other(format!("the server replied {error:?}"))),
-            Frame::Integer(number) => Ok(number.to_string()),
-            frame => frame.as_bytes().map(|text| String::from_utf8_lossy(text).into()).ok_or(invalid("is not text")),
+        text_of(self.call(command)?)
+    }
+}
+
+/// A reply that is a string or a number. Any other is an error.
+pub fn text_of(reply: Frame) -> io::Result<String> {
+    match reply {
+        Frame::Error(error) if error.starts_with("NOAUTH") => {
+            Err(io::Error::other("the server replied NOAUTH; give its password, as in redis://:password@host"))
         }
+        Frame::Error(error) => Err(io::Error::other(format!("the server replied {error:?}"))),
+        Frame::Integer(number) => Ok(number.to_string()),
+        frame => frame.as_bytes().map(|text| String::from_utf8_lossy(text).into()).ok_or(invalid("is not text")),
     }
 }
 

@@ -16,6 +16,7 @@ mod copy;
 mod crashes;
 mod deployment;
 mod differential;
+mod endpoint;
 mod examples;
 mod expiry;
 mod fixture;

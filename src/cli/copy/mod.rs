@@ -2,20 +2,27 @@
 //!
 //! The source is read as a stream of *pieces* of keys. One pass writes each piece to the target, and another looks
 //! each up there. A key's first piece replaces what the target has, so a second run does no harm.
+//!
+//! A server that is busy or loading is waited for. One that hangs up ends the copy: if it has restarted, a scan's
+//! cursor means nothing to it, and its data may be gone.
 
+mod condition;
 mod progress;
 mod server;
 mod source;
 mod target;
+mod wait;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
+use self::condition::{Database, Role};
 use self::progress::Progress;
 use self::server::Server;
 use self::target::{Pass, Target};
-use super::endpoint::{self, Endpoint};
+use super::endpoint::{self, Endpoint, path_flag};
 use super::say;
 use crate::config::Secret;
 
@@ -23,8 +30,7 @@ pub(super) const NAME: &str = "copy";
 
 pub(super) fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
-    let password_file =
-        |name: &'static str| Arg::new(name).long(name).value_name("PATH").value_parser(value_parser!(PathBuf));
+    let wait = Arg::new("wait").long("wait").value_name("SECONDS").value_parser(value_parser!(u32));
     Command::new(NAME)
         .about("Copy sorted sets, sets, strings, hashes and expiries from Redis or Valkey into zmesh, or back")
         .after_help(
@@ -35,10 +41,14 @@ pub(super) fn command() -> Command {
         .arg(Arg::new("TO").required(true).help("The target's URL"))
         .arg(flag("verify").help("Afterwards, compare every key of the source with the target's"))
         .arg(flag("verify-only").conflicts_with("verify").help("Compare, and write nothing"))
-        .arg(password_file("from-password-file").help("A file that holds the source's password, in place of the URL's"))
-        .arg(password_file("to-password-file").help("The same, for the target"))
-        .args(endpoint::file_flags(""))
-        .args(endpoint::file_flags("to-").map(|flag| flag.help("The same, for the target alone")))
+        .arg(wait.default_value("60").help("How long to wait each time that a server is loading, busy or catching up"))
+        .arg(path_flag("from-password-file").help("A file that holds the source's password, in place of the URL's"))
+        .arg(path_flag("to-password-file").help("The same, for the target"))
+        .args(endpoint::tls_flags(""))
+        .args(endpoint::tls_flags("to-").map(|flag| {
+            let help = format!("As --{}, for the target alone", flag.get_id().as_str().trim_start_matches("to-"));
+            flag.help(help)
+        }))
 }
 
 /// The server that an argument names.
@@ -51,50 +61,85 @@ fn named(matches: &ArgMatches, name: &str, password_file: &str) -> Result<Endpoi
     if let Some(path) = matches.get_one::<PathBuf>(password_file) {
         endpoint.password = Secret::read(path)?.expose().into();
     }
-    Ok(endpoint.with_files(matches, ""))
+    Ok(endpoint.with_tls_flags(matches, ""))
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let from = named(matches, "FROM", "from-password-file")?;
-    let to = named(matches, "TO", "to-password-file")?.with_files(matches, "to-");
-    endpoint::check_file_flags(matches, "", &[&from, &to])?;
-    endpoint::check_file_flags(matches, "to-", &[&to])?;
-    let (mut source, mut target) = (Server::connect(&from)?, Server::connect(&to)?);
-    source.check_in_step()?;
-    if let Some(db) = from.db
-        && !source.select(db)?
-    {
-        return Err(source.fault(format_args!("it has no database {db}")));
+    let to = named(matches, "TO", "to-password-file")?.with_tls_flags(matches, "to-");
+    endpoint::check_tls_flags(matches, "", &[&from, &to])?;
+    endpoint::check_tls_flags(matches, "to-", &[&to])?;
+    let patience = Duration::from_secs((*matches.get_one::<u32>("wait").expect("it has a default")).into());
+    let mut source = Server::connect(&from, Role::Source, patience)?;
+    let mut target = Server::connect(&to, Role::Target, patience)?;
+    if target.has_waited {
+        // The source may have gained a database meanwhile.
+        source.review()?;
     }
+    source.check_peers()?;
+    if let Some(db) = from.db {
+        source.enter(db)?;
+    }
+    let (verifies, only_verifies) = (matches.get_flag("verify"), matches.get_flag("verify-only"));
     let only = from.db.or(to.db.map(|_| 0));
-    let passes: &[Pass] = match (matches.get_flag("verify"), matches.get_flag("verify-only")) {
-        (_, true) => &[Pass::Verify],
-        (true, _) => &[Pass::Write, Pass::Verify],
-        _ => &[Pass::Write],
-    };
-    if passes[0] == Pass::Write && to.db.is_none_or(|db| Some(db) == only) && source.shares_data_with(&mut target)? {
+    if !only_verifies && to.db.is_none_or(|db| Some(db) == only) && source.shares_data_with(&mut target)? {
         return Err(format!("{from} and {to} hold the same data, which a copy would delete as it reads it"));
     }
 
-    let (mut databases, mut faults) = (source.databases()?, 0);
+    let mut databases = source.info.databases();
     databases.retain(|db| from.db.is_none_or(|only| only == db.number));
-    for &pass in passes {
-        let mut progress = Progress::new(pass, databases.iter().map(|db| db.keys).sum(), faults > 0);
-        for db in &databases {
+    let mut job = Job { source, target, databases, only, into: to.db, faults: 0 };
+    if !only_verifies {
+        job.run(Pass::Write)?;
+    }
+    if verifies || only_verifies {
+        job.run(Pass::Verify)?;
+    } else if job.target.has_reloaded {
+        job.target.note("it loaded its data anew during the copy, so every key is now compared");
+        job.run(Pass::Verify)?;
+    }
+    match job.faults {
+        0 => Ok(()),
+        _ => Err("the target is not a whole copy; the lines above say what is missing".into()),
+    }
+}
+
+struct Job {
+    source: Server,
+    target: Server,
+    databases: Vec<Database>,
+    /// The source's database, if just one can be copied.
+    only: Option<u32>,
+    /// The target's database, if its URL names one.
+    into: Option<u32>,
+    faults: u64,
+}
+
+impl Job {
+    fn run(&mut self, pass: Pass) -> Result<(), String> {
+        let Self { source, target, .. } = self;
+        let keys = self.databases.iter().map(|db| db.keys).fold(0, u64::saturating_add);
+        let mut progress = Progress::new(pass, keys, self.faults > 0);
+        (source.bar, target.bar) = (progress.bar.clone(), progress.bar.clone());
+        for db in &self.databases {
             if db.has_field_expiries {
                 progress.skip(format_args!("the expiries of hash fields in database {}: zmesh has none", db.number));
             }
-            if only.is_some_and(|only| only != db.number) {
+            if self.only.is_some_and(|only| only != db.number) {
                 progress.skip(format_args!("database {}, with {} keys: TO names one database", db.number, db.keys));
-            } else if !target.select(to.db.unwrap_or(db.number))? {
+            } else if !target.select(self.into.unwrap_or(db.number))? {
                 progress.skip(format_args!("database {}, with {} keys: the target lacks it", db.number, db.keys));
-            } else if source.select(db.number)? {
+            } else {
+                source.enter(db.number)?;
                 progress.db = db.number;
-                source::read(&mut source, &mut Target::new(&mut target, pass, &mut progress))?;
+                source::read(source, &mut Target::new(target, pass, &mut progress))?;
             }
         }
-        faults += progress.faults;
+        // The closing line is true only if both are still what they were.
+        source.review()?;
+        target.review()?;
+        self.faults += progress.faults;
         say(progress.finish());
+        Ok(())
     }
-    if faults == 0 { Ok(()) } else { Err("the target is not a whole copy; the lines above say what is missing".into()) }
 }

@@ -18,11 +18,11 @@ pub struct Progress {
     pub db: u32,
     /// How many things were skipped, or differ.
     pub faults: u64,
+    pub bar: ProgressBar,
     pass: Pass,
     /// Whether an earlier pass has listed what is skipped.
     has_listed: bool,
     has_skipped: bool,
-    bar: ProgressBar,
     keys: u64,
     elements: u64,
     /// The elements of the key that is being read.

@@ -1,10 +1,12 @@
 //! Reading one database of the source, a piece at a time.
 //!
 //! Keys come in batches. Each batch takes one round trip for its types and one for its first pieces, which for most
-//! keys are all of them. Then the large keys are read to their ends, one by one.
+//! keys are all of them. Then the large keys are read to their ends, one by one. So are those that a busy source
+//! put off, since a key's reading moves on only with a reply that is taken.
 
-use super::server::Server;
+use super::server::{Request, Server, request};
 use super::target::Target;
+use super::wait::Obstacle;
 use crate::resp::client::Frame;
 
 const KEYS_PER_BATCH: &[u8] = b"200";
@@ -68,24 +70,12 @@ struct Reading {
 pub fn read(source: &mut Server, target: &mut Target) -> Result<(), String> {
     let mut cursor = b"0".to_vec();
     loop {
-        source.queue(&[b"SCAN", &cursor[..], b"COUNT", KEYS_PER_BATCH]);
+        let reply = source.call(&[b"SCAN", &cursor[..], b"COUNT", KEYS_PER_BATCH])?;
         let keys;
-        (cursor, keys) = scanned(source.reply()?).map_err(|reply| source.unexpected(&reply))?;
-        let (batch, mut unfinished) = (typed(source, keys, target)?, Vec::new());
-        let now_ms = clock(source)?;
-        batch.iter().for_each(|reading| reading.ask(source));
-        for mut reading in batch {
-            if reading.take(source, now_ms, target)? {
-                unfinished.push(reading);
-            }
-        }
-        for mut reading in unfinished {
-            let mut has_more = true;
-            while has_more {
-                let now_ms = clock(source)?;
-                reading.ask(source);
-                has_more = reading.take(source, now_ms, target)?;
-            }
+        (cursor, keys) = scanned(reply).map_err(|reply| source.unexpected(&reply))?;
+        let batch = typed(source, keys, target)?;
+        for reading in begin(source, batch, target)? {
+            reading.finish(source, target)?;
         }
         if cursor == b"0" {
             return target.flush();
@@ -93,9 +83,24 @@ pub fn read(source: &mut Server, target: &mut Target) -> Result<(), String> {
     }
 }
 
-/// The time that a server's deadlines are counted from: 1970, or its present if it can only give times to live.
-fn clock(server: &mut Server) -> Result<i64, String> {
-    if server.has_expire_time { Ok(0) } else { server.now_ms() }
+/// Passes on the first piece of each key as it arrives, since together they may be huge. Returns the unfinished keys.
+fn begin(source: &mut Server, batch: Vec<Reading>, target: &mut Target) -> Result<Vec<Reading>, String> {
+    let now_ms = if source.has_expire_time { 0 } else { source.now_ms()? };
+    for reading in &batch {
+        reading.requests(source).iter().for_each(|request| source.queue(request));
+    }
+    let (mut unfinished, mut obstacle) = (Vec::new(), None);
+    for mut reading in batch {
+        let replies = vec![source.reply()?, source.reply()?, source.reply()?];
+        obstacle = obstacle.max(Obstacle::among(&replies));
+        if obstacle.is_some() || reading.take(replies, source, now_ms, target)? {
+            unfinished.push(reading);
+        }
+    }
+    if let Some(obstacle) = obstacle {
+        source.sit_out(obstacle, &mut source.wait())?;
+    }
+    Ok(unfinished)
 }
 
 /// A scan's cursor and words, or else the reply.
@@ -110,10 +115,10 @@ fn scanned(reply: Frame) -> Result<(Vec<u8>, Vec<Vec<u8>>), Frame> {
 
 /// Those of the keys that can be copied.
 fn typed(source: &mut Server, keys: Vec<Vec<u8>>, target: &mut Target) -> Result<Vec<Reading>, String> {
-    keys.iter().for_each(|key| source.queue(&[b"TYPE", &key[..]]));
+    let requests: Vec<_> = keys.iter().map(|key| request(&[b"TYPE", &key[..]])).collect();
     let mut batch = Vec::new();
-    for key in keys {
-        let name = match source.reply()? {
+    for (key, reply) in keys.into_iter().zip(source.pipeline(&requests)?) {
+        let name = match reply {
             Frame::SimpleString(name) => name,
             reply => return Err(source.unexpected(&reply)),
         };
@@ -134,24 +139,38 @@ fn typed(source: &mut Server, keys: Vec<Vec<u8>>, target: &mut Target) -> Result
 }
 
 impl Reading {
-    /// Asks for the next piece, and then for the key's size and expiry.
-    fn ask(&self, source: &mut Server) {
+    /// Those for the next piece, and then for the key's size and expiry.
+    fn requests(&self, source: &Server) -> Vec<Request> {
         let (read, key) = (self.kind.read.as_bytes(), &self.key[..]);
-        if *self.kind == STRING && self.is_long {
+        let piece = if *self.kind == STRING && self.is_long {
             // In one reply, or a string that changes meanwhile would be spliced.
-            source.queue(&[b"GET", key]);
+            request(&[b"GET", key])
         } else if *self.kind == STRING {
-            source.queue(&[read, key, b"0", (SHORT_STRING_BYTES - 1).to_string().as_bytes()]);
+            request(&[read, key, b"0", (SHORT_STRING_BYTES - 1).to_string().as_bytes()])
         } else {
-            source.queue(&[read, key, &self.cursor, b"COUNT", self.count.to_string().as_bytes()]);
-        }
-        source.queue(&[self.kind.size.as_bytes(), key]);
-        source.queue(&[if source.has_expire_time { &b"PEXPIRETIME"[..] } else { b"PTTL" }, key]);
+            request(&[read, key, &self.cursor, b"COUNT", self.count.to_string().as_bytes()])
+        };
+        let expiry = if source.has_expire_time { "PEXPIRETIME" } else { "PTTL" };
+        vec![piece, request(&[self.kind.size.as_bytes(), key]), request(&[expiry.as_bytes(), key])]
     }
 
-    /// Passes on what [`Self::ask`] brought. Returns whether there is more.
-    fn take(&mut self, source: &mut Server, now_ms: i64, target: &mut Target) -> Result<bool, String> {
-        let replies = [source.reply()?, source.reply()?, source.reply()?];
+    fn finish(mut self, source: &mut Server, target: &mut Target) -> Result<(), String> {
+        loop {
+            let requests = self.requests(source);
+            let (replies, now_ms) = if source.has_expire_time {
+                (source.pipeline(&requests)?, 0)
+            } else {
+                source.timed_pipeline(requests)?
+            };
+            if !self.take(replies, source, now_ms, target)? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Passes on what [`Self::requests`] brought, and returns whether there is more. `now_ms` is what the expiry is
+    /// counted from: 1970, or the source's present if it can only give times to live.
+    fn take(&mut self, replies: Vec<Frame>, source: &Server, now_ms: i64, target: &mut Target) -> Result<bool, String> {
         if let Some(error @ Frame::Error(text)) = replies.iter().find(|reply| matches!(reply, Frame::Error(_))) {
             if !text.starts_with("WRONGTYPE") {
                 return Err(source.unexpected(error));
@@ -159,7 +178,7 @@ impl Reading {
             target.progress.skip_key(&self.key, "its type changed during the copy");
             return Ok(false);
         }
-        let [elements, Frame::Integer(size), Frame::Integer(expiry)] = replies else {
+        let Ok([elements, Frame::Integer(size), Frame::Integer(expiry)]) = <[_; 3]>::try_from(replies) else {
             return Err(source.unexpected(&Frame::Null));
         };
         let (words, is_last) = match elements {

@@ -2,10 +2,10 @@
 //! and each reply is checked against what it should be.
 //!
 //! A pipeline of writes is one transaction. Otherwise a target that is full would delete the keys and refuse what
-//! replaces them.
+//! replaces them. Its requests are kept until they are answered, to be sent again if the target is busy.
 
 use super::progress::Progress;
-use super::server::Server;
+use super::server::{Request, Server};
 use super::source::{Deadline, Piece, SET, STRING, ZSET};
 use crate::number::parse_f64;
 use crate::resp::client::Frame;
@@ -38,6 +38,7 @@ pub struct Target<'a> {
     pub progress: &'a mut Progress,
     /// The deadline of the key that is being sent.
     deadline: Option<Deadline>,
+    requests: Vec<Request>,
     /// For each command that waits, its key and that key's deadline.
     waiting: Vec<(Vec<u8>, Option<Deadline>, Expected)>,
     waiting_bytes: usize,
@@ -45,7 +46,7 @@ pub struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub fn new(server: &'a mut Server, pass: Pass, progress: &'a mut Progress) -> Self {
-        Self { server, pass, progress, deadline: None, waiting: Vec::new(), waiting_bytes: 0 }
+        Self { server, pass, progress, deadline: None, requests: Vec::new(), waiting: Vec::new(), waiting_bytes: 0 }
     }
 
     pub fn take(&mut self, piece: Piece) -> Result<(), String> {
@@ -66,7 +67,7 @@ impl<'a> Target<'a> {
     /// Takes back a key that left the source while it was read.
     pub fn drop_key(&mut self, key: &[u8]) -> Result<(), String> {
         if self.pass == Pass::Write {
-            self.send("DEL", key, [], Expected::Success);
+            self.send("UNLINK", key, [], Expected::Success);
         }
         self.flush()
     }
@@ -78,10 +79,7 @@ impl<'a> Target<'a> {
         words: impl IntoIterator<Item = &'w [u8]>,
         expected: Expected,
     ) {
-        if self.pass == Pass::Write && self.waiting.is_empty() {
-            self.server.queue(&["MULTI"]);
-        }
-        self.server.queue(&Vec::from_iter([command.as_bytes(), key].into_iter().chain(words)));
+        self.requests.push([command.as_bytes(), key].into_iter().chain(words).map(Vec::from).collect());
         self.waiting.push((key.into(), self.deadline, expected));
     }
 
@@ -126,27 +124,21 @@ impl<'a> Target<'a> {
         self.send(kind.look_up, key, elements.map(|element| &element[0][..]), expected);
     }
 
-    /// The replies to so many commands. If a transaction is refused, those that say why.
-    fn replies(&mut self, count: usize) -> Result<Vec<Frame>, String> {
-        let read = |server: &mut Server| (0..count).map(|_| server.reply()).collect::<Result<Vec<_>, _>>();
-        if self.pass == Pass::Verify || count == 0 {
-            return read(self.server);
-        }
-        self.server.queue(&["EXEC"]);
-        let (begun, queued, done) = (self.server.reply()?, read(self.server)?, self.server.reply()?);
-        match (begun, done) {
-            (refusal @ Frame::Error(_), _) => Err(self.server.unexpected(&refusal)),
-            (_, Frame::Array(replies)) if replies.len() == count => Ok(replies),
-            _ if queued.iter().any(|reply| matches!(reply, Frame::Error(_))) => Ok(queued),
-            (_, other) => Err(self.server.unexpected(&other)),
-        }
-    }
-
-    /// Reads and checks the replies that are due.
+    /// Sends the commands that wait, and checks their replies.
     pub fn flush(&mut self) -> Result<(), String> {
-        let waiting = std::mem::take(&mut self.waiting);
-        let replies = self.replies(waiting.len())?;
-        let (now_ms, is_exact) = (self.server.now_ms()?, self.server.has_expire_time);
+        let (requests, waiting) = (std::mem::take(&mut self.requests), std::mem::take(&mut self.waiting));
+        if requests.is_empty() {
+            return Ok(());
+        }
+        let (replies, now_ms) = match self.pass {
+            Pass::Write => (self.server.transaction(&requests)?, 0),
+            Pass::Verify => self.server.timed_pipeline(requests)?,
+        };
+        // To go on would only push out more keys.
+        if self.server.info.may_evict() {
+            self.server.review()?;
+        }
+        let is_exact = self.server.has_expire_time;
         for ((key, deadline, expected), reply) in waiting.into_iter().zip(replies) {
             let differing = match (expected, reply) {
                 (expected, Frame::Error(error))

@@ -16,7 +16,20 @@ impl Pki {
         authority.distinguished_name.push(DnType::CommonName, format!("authority {}", fastrand::u64(..)));
         let own = authority.self_signed(&own_key).unwrap();
         let signed = CertificateParams::new([host.into()]).unwrap().signed_by(&key, &Issuer::new(authority, own_key));
-        for (name, text) in [("ca", own.pem()), ("cert", signed.unwrap().pem()), ("key", key.serialize_pem())] {
+        Self::write(dir, own.pem(), signed.unwrap().pem(), &key)
+    }
+
+    /// A certificate that is its own authority and names no host, as `openssl req -x509` makes. It ends in that year.
+    pub fn self_signed(last_year: i32) -> Self {
+        let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        let own = params.self_signed(&key).unwrap();
+        Self::write(TempDir::new().unwrap(), own.pem(), own.pem(), &key)
+    }
+
+    fn write(dir: TempDir, authority: String, certificate: String, key: &KeyPair) -> Self {
+        for (name, text) in [("ca", authority), ("cert", certificate), ("key", key.serialize_pem())] {
             fs::write(dir.path().join(name), text).unwrap();
         }
         Self(dir)

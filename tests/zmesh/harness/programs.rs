@@ -44,9 +44,20 @@ impl Redis {
     }
 
     pub fn start(program: impl AsRef<OsStr>, flags: &[String]) -> Self {
-        let (port, dir, mut command) = (Port::claim(), TempDir::new().unwrap(), Command::new(program));
-        command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]).args(flags).current_dir(&dir);
-        let process = Process::spawn("the other server", &mut command);
+        Self::launch(Command::new(program).args(["--save", ""]), TempDir::new().unwrap(), flags)
+    }
+
+    /// A Sentinel that watches nothing.
+    pub fn sentinel() -> Self {
+        let dir = TempDir::new().unwrap();
+        std::fs::write(dir.path().join("sentinel.conf"), "").unwrap();
+        Self::launch(Command::new("redis-server").args(["sentinel.conf", "--sentinel"]), dir, &[])
+    }
+
+    fn launch(command: &mut Command, dir: TempDir, flags: &[String]) -> Self {
+        let port = Port::claim();
+        command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]).args(flags).current_dir(&dir);
+        let process = Process::spawn("the other server", command);
         eventually("the other server listens", || TcpStream::connect(port.address).is_ok());
         Self { _process: process, port, _dir: dir }
     }

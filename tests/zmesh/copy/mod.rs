@@ -1,9 +1,14 @@
 //! `zmesh copy`, between nodes and with real servers.
 
-use std::net::{SocketAddr, TcpListener};
+mod relay;
+mod rights;
+mod unfit;
+mod waiting;
+
+use std::net::SocketAddr;
 use std::process::Command;
 
-use crate::harness::{Mesh, Node, Pki, Port, Redis, Wire, connect, eventually, outcome, output, zmesh};
+use crate::harness::{Mesh, Node, Pki, Port, Redis, Wire, connect, outcome, output, zmesh};
 use crate::tls::secured;
 
 const WRITES: &str = "ZADD z 0.1 a inf b -1e300 c; SADD s a b; SET k v; SET empty \"\"; HSET h f v g \"\"; INCR n; \
@@ -34,6 +39,12 @@ fn copy(from: &str, to: &str, flags: &[&str]) -> (i32, String) {
 fn assert_copies(from: &str, to: &str, flags: &[&str]) {
     let (status, said) = copy(from, to, flags);
     assert_eq!(status, 0, "{said}");
+}
+
+#[track_caller]
+fn assert_refuses(from: &str, to: &str, flags: &[&str], why: &str) {
+    let (status, said) = copy(from, to, flags);
+    assert!(status == 1 && said.contains(why) && !said.contains("; 0 "), "{said}");
 }
 
 fn values(address: SocketAddr) -> [String; 9] {
@@ -110,31 +121,6 @@ fn an_empty_set_with_a_kind_is_copied_as_no_key() {
     assert_eq!(copy(&url(&from.port), &url(&to.port), &["--verify-only"]).0, 1);
     assert_copies(&url(&from.port), &url(&to.port), &["--verify"]);
     assert_eq!(to.run("EXISTS s"), "0");
-}
-
-#[test]
-fn a_source_that_cannot_have_the_data_is_refused() {
-    let (to, mute) = (Node::started(&[]), Port::claim());
-    assert!(
-        matches!(copy(&(url(&to.port) + "/99"), &(url(&to.port) + "/1"), &[]), (1, said) if said.contains("no database 99"))
-    );
-    let _listener = TcpListener::bind(mute.address).unwrap();
-    let mut filling = Node::new("filling", &["--peer", &mute.address.to_string()]);
-    // It waits only a few seconds for that peer.
-    eventually("the copy is refused", || {
-        filling.start();
-        let (_, said) = copy(&url(&filling.port), &url(&to.port), &[]);
-        filling.kill();
-        said.contains("not in step")
-    });
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn a_replica_that_has_lost_its_primary_is_no_source() {
-    let (to, absent) = (Node::started(&[]), Port::claim());
-    let replica = Redis::start("redis-server", &["--replicaof".into(), "127.0.0.1".into(), absent.to_string()]);
-    assert!(matches!(copy(&url(&replica.port), &url(&to.port), &[]), (1, said) if said.contains("not in step")));
 }
 
 #[test]

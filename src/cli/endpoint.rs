@@ -100,7 +100,7 @@ fn arguments_with(address: Arg) -> impl Iterator<Item = Arg> {
         (flag("port", "PORT").short('p').value_parser(value_parser!(u16).range(1..)))
             .help("The node's port [default: ZMESH_PORT or 6379]"),
         flag("pass", "PASSWORD").short('a').allow_hyphen_values(true).help(
-            "The password. Other users cannot see it in ZMESH_REQUIREPASS, ZMESH_REQUIREPASS_FILE or REDISCLI_AUTH",
+            "The password. To keep it off the command line, use ZMESH_REQUIREPASS, ZMESH_REQUIREPASS_FILE or REDISCLI_AUTH",
         ),
     ];
     flags.into_iter().chain(tls_flags(""))

@@ -19,6 +19,7 @@ mod deployment;
 mod descriptions;
 mod descriptors;
 mod differential;
+mod endpoint;
 mod examples;
 mod expiry;
 mod explain;

@@ -29,7 +29,7 @@ pub(super) fn command() -> Command {
         .arg(word("KEY").required(true).help("The key"))
         .arg(word("MEMBER").help("One member of a set or a sorted set, or one field of a hash"))
         .arg(db.help("The database [default: the URL's, or 0]"))
-        .args(endpoint::arguments())
+        .args(endpoint::flag_arguments())
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {

@@ -272,7 +272,7 @@ const GROUPS: &[(Group, &[Spec])] = &[
         server("crdt.pause", "", 1, OPERATOR | NO_MULTI, S::CrdtPause, "Drops and refuses all links."),
         server("crdt.resume", "", 1, OPERATOR | NO_MULTI, S::CrdtResume, "Undoes CRDT.PAUSE."),
         server("crdt.link", "word...", -2, OPERATOR | NO_AUTH | NO_MULTI | ALLOW_BUSY, S::CrdtLink, "Turns the connection into a link between nodes."),
-        row("crdt.help", "[command [subcommand]]", -1, ANYTIME, NO_KEYS, Local, Data(describe::crdt_help), "Lists the commands that Redis lacks, or describes any one."),
+        row("crdt.help", "[command [subcommand]]", -1, ANYTIME, NO_KEYS, Local, Data(describe::crdt_help), "Lists the CRDT commands, or describes any command."),
         container("crdt.peer", "Manages the members of the mesh."),
         server("crdt.peer|add", "host:port", 3, OPERATOR, S::CrdtPeerAdd, "Starts to dial an address."),
         server("crdt.peer|remove", "host:port", 3, OPERATOR, S::CrdtPeerRemove, "Stops dialling an address."),

@@ -13,6 +13,7 @@ mod source;
 mod target;
 mod wait;
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -32,7 +33,7 @@ pub(super) fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
     let wait = Arg::new("wait").long("wait").value_name("SECONDS").value_parser(value_parser!(u32));
     Command::new(NAME)
-        .about("Copy sorted sets, sets, strings, hashes and expiries from Redis or Valkey into zmesh, or back")
+        .about("Copy keys and expiries from Redis or Valkey into zmesh, or back")
         .after_help(
             "A URL is redis://[[user]:password@]host[:port][/db], or rediss:// for TLS. Without a db, all are copied.\n\
              Each key replaces the target's key of that name. The status is 1 if any key was skipped or differs.",
@@ -59,7 +60,11 @@ fn named(matches: &ArgMatches, name: &str, password_file: &str) -> Result<Endpoi
     }
     let mut endpoint = Endpoint::of_url(url).map_err(|why| format!("{name}: {why}"))?;
     if let Some(path) = matches.get_one::<PathBuf>(password_file) {
-        endpoint.password = Secret::read(path)?.expose().into();
+        let secret = Secret::read(path)?;
+        if let Some(doubt) = secret.doubt() {
+            let _ = writeln!(io::stderr(), "{} {doubt}, and that is part of the password", path.display());
+        }
+        endpoint.password = secret.expose().into();
     }
     Ok(endpoint.with_tls_flags(matches, ""))
 }

@@ -156,16 +156,19 @@ impl Write {
         };
         let bytes = |name| if let Some(Frame::BulkString(bytes)) = field(name) { &bytes[..] } else { &[] };
         let (write, value) = (shown(bytes("write")), shown(bytes("value")));
+        let time = |name| if let Some(Frame::Integer(time)) = field(name) { Some(time.unsigned_abs()) } else { None };
+        let update =
+            time("device-time-ms").map(|time| format!("update by {} at {}", shown(bytes("device")), readable(time)));
         let (write, value) = match (bytes("type"), &*write) {
             (b"expiry", "assign") => ("expiry".into(), value.parse().map_or(value, readable)),
             (b"expiry", _) => (format!("{write} expiry"), value.parse().map_or(value, readable)),
             (b"kind", _) => ("kind".into(), value),
             (b"set", _) => ("add".into(), "-".into()),
             (_, "increment") if !value.starts_with('-') => (write, format!("+{value}")),
-            _ => (write, value),
+            _ => (update.unwrap_or(write), value),
         };
         Self {
-            time_ms: if let Some(Frame::Integer(time)) = field("time-ms") { time.unsigned_abs() } else { 0 },
+            time_ms: time("time-ms").unwrap_or(0),
             node: shown(bytes("node")),
             member: (!matches!(bytes("type"), b"string" | b"expiry" | b"kind")).then(|| bytes("member").into()),
             write,

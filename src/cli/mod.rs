@@ -9,6 +9,7 @@ mod copy;
 mod daemon;
 mod endpoint;
 mod explain;
+mod habits;
 mod node;
 mod ping;
 mod status;
@@ -46,8 +47,9 @@ A flag overrides a variable, which overrides the file.";
 
 /// Runs the program with this process's arguments.
 pub fn main() -> ExitCode {
-    let is_brief = std::env::args_os().any(|word| word == "-h");
-    let matches = if is_brief { command().help_template(BRIEF_HELP) } else { command() }.get_matches();
+    let words = habits::straighten(std::env::args_os().collect());
+    let command = if words.iter().any(|word| word == "-h") { command().help_template(BRIEF_HELP) } else { command() };
+    let matches = command.try_get_matches_from(words).unwrap_or_else(|error| habits::with_better_tip(error).exit());
     let outcome = match matches.subcommand() {
         Some((cluster::NAME, matches)) => cluster::run(matches),
         Some((status::NAME, matches)) => status::run(matches),
@@ -71,6 +73,7 @@ fn check_spelling(matches: &ArgMatches) -> Result<(), String> {
     let absent = matches.get_one::<PathBuf>(node::FILE).filter(|path| !path.exists());
     let Some(word) = absent.and_then(|path| path.to_str()) else { return Ok(()) };
     match command().get_subcommands().map(Command::get_name).find(|name| strsim::osa_distance(name, word) <= 1) {
+        Some(meant) if meant == word => Err(format!("a command comes before its flags, as in \"zmesh {meant} -h\"")),
         Some(meant) => Err(format!("there is no command or file {word:?}; did you mean {meant:?}?")),
         None => Ok(()),
     }

@@ -20,13 +20,19 @@ pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
             ("value", &write.value),
             ("standing", write.standing.name().as_bytes()),
         ];
-        out.map(fields.len() + 1);
+        out.map(fields.len() + if write.device.is_some() { 3 } else { 1 });
         for (name, value) in fields {
             out.bulk(name);
             out.bulk(value);
         }
         out.bulk("time-ms");
         out.integer(write.time_ms as i64);
+        if let Some(time) = write.device {
+            out.bulk("device");
+            out.bulk(&*time.device);
+            out.bulk("device-time-ms");
+            out.integer(i64::try_from(time.physical).unwrap_or(i64::MAX));
+        }
         count += 1;
         !out.overflowed()
     });

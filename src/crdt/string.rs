@@ -7,7 +7,7 @@
 
 use std::borrow::Cow;
 
-use super::cell::Assign;
+use super::cell::{Assign, Run};
 use super::device::{DeviceTime, MAX_LEAD_MS};
 use super::packed::{self, Input, put_number};
 use super::{Cell, Origins, Stamp, Time, counter};
@@ -130,19 +130,23 @@ pub fn winner<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<Assign<'a>> {
     cell.assigns.last().copied()
 }
 
-/// The time of the string's value: that of its last increment, or of its winning assign. Where increments have changed an
-/// assign that is ahead of them, it lies past that and grows with each, or the device that made it would never take them.
+/// The time of the string's value: that of its last increment, or of its winning assign.
+///
+/// A device takes a value only with a later time, so every increment must move it. One that is not the newest write, being
+/// behind the assign or another node's increment, does so by the steps that its run spans.
 pub fn time(cell: &Cell, origins: &Origins) -> Option<DeviceTime> {
     let mut cell = cell.clone();
     cell.unbundle();
-    let counted = cell.live_runs().map(|run| DeviceTime::of(run.last_stamp(), origins)).max();
-    match (winner(&cell, origins).map(|assign| time_of(&assign, origins)), counted) {
-        (Some(assigned), Some(counted)) if assigned >= counted => {
-            let spans = cell.live_runs().map(|run| run.last.0.saturating_sub(run.start.0) + 1);
-            Some(assigned.after(spans.fold(0, u64::saturating_add), &counted.device))
-        }
-        (assigned, counted) => assigned.max(counted),
-    }
+    let assigned = winner(&cell, origins).map(|assign| time_of(&assign, origins));
+    let Some(counted) = cell.live_runs().map(|run| DeviceTime::of(run.last_stamp(), origins)).max() else {
+        return assigned;
+    };
+    let steps = cell.live_runs().map(|run| run.last.0.saturating_sub(run.start.0) + 1).fold(0, u64::saturating_add);
+    Some(match assigned.filter(|assigned| *assigned >= counted) {
+        Some(assigned) => assigned.after(steps, &counted.device),
+        None if cell.live_runs().count() > 1 => counted.after(steps, &counted.device),
+        None => counted,
+    })
 }
 
 /// The time that a SET must carry to rank above all that it erases, if its stamp, which is no earlier than `earliest`,
@@ -157,7 +161,11 @@ pub fn time_for_set(cell: &Cell, earliest: Stamp, origins: &Origins) -> Option<D
         Some((physical, ..)) => physical >= now_ms,
         None => is_stamp_ahead(assign.stamp),
     };
-    if cell.assigns.iter().any(is_ahead) || cell.live_runs().any(|run| is_stamp_ahead(run.last_stamp())) {
+    // The steps that several runs add reach past every stamp of their last millisecond.
+    let is_run_ahead = |run: &Run| {
+        is_stamp_ahead(run.last_stamp()) || (run.last.millis() == now_ms && cell.live_runs().nth(1).is_some())
+    };
+    if cell.assigns.iter().any(is_ahead) || cell.live_runs().any(is_run_ahead) {
         return Some(time(cell, origins)?.after(1, origins.get(earliest.origin).node.as_str()));
     }
     None

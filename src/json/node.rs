@@ -39,6 +39,29 @@ fn is_near(found: &str, name: &str) -> bool {
     strsim::osa_distance(&found, &name) <= (name.len() / 4).min(2)
 }
 
+/// Whether a field holds removals under another word than `name`, which is what its document calls them.
+fn is_other_word(found: &str, json: &Json, name: &str) -> bool {
+    const WORDS: [&str; 14] = [
+        "r",
+        "rm",
+        "rem",
+        "remove",
+        "removes",
+        "removed",
+        "removals",
+        "del",
+        "delete",
+        "deletes",
+        "deleted",
+        "revoked",
+        "tombstone",
+        "tombstones",
+    ];
+    let has_members = matches!(json, Json::Array(items) if !items.is_empty())
+        || matches!(json, Json::Object(fields) if !fields.is_empty());
+    has_members && WORDS.contains(&name) && WORDS.iter().any(|word| word.eq_ignore_ascii_case(found))
+}
+
 impl<'a> Node<'a> {
     pub fn root(json: &'a Json, doubt: &'a OnceCell<String>) -> Self {
         Self { json, from: None, doubt }
@@ -79,7 +102,11 @@ impl<'a> Node<'a> {
     /// A field that has this name, or else one that has nearly that.
     pub fn like(&self, name: &str) -> Result<Option<Node<'_>>> {
         match self.exactly(name)? {
-            None => Ok(self.fields()?.find(|(field, _)| is_near(field, name)).map(|(_, node)| node)),
+            None => {
+                let is_like =
+                    |(field, node): &(&Text, Node)| is_near(field, name) || is_other_word(field, node.json, name);
+                Ok(self.fields()?.find(is_like).map(|(_, node)| node))
+            }
             found => Ok(found),
         }
     }

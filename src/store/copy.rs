@@ -64,8 +64,10 @@ fn copied(kind: Kind, cell: &Cell, life: string::Payload, origins: &Origins) -> 
         Kind::String => {
             let held = string::winner(cell, origins).map(|assign| string::Payload::read(assign.payload));
             let value = &counter::text(cell, held.map(|held| held.value))?;
-            let held = held.filter(|_| cell.increments().is_none()).unwrap_or_default();
-            string::Payload { value, time: held.time, is_json: held.is_json, ..life }.write(&mut payload);
+            // A device's time goes along, or its update would win again over the increments that followed it.
+            let time = held.and_then(|held| held.time).and_then(|_| string::time(cell, origins));
+            let is_json = cell.increments().is_none() && held.is_some_and(|held| held.is_json);
+            string::Payload { value, is_json, ..life }.timed(time.as_ref()).write(&mut payload);
         }
         _ => _ = sets::rule(kind).map(|rule| rule.absorb(cell, &[], &mut payload)),
     }

@@ -2,6 +2,7 @@
 
 use super::{Condition, Kind, Txn};
 use crate::crdt::cell::Assign;
+use crate::crdt::device::DeviceTime;
 use crate::crdt::{Cell, Origin, Sum, life, sets, string, zset};
 use crate::number::write_f64;
 
@@ -50,6 +51,8 @@ pub struct LiveWrite<'a> {
     /// The assigned value, or the sum of the increments, as text.
     pub value: Vec<u8>,
     pub standing: Standing,
+    /// The time by which a register's update competes, if that is not its own.
+    pub device: Option<DeviceTime>,
 }
 
 impl Txn<'_> {
@@ -100,11 +103,18 @@ impl Txn<'_> {
                         }
                         false => Standing::Lost,
                     };
-                    (assign.stamp, describe(kind, member, assign.payload), standing)
+                    let is_dated = kind == Kind::String && string::Payload::read(assign.payload).time.is_some();
+                    (
+                        assign.stamp,
+                        describe(kind, member, assign.payload),
+                        standing,
+                        is_dated.then(|| string::time_of(assign, origins)),
+                    )
                 });
-                let runs =
-                    cell.live_runs().map(|run| (run.last_stamp(), ("increment", text(run.amount())), Standing::Added));
-                for (stamp, (write, value), standing) in assigns.chain(runs) {
+                let runs = cell
+                    .live_runs()
+                    .map(|run| (run.last_stamp(), ("increment", text(run.amount())), Standing::Added, None));
+                for (stamp, (write, value), standing, device) in assigns.chain(runs) {
                     let (counted, member) = match Kind::declared(member).filter(|_| kind == Kind::Declaration) {
                         Some(declared) => (declared, &[][..]),
                         None if kind == Kind::Expiry => (kind, &[][..]),
@@ -114,8 +124,8 @@ impl Txn<'_> {
                     let (origin, standing) =
                         (origins.get(stamp.origin), if counts { standing } else { Standing::Hidden });
                     let (time_ms, step) = (stamp.time.millis(), stamp.time.step());
-                    goes_on =
-                        goes_on && visit(LiveWrite { kind, member, origin, time_ms, step, write, value, standing });
+                    goes_on = goes_on
+                        && visit(LiveWrite { kind, member, origin, time_ms, step, write, value, standing, device });
                 }
             }
         });

@@ -14,7 +14,7 @@ use crate::crdt::members::{FirstRoll, Motion, Roll, VERSION};
 use crate::crdt::{Clock, Members, Origin, OriginId, Stamp, Time};
 
 /// One large op must not leave a large buffer behind.
-const MAX_IDLE_BYTES: usize = 1 << 20;
+const MAX_IDLE_BYTES: usize = 4 << 20;
 
 /// One entry of the log.
 #[derive(Debug, Serialize, Deserialize)]

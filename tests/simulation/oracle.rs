@@ -216,6 +216,11 @@ impl Oracle {
                 if matches!((&command.verb, &reply), (Verb::Set(..), _) | (Verb::Append(_), Reply::Text(_))) {
                     take_rank(draft, &mut txn, command.key, erased);
                 }
+                if let (&Verb::Copy { target, .. }, Reply::Flag(true)) = (&command.verb, &reply)
+                    && draft.view().rank(target).is_some()
+                {
+                    take_rank(draft, &mut txn, target, None);
+                }
                 reply
             };
             commands.iter().map(&mut run).collect()

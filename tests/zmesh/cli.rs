@@ -64,6 +64,9 @@ fn a_mistake_on_the_command_line_names_the_fix() {
     assert_fails(&["--port", "-1"], 1, &["--port \"-1\"", "between 0 and 65535"]);
     assert_fails(&["--peer", "somewhere"], 1, &["--peer", "needs a port"]);
     assert_fails(&["absent.conf"], 1, &["cannot read the configuration file absent.conf"]);
+    assert_fails(&["status", "--tls"], 2, &["rediss://"]);
+    assert_fails(&["--dir", "data", "check"], 1, &["comes before its flags"]);
+    assert_fails(&["ping", "-h", "127.0.0.1", "-p", &Port::claim().to_string()], 1, &["refused"]);
     assert_fails(&["stauts"], 1, &["did you mean \"status\""]);
     assert_fails(&["--maxmemory", "1.5gb"], 1, &["such as 1500mb"]);
     assert_fails(&["--port", "1", "--metrics-port", "1"], 1, &["port and metrics-port are both 1"]);

@@ -38,6 +38,10 @@ fn every_type_an_expiry_and_what_is_absent_are_explained() {
     assert_eq!(explain(&node, &["motd"]).1, rows);
     assert_eq!(explain(&node, &["tags"]).1[1..], ["TIME a red add - won", "", "red is a member"]);
     assert_eq!(explain(&node, &["user", "-n", "2"]).1[1..], ["TIME a name assign ann won", "", "name = ann"]);
+    node.run(
+        r#"CRDT.MERGE lang {"value":"es","timestamp":{"physical_time":1700000000000,"logical":0},"device_id":"tv"}"#,
+    );
+    assert_eq!(explain(&node, &["lang"]).1[1], "TIME a - update by tv at TIME es won");
     assert_eq!(explain(&node, &["tags", "blue"]), (0, vec!["blue is no member".into()]));
     assert_eq!(explain(&node, &["user"]), (0, vec!["user does not exist".into()]));
     assert!(matches!(explain(&node, &["motd", "x"]), (1, lines) if lines[0].ends_with("which has no members")));

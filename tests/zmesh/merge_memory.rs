@@ -163,7 +163,7 @@ fn one_large_op_leaves_nothing_behind_that_counts_as_data() {
     assert_eq!(mesh["a"].run("RENAME large renamed"), "OK");
     mesh.sync();
     for node in mesh.running() {
-        eventually("the buffers are freed", || data_bytes(node) < before + 8 * MB);
+        eventually("the buffers are freed", || data_bytes(node) < before + 12 * MB);
     }
 }
 

@@ -166,3 +166,20 @@ fn a_node_catches_up_by_replay_unless_there_is_no_backlog() {
         eventually_eq(|| mesh["b"].info("crdt", "state_merges") != before, merges);
     }
 }
+
+#[test]
+fn an_older_increment_that_arrives_late_still_moves_a_registers_time() {
+    let mesh = Mesh::start("a-b", &[]);
+    mesh.cut("a", "b");
+    mesh["a"].run("INCR n");
+    mesh["b"].let_pass(5);
+    mesh["b"].run("INCR n");
+    let time = |node: &Node| {
+        let export: serde_json::Value = serde_json::from_str(&node.run("CRDT.EXPORT n")).unwrap();
+        ["physical_time", "logical"].map(|part| export["timestamp"][part].as_u64().unwrap())
+    };
+    let before = time(&mesh["b"]);
+    mesh.heal();
+    mesh.sync();
+    assert!(time(&mesh["b"]) > before && time(&mesh["a"]) == time(&mesh["b"]));
+}

@@ -38,7 +38,7 @@ fn a_doubtful_time_in_a_document_is_taken_and_logged_with_its_key_and_place() {
             "at $.e[0][1]: the time looks like seconds",
         ),
         ("quoted", r#"{"type":"lww-e-set","e":[["x","17"]]}"#.into(), "at $.e[0][1]: a time in quotes"),
-        ("mixed", r#"{"type":"lww-e-set","e":[["x","2026-01-01",5]]}"#.into(), "at $.e[0]: one time is a string"),
+        ("mixed", r#"{"type":"lww-e-set","e":[["x","2026-01-01",5]]}"#.into(), "at $.e[0][1]: a time in quotes"),
     ] {
         assert_eq!(node.run(&format!("CRDT.MERGE {key} {document}")), "1");
         node.process().wait_for_output(&format!("merged into \"{key}\", {warning}"));

@@ -32,8 +32,8 @@ impl<const ADD_WINS: bool> LastWrite<ADD_WINS> {
 /// Nothing is refused. A fleet whose times are all strings, or all seconds, compares them well enough.
 fn read_time(node: &Node) -> error::Result<Primitive> {
     let time = node.primitive()?;
-    if matches!(&time, Primitive::Text(text) if text.trim().parse().is_ok_and(f64::is_finite)) {
-        node.doubt("a time in quotes is a string, which beats every number; leave the quotes out");
+    if let Primitive::Text(_) = time {
+        node.doubt("a time in quotes is a string, which beats every number; give milliseconds, without quotes");
     } else if (Primitive::from(LIKE_SECONDS.start)..LIKE_SECONDS.end.into()).contains(&time) {
         node.doubt(SECONDS_DOUBT);
     }
@@ -78,13 +78,7 @@ impl<const ADD_WINS: bool> Rule for LastWrite<ADD_WINS> {
     fn read(_: &str, entry: &Node) -> error::Result<(Primitive, Self)> {
         let (member, added, removed) = entry.entry(3, "[member, add time] or [member, add time, remove time]")?;
         let removed = removed.map(|time| read_time(&time)).transpose()?.unwrap_or_default();
-        let added = read_time(&added)?;
-        if let [Primitive::Integer(_) | Primitive::Float(_), Primitive::Text(_)] =
-            [(&added).min(&removed), (&added).max(&removed)]
-        {
-            entry.doubt("one time is a string, which beats every number");
-        }
-        Ok((member.primitive()?, Self { added, removed }))
+        Ok((member.primitive()?, Self { added: read_time(&added)?, removed }))
     }
 
     fn write(&self, _: &str, member: Primitive) -> Option<Json> {

@@ -30,7 +30,7 @@ use crate::store::{Checkpoint, Store};
 const HEADROOM: u64 = 256 << 10;
 /// Room is reserved this far ahead, so that it is asked for rarely.
 const RESERVE_STEP: u64 = 1 << 20;
-const MAX_IDLE_BUFFER: usize = 1 << 20;
+const MAX_IDLE_BUFFER: usize = 4 << 20;
 
 pub struct Log {
     pub folder: Folder,

@@ -15,7 +15,9 @@ use criterion::{BenchmarkId, Criterion, SamplingMode, Throughput};
 use zmesh::command;
 use zmesh::crdt::{MemberId, NodeName, Origin, Time};
 use zmesh::resp::{OwnedRequest, Protocol, Reply};
-use zmesh::store::{Access, ImageBuilder, Layout, Store, Txn};
+use zmesh::store::{Access, Layout, Store, Txn};
+use zmesh::types::document::{self, Form};
+use zmesh::types::{self, set};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -56,7 +58,7 @@ fn for_each_member(name: &str, size: usize) -> Vec<OwnedRequest> {
 }
 
 fn filled(kind: &str, size: usize) -> Store {
-    let store = Store::new(Layout { shards: 2, seed: None });
+    let store = Store::new(Layout { shards: 2, seed: None }, types::ALL);
     let origin = Origin { node: NodeName::new("node1").unwrap(), incarnation: fastrand::u64(..) };
     store.begin(origin, MemberId(1)).unwrap();
     store.shared(NOW).move_on();
@@ -74,7 +76,7 @@ fn open(store: &Store) -> Txn<'_> {
 }
 
 fn count(store: &Store) -> usize {
-    open(store).set(KEY.as_bytes()).unwrap().map_or(0, |set| set.count())
+    set::read(&open(store), KEY.as_bytes()).unwrap().map_or(0, |set| set.count())
 }
 
 fn add(kind: &str, size: usize) -> Duration {
@@ -94,14 +96,14 @@ fn merge(kind: &str, size: usize) -> Duration {
     let (theirs, ours) = (filled(kind, size), filled(kind, size / 2));
     let elapsed = if kind == PLAIN {
         let (capture, start) = (theirs.capture(), Instant::now());
-        let mut image = ImageBuilder::new(&ours, capture.checkpoint()).unwrap();
+        let mut image = ours.image_builder(capture.checkpoint()).unwrap();
         capture.for_each_chunk(|chunk| image.push(chunk)).unwrap();
         ours.merge(image.finish().unwrap(), 0);
         // The first read does the work.
         black_box(count(&ours));
         start.elapsed()
     } else {
-        let document = open(&theirs).export(KEY.as_bytes(), false).unwrap().unwrap().to_bytes();
+        let document = document::export(&open(&theirs), KEY.as_bytes(), Form::Own).unwrap().unwrap().to_bytes();
         run(&ours, &[[b"CRDT.MERGE", KEY.as_bytes(), &document].into_iter().collect()])
     };
     assert_eq!(count(&ours), size);

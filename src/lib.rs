@@ -34,4 +34,6 @@ pub mod storage;
 pub mod store;
 mod tally;
 mod time;
+#[doc(hidden)]
+pub mod types;
 mod words;

@@ -3,7 +3,10 @@
 use smallvec::SmallVec;
 
 use crate::error::Result;
-use crate::store::{Condition, Edit, Event, Kind, Txn};
+use crate::store::{Event, Txn};
+use crate::types::Remove;
+use crate::types::set::{self, Edit, ruled};
+use crate::types::zset::{self, Add, Condition};
 
 /// Members, each with a score unless they are a set's. A few short ones take no allocation.
 pub struct Batch<S> {
@@ -29,8 +32,8 @@ impl<S: Copy> Batch<S> {
         self.items.iter().map(move |&(len, score)| (rest.split_off(..len).unwrap_or_default(), score))
     }
 
-    pub fn remove_from(&self, txn: &mut Txn, key: &[u8], kind: Kind, event: Event) -> Result<()> {
-        self.iter().try_for_each(|(member, _)| txn.remove(key, kind, member, event).map(drop))
+    pub fn remove_from(&self, txn: &mut Txn, key: &[u8], remove: Remove, event: Event) -> Result<()> {
+        self.iter().try_for_each(|(member, _)| remove(txn, key, member, event).map(drop))
     }
 
     /// Deletes what `key` holds. That is announced only if nothing is to take its place.
@@ -43,7 +46,9 @@ impl Batch<f64> {
     /// Makes `key` a sorted set of these members, and returns their number.
     pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
         self.make_room(txn, key);
-        self.iter().try_for_each(|item| txn.zadd(key, item, Condition::Always, event, |_| true).map(drop))?;
+        self.iter().try_for_each(|(member, score)| {
+            zset::add(txn, key, Add { member, score, condition: Condition::Always }, event, |_| true).map(drop)
+        })?;
         Ok(self.items.len())
     }
 }
@@ -56,20 +61,21 @@ impl Batch<()> {
     /// Makes `key` a set of these members, and returns their number. A set that has a kind keeps it, but as in
     /// Redis no key keeps its expiry.
     pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
-        if txn.has_rule(key) {
+        if ruled::exists(txn, key) {
             let kept: ahash::AHashSet<_> = self.iter().map(|(member, ())| member).collect();
-            let others =
-                Self::of(txn.set(key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(member)));
-            txn.check_edits(key, Edit::Remove, others.iter().map(|(member, ())| member))?;
-            txn.check_edits(key, Edit::Add, self.iter().map(|(member, ())| member))?;
+            let others = Self::of(
+                set::read(txn, key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(member)),
+            );
+            ruled::check_edits(txn, key, Edit::Remove, others.iter().map(|(member, ())| member))?;
+            ruled::check_edits(txn, key, Edit::Add, self.iter().map(|(member, ())| member))?;
             if txn.deadline(key).is_some() {
                 txn.expire(key, None);
             }
-            others.remove_from(txn, key, Kind::Set, event)?;
+            others.remove_from(txn, key, set::remove, event)?;
         } else {
             self.make_room(txn, key);
         }
-        self.iter().try_for_each(|(member, ())| txn.sadd(key, member, event).map(drop))?;
+        self.iter().try_for_each(|(member, ())| set::add(txn, key, member, event).map(drop))?;
         Ok(self.items.len())
     }
 }

@@ -1,29 +1,29 @@
 //! Set kinds, and the JSON documents that devices exchange with the mesh.
 
 use super::{Args, Keyword, excerpt};
-use crate::crdt::document::Document;
-use crate::crdt::sets;
 use crate::error::{Error, Result};
 use crate::logging;
 use crate::resp::Reply;
 use crate::store::Txn;
+use crate::types::document::{self, Document, Form};
+use crate::types::set::{self, ruled};
 
 pub fn create(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, name) = (args.bytes()?, Keyword::new(args.bytes()?));
     let bias = if args.flag("bias") { Some(args.keyword().ok_or(Error::Syntax)?) } else { None };
     args.end()?;
     let (name, bias) = (String::from_utf8_lossy(&name), bias.as_deref().map(String::from_utf8_lossy));
-    sets::named(&name, None).ok_or_else(|| Error::err(format_args!("unknown set kind; expected {}", sets::NAMES)))?;
-    let kind = sets::named(&name, bias.as_deref())
+    ruled::named(&name, None).ok_or_else(|| Error::err(format_args!("unknown set kind; expected {}", ruled::NAMES)))?;
+    let kind = ruled::named(&name, bias.as_deref())
         .ok_or_else(|| Error::err("BIAS is a or r, and only an lww-e-set has one"))?;
-    txn.create_set(key, kind)?;
+    ruled::create(txn, key, kind)?;
     out.ok();
     Ok(())
 }
 
 pub fn merge(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, (document, doubt)) = (args.bytes()?, Document::parse_with_doubt(args.bytes()?, txn.now_ms())?);
-    out.count(txn.merge_document(key, document)?);
+    out.count(document::merge(txn, key, document)?);
     if let Some(doubt) = doubt {
         logging::warn_seldom(format_args!("in a document that was merged into {:?}, {doubt}", excerpt(key, 128)));
     }
@@ -31,20 +31,21 @@ pub fn merge(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn export(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let (key, is_tagged) = (args.bytes()?, args.flag("tagged"));
+    let key = args.bytes()?;
+    let form = if args.flag("tagged") { Form::Tagged } else { Form::Own };
     args.end()?;
-    out.bulk_or_null(txn.export(key, is_tagged)?.map(|document| document.to_bytes()));
+    out.bulk_or_null(document::export(txn, key, form)?.map(|document| document.to_bytes()));
     Ok(())
 }
 
 pub fn newest(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let members = txn.newest(args.bytes()?, args.non_negative()?, args.non_negative()?)?;
+    let members = set::newest(txn, args.bytes()?, args.non_negative()?, args.non_negative()?)?;
     out.array(members.len());
     members.iter().for_each(|member| out.bulk(member));
     Ok(())
 }
 
 pub fn compact(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(txn.compact(args.bytes()?, args.non_negative()? as u64)?);
+    out.count(ruled::compact(txn, args.bytes()?, args.non_negative()? as u64)?);
     Ok(())
 }

@@ -12,6 +12,9 @@ pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     }
     let (header, mut count) = (out.defer(), 0);
     txn.explain(key, member, |write| {
+        if write.is_routine() {
+            return true;
+        }
         let fields = [
             ("type", write.kind.name().as_bytes()),
             ("member", write.member),

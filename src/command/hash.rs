@@ -7,12 +7,13 @@ use super::random::{self, Picks};
 use crate::error::{Error, Result};
 use crate::number::LongDouble;
 use crate::resp::Reply;
-use crate::store::{Event, Hash, Kind, Slot, Txn};
+use crate::store::{Event, Txn};
+use crate::types::hash::{self, Hash};
 
 /// Sets fields, and returns how many are new.
 fn assign(args: &mut Args, txn: &mut Txn) -> Result<usize> {
     let key = args.bytes()?;
-    args.whole_pairs()?.map(|(field, value)| txn.hset(key, field, value).map(usize::from)).sum()
+    args.whole_pairs()?.map(|(field, value)| hash::set(txn, key, field, value, Event::Hset).map(usize::from)).sum()
 }
 
 pub fn hset(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -30,12 +31,12 @@ pub fn hsetnx(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn hdel(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    super::keyspace::remove_members(args, txn, out, Kind::Hash, Event::Hdel)
+    super::keyspace::remove_members(args, txn, out, hash::remove, Event::Hdel)
 }
 
 /// Reads a key and a field, and finds the value.
 fn value<'t>(args: &mut Args, txn: &'t Txn) -> Result<Option<Cow<'t, [u8]>>> {
-    let (hash, field) = (txn.hash(args.bytes()?)?, args.bytes()?);
+    let (hash, field) = (hash::read(txn, args.bytes()?)?, args.bytes()?);
     Ok(hash.and_then(|hash| hash.get(field)))
 }
 
@@ -52,7 +53,7 @@ pub fn hexists(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn hmget(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let hash = txn.hash(args.bytes()?)?;
+    let hash = hash::read(txn, args.bytes()?)?;
     out.array(args.len());
     for field in args {
         out.check_room(0)?;
@@ -62,26 +63,26 @@ pub fn hmget(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn hlen(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(txn.hash(args.bytes()?)?.map_or(0, Hash::count));
+    out.count(hash::read(txn, args.bytes()?)?.map_or(0, Hash::count));
     Ok(())
 }
 
 pub fn hkeys(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let hash = txn.hash(args.bytes()?)?;
+    let hash = hash::read(txn, args.bytes()?)?;
     out.array(hash.map_or(0, Hash::count));
     hash.into_iter().flat_map(Hash::iter).for_each(|(field, _)| out.bulk(field));
     Ok(())
 }
 
 pub fn hvals(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let hash = txn.hash(args.bytes()?)?;
+    let hash = hash::read(txn, args.bytes()?)?;
     out.array(hash.map_or(0, Hash::count));
     hash.into_iter().flat_map(Hash::iter).for_each(|(_, value)| out.bulk(value));
     Ok(())
 }
 
 pub fn hgetall(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let hash = txn.hash(args.bytes()?)?;
+    let hash = hash::read(txn, args.bytes()?)?;
     out.map(hash.map_or(0, Hash::count));
     hash.into_iter().flat_map(Hash::iter).for_each(|(field, value)| {
         out.bulk(field);
@@ -91,7 +92,7 @@ pub fn hgetall(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn hincrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    txn.increment(args.bytes()?, Slot::Field(args.bytes()?), args.integer()?).map(|sum| out.integer(sum))
+    hash::increment(txn, args.bytes()?, args.bytes()?, args.integer()?).map(|sum| out.integer(sum))
 }
 
 pub fn hincrbyfloat(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -100,16 +101,18 @@ pub fn hincrbyfloat(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<(
     if !delta.is_finite() {
         return Err(Error::err("value is NaN or Infinity"));
     }
-    txn.increment_float(key, Slot::Field(field), delta).map(|sum| out.bulk(sum))
+    hash::increment_float(txn, key, field, delta).map(|sum| out.bulk(sum))
 }
 
 pub fn hrandfield(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     if args.is_done() {
-        out.bulk_or_null(txn.hash(key)?.and_then(|hash| hash.nth(random::any(hash.count()))).map(|(field, _)| field));
+        out.bulk_or_null(
+            hash::read(txn, key)?.and_then(|hash| hash.nth(random::any(hash.count()))).map(|(field, _)| field),
+        );
         return Ok(());
     }
-    let (picks, hash) = (Picks::parse(args, "withvalues")?, txn.hash(key)?);
+    let (picks, hash) = (Picks::parse(args, "withvalues")?, hash::read(txn, key)?);
     picks.reply(hash.map_or(0, Hash::count), out, |index, out| {
         let (field, value) = hash.and_then(|hash| hash.nth(index)).unwrap_or_default();
         out.bulk(field);

@@ -4,7 +4,8 @@ use super::Args;
 use crate::error::{Error, Result};
 use crate::pattern;
 use crate::resp::Reply;
-use crate::store::{DATABASES, Event, Kind, Txn};
+use crate::store::{DATABASES, Event, Kind, Transfer, Txn};
+use crate::types::Remove;
 
 pub fn del(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     out.count(args.filter(|key| txn.delete(key, Event::Del)).count());
@@ -12,9 +13,9 @@ pub fn del(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 /// ZREM, SREM and HDEL.
-pub fn remove_members(args: &mut Args, txn: &mut Txn, out: &mut Reply, kind: Kind, event: Event) -> Result<()> {
+pub fn remove_members(args: &mut Args, txn: &mut Txn, out: &mut Reply, remove: Remove, event: Event) -> Result<()> {
     let key = args.bytes()?;
-    out.count(args.map(|member| txn.remove(key, kind, member, event).map(usize::from)).sum::<Result<_>>()?);
+    out.count(args.map(|member| remove(txn, key, member, event).map(usize::from)).sum::<Result<_>>()?);
     Ok(())
 }
 
@@ -30,7 +31,7 @@ pub fn type_of(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn keys(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (pattern, header, mut count) = (args.bytes()?, out.defer(), 0);
-    txn.for_each_key(|key, _| {
+    txn.walk().for_each_key(|key, _| {
         if pattern::matches(pattern, key, false) {
             out.bulk(key);
             count += 1;
@@ -41,7 +42,7 @@ pub fn keys(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn randomkey(_: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.bulk_or_null(txn.random_key());
+    out.bulk_or_null(txn.walk().random_key());
     Ok(())
 }
 
@@ -72,7 +73,9 @@ fn rename_key(args: &mut Args, txn: &mut Txn, replace: bool) -> Result<bool> {
     let (source, target) = (args.bytes()?, args.bytes()?);
     txn.kind(source).ok_or(Error::NoSuchKey)?;
     let allowed = source != target && (replace || txn.kind(target).is_none());
-    Ok(allowed && txn.copy(source, (txn.db(), target), Some(Event::RenameFrom), Event::RenameTo))
+    Ok(allowed
+        && txn
+            .copy(source, Transfer { db: txn.db(), target, event: Event::RenameTo, leaving: Some(Event::RenameFrom) }))
 }
 
 pub fn rename(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -98,7 +101,8 @@ pub fn copy(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         }
     }
     check_distinct((txn.db(), source), (db, target))?;
-    let copied = (replace || !txn.exists_in(db, target)) && txn.copy(source, (db, target), None, Event::CopyTo);
+    let copied = (replace || !txn.exists_in(db, target))
+        && txn.copy(source, Transfer { db, target, event: Event::CopyTo, leaving: None });
     out.count(copied.into());
     Ok(())
 }
@@ -106,7 +110,8 @@ pub fn copy(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 pub fn move_key(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, db) = (args.bytes()?, args.database()?);
     check_distinct((txn.db(), key), (db, key))?;
-    let moved = !txn.exists_in(db, key) && txn.copy(key, (db, key), Some(Event::MoveFrom), Event::MoveTo);
+    let moved = !txn.exists_in(db, key)
+        && txn.copy(key, Transfer { db, target: key, event: Event::MoveTo, leaving: Some(Event::MoveFrom) });
     out.count(moved.into());
     Ok(())
 }

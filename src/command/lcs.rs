@@ -7,6 +7,7 @@ use super::Args;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
 use crate::store::Txn;
+use crate::types::string;
 
 /// Bytes of the subsequence that are adjacent in both strings.
 struct Run {
@@ -46,7 +47,7 @@ fn common_runs(a: &[u8], b: &[u8]) -> Vec<Run> {
 }
 
 pub fn lcs(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let open = |key| txn.string(key).map_err(|_| Error::err("The specified keys must contain string values"));
+    let open = |key| string::read(txn, key).map_err(|_| Error::err("The specified keys must contain string values"));
     let (a, b) = (open(args.bytes()?)?.unwrap_or_default(), open(args.bytes()?)?.unwrap_or_default());
     let (mut wants_len, mut wants_runs, mut with_lens, mut min_len) = (false, false, false, 0);
     while let Some(option) = args.keyword() {

@@ -1,33 +1,37 @@
 //! OBJECT and MEMORY: how a key is stored, in Redis's terms.
 
-use super::{Args, set};
+use super::Args;
+use super::set::is_intset;
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Reply;
-use crate::store::{Kind, Txn};
+use crate::store::Txn;
+use crate::types::{self, hash, set, string, zset};
 
 /// The longest string that Redis keeps inside its header.
 const EMBEDDED: usize = 44;
 
 pub fn encoding(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
-    out.bulk_or_null(match txn.kind(key) {
-        Some(Kind::Zset) => txn.zset(key)?.map(|zset| if zset.is_packed() { "listpack" } else { "skiplist" }),
-        Some(Kind::Hash) => txn.hash(key)?.map(|hash| if hash.is_packed() { "listpack" } else { "hashtable" }),
-        Some(Kind::Set) => txn
-            .set(key)?
-            .map_or("listpack", |set| match set {
-                _ if set::is_intset(set.iter(), set.count(), txn) => "intset",
-                _ if set.is_packed() => "listpack",
-                _ => "hashtable",
-            })
-            .into(),
-        _ => txn.string(key)?.map(|value| match value.len() {
+    let encoding = match txn.kind(key) {
+        Some(kind) if kind == types::ZSET => {
+            zset::read(txn, key)?.map(|zset| if zset.is_packed() { "listpack" } else { "skiplist" })
+        }
+        Some(kind) if kind == types::HASH => {
+            hash::read(txn, key)?.map(|hash| if hash.is_packed() { "listpack" } else { "hashtable" })
+        }
+        Some(kind) if kind == types::SET => Some(set::read(txn, key)?.map_or("listpack", |set| match set {
+            _ if is_intset(set.iter(), set.count(), txn) => "intset",
+            _ if set.is_packed() => "listpack",
+            _ => "hashtable",
+        })),
+        _ => string::read(txn, key)?.map(|value| match value.len() {
             _ if parse_i64(&value).is_some() => "int",
             ..=EMBEDDED => "embstr",
             _ => "raw",
         }),
-    });
+    };
+    out.bulk_or_null(encoding);
     Ok(())
 }
 

@@ -1,11 +1,13 @@
 //! SCAN, SSCAN, HSCAN and ZSCAN. The store's cursors keep the promise that what stays is returned; this is the syntax.
 
-use super::{Args, set};
+use super::Args;
+use super::set::{in_order, is_intset};
 use crate::error::{Error, Result};
 use crate::number::write_f64;
 use crate::pattern;
 use crate::resp::Reply;
 use crate::store::Txn;
+use crate::types::{hash, set, zset};
 
 struct Options<'a> {
     pattern: &'a [u8],
@@ -81,7 +83,7 @@ fn parse_cursor(args: &mut Args) -> Result<u64> {
 pub fn scan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (cursor, options) = (parse_cursor(args)?, Options::parse(args, true)?);
     let mut page = Page::new(options.pattern);
-    let next = txn.scan(cursor, options.count, |key, kind| {
+    let next = txn.walk().scan(cursor, options.count, |key, kind| {
         if options.kind.is_none_or(|wanted| wanted.eq_ignore_ascii_case(kind.name().as_bytes())) {
             page.add(key);
         }
@@ -110,10 +112,10 @@ fn scan_key<C>(
 }
 
 pub fn sscan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let open = |key: &[u8]| txn.set(key);
+    let open = |key: &[u8]| set::read(txn, key);
     scan_key(args, out, open, |set, cursor, count, page| {
-        if set::is_intset(set.iter(), set.count(), txn) {
-            set::in_order(|| set.iter(), set.count(), txn, |member| _ = page.add(member));
+        if is_intset(set.iter(), set.count(), txn) {
+            in_order(|| set.iter(), set.count(), txn, |member| _ = page.add(member));
             return 0;
         }
         set.scan(cursor, count, |member| _ = page.add(member))
@@ -121,14 +123,14 @@ pub fn sscan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn hscan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let open = |key: &[u8]| txn.hash(key);
+    let open = |key: &[u8]| hash::read(txn, key);
     scan_key(args, out, open, |hash, cursor, count, page| {
         hash.scan(cursor, count, |(field, value)| page.add_pair(field, |out| out.bulk(value)))
     })
 }
 
 pub fn zscan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let open = |key: &[u8]| txn.zset(key);
+    let open = |key: &[u8]| zset::read(txn, key);
     scan_key(args, out, open, |zset, cursor, count, page| {
         zset.scan(cursor, count, |(member, score)| {
             page.add_pair(member, |out| out.bulk_with(|text| write_f64(text, score)))

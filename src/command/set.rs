@@ -8,27 +8,29 @@ use super::random::{self, Picks};
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Reply;
-use crate::store::{Edit, Event, Kind, Set, Txn};
+use crate::store::{Event, Txn};
+use crate::types;
+use crate::types::set::{self, Edit, Set, ruled};
 
 pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     let mut met = None;
-    if args.len() > 1 && txn.has_rule(key) {
-        txn.check_edits(key, Edit::Add, args.clone())?;
+    if args.len() > 1 && ruled::exists(txn, key) {
+        ruled::check_edits(txn, key, Edit::Add, args.clone())?;
         // Each add to an or-set writes all of the member's tags, so repeats would cost the square of their number.
         met = Some(AHashSet::new());
     }
     let members = args.filter(|&member| met.as_mut().is_none_or(|met| met.insert(member)));
-    out.count(members.map(|member| txn.sadd(key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
+    out.count(members.map(|member| set::add(txn, key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
     Ok(())
 }
 
 pub fn srem(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     if args.len() > 2 {
         let mut members = args.clone();
-        txn.check_edits(members.bytes()?, Edit::Remove, members)?;
+        ruled::check_edits(txn, members.bytes()?, Edit::Remove, members)?;
     }
-    super::keyspace::remove_members(args, txn, out, Kind::Set, Event::Srem)
+    super::keyspace::remove_members(args, txn, out, set::remove, Event::Srem)
 }
 
 fn contains(set: Option<Set>, member: &[u8]) -> bool {
@@ -36,25 +38,25 @@ fn contains(set: Option<Set>, member: &[u8]) -> bool {
 }
 
 pub fn sismember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(contains(txn.set(args.bytes()?)?, args.bytes()?).into());
+    out.count(contains(set::read(txn, args.bytes()?)?, args.bytes()?).into());
     Ok(())
 }
 
 pub fn smismember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let set = txn.set(args.bytes()?)?;
+    let set = set::read(txn, args.bytes()?)?;
     out.array(args.len());
     args.for_each(|member| out.count(contains(set, member).into()));
     Ok(())
 }
 
 pub fn scard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(txn.set(args.bytes()?)?.map_or(0, Set::count));
+    out.count(set::read(txn, args.bytes()?)?.map_or(0, Set::count));
     Ok(())
 }
 
 /// Whether Redis would keep these members as a sorted array of integers. Applications come to rely on that order.
 pub fn is_intset<'a>(mut members: impl Iterator<Item = &'a [u8]>, count: usize, txn: &Txn) -> bool {
-    count <= txn.packing().intset_entries && members.all(|member| parse_i64(member).is_some())
+    count <= txn.threshold(types::SET).integers && members.all(|member| parse_i64(member).is_some())
 }
 
 /// Visits `count` members, in numeric order if Redis would.
@@ -72,7 +74,7 @@ where
 }
 
 pub fn smembers(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let set = txn.set(args.bytes()?)?;
+    let set = set::read(txn, args.bytes()?)?;
     out.set(set.map_or(0, Set::count));
     if let Some(set) = set {
         in_order(|| set.iter(), set.count(), txn, |member| out.bulk(member));
@@ -88,12 +90,12 @@ pub fn spop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     let members = match args.len() {
         0 => {
-            let member = txn.set(key)?.and_then(any_member);
+            let member = set::read(txn, key)?.and_then(any_member);
             out.bulk_or_null(member);
             Batch::of(member)
         }
         1 => {
-            let (count, set) = (args.non_negative()?, txn.set(key)?);
+            let (count, set) = (args.non_negative()?, set::read(txn, key)?);
             let indexes = random::distinct(set.map_or(0, Set::count), count);
             let members = Batch::of(indexes.into_iter().filter_map(|index| set?.nth(index)));
             out.set(members.iter().len());
@@ -102,16 +104,16 @@ pub fn spop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         }
         _ => return Err(Error::Syntax),
     };
-    txn.check_edits(key, Edit::Remove, members.iter().map(|(member, ())| member))?;
-    members.remove_from(txn, key, Kind::Set, Event::Spop)
+    ruled::check_edits(txn, key, Edit::Remove, members.iter().map(|(member, ())| member))?;
+    members.remove_from(txn, key, set::remove, Event::Spop)
 }
 
 pub fn srandmember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     match args.len() {
-        0 => out.bulk_or_null(txn.set(key)?.and_then(any_member)),
+        0 => out.bulk_or_null(set::read(txn, key)?.and_then(any_member)),
         1 => {
-            let (picks, set) = (Picks::parse(args, "")?, txn.set(key)?);
+            let (picks, set) = (Picks::parse(args, "")?, set::read(txn, key)?);
             picks.reply(set.map_or(0, Set::count), out, |index, out| {
                 out.bulk_or_null(set.and_then(|set| set.nth(index)))
             })?;
@@ -123,14 +125,14 @@ pub fn srandmember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()
 
 pub fn smove(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (source, target, member) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let found = match txn.set(source)? {
-        Some(set) => txn.set(target).map(|_| set.contains(member))?,
+    let found = match set::read(txn, source)? {
+        Some(set) => set::read(txn, target).map(|_| set.contains(member))?,
         None => false,
     };
     if found && source != target {
-        txn.check_edits(target, Edit::Add, [member])?;
-        txn.remove(source, Kind::Set, member, Event::Srem)?;
-        txn.sadd(target, member, Event::Sadd)?;
+        ruled::check_edits(txn, target, Edit::Add, [member])?;
+        set::remove(txn, source, member, Event::Srem)?;
+        set::add(txn, target, member, Event::Sadd)?;
     }
     out.count(found.into());
     Ok(())
@@ -141,7 +143,7 @@ type Inputs<'t> = Vec<Option<Set<'t>>>;
 type Operation = for<'t> fn(Inputs<'t>) -> Vec<&'t [u8]>;
 
 fn open<'a, 't>(keys: impl Iterator<Item = &'a [u8]>, txn: &'t Txn) -> Result<Inputs<'t>> {
-    keys.map(|key| txn.set(key)).collect()
+    keys.map(|key| set::read(txn, key)).collect()
 }
 
 fn union(sets: Inputs<'_>) -> Vec<&[u8]> {

@@ -5,10 +5,11 @@ use super::expiry::Timing;
 use crate::error::{Error, Result};
 use crate::number::LongDouble;
 use crate::resp::Reply;
-use crate::store::{Event, Expiry, Slot, Txn};
+use crate::store::{Event, Txn};
+use crate::types::string::{self, Expiry};
 
 pub fn get(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.bulk_or_null(txn.string(args.bytes()?)?);
+    out.bulk_or_null(string::read(txn, args.bytes()?)?);
     Ok(())
 }
 
@@ -16,7 +17,7 @@ pub fn mget(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     out.array(args.len());
     for key in args {
         out.check_room(0)?;
-        out.bulk_or_null(txn.string(key).unwrap_or(None));
+        out.bulk_or_null(string::read(txn, key).unwrap_or(None));
     }
     Ok(())
 }
@@ -46,7 +47,7 @@ impl<'a> Lifetime<'a> {
 
 #[inline]
 fn assign(txn: &mut Txn, key: &[u8], value: &[u8], expiry: Expiry) {
-    txn.set_string(key, value, expiry, Event::Set);
+    string::set(txn, key, value, expiry, Event::Set);
     if let Expiry::At(_) = expiry {
         txn.announce(key, Event::Expire);
     }
@@ -70,7 +71,7 @@ pub fn set(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     };
     let allowed = must_exist.is_none_or(|must_exist| must_exist == txn.kind(key).is_some());
     match (get, allowed) {
-        (true, _) => out.bulk_or_null(txn.string(key)?),
+        (true, _) => out.bulk_or_null(string::read(txn, key)?),
         (false, true) => out.ok(),
         (false, false) => out.null(),
     }
@@ -97,14 +98,14 @@ pub fn psetex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn getset(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, value) = (args.bytes()?, args.bytes()?);
-    out.bulk_or_null(txn.string(key)?);
+    out.bulk_or_null(string::read(txn, key)?);
     assign(txn, key, value, Expiry::Never);
     Ok(())
 }
 
 pub fn getdel(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
-    out.bulk_or_null(txn.string(key)?);
+    out.bulk_or_null(string::read(txn, key)?);
     txn.delete(key, Event::Del);
     Ok(())
 }
@@ -114,7 +115,7 @@ pub fn getex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     while let Some(option) = args.keyword() {
         lifetime.parse(&option, b"persist", args)?;
     }
-    let Some(value) = txn.string(key)? else {
+    let Some(value) = string::read(txn, key)? else {
         out.null();
         return Ok(());
     };
@@ -143,13 +144,13 @@ pub fn msetnx(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn strlen(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(txn.string(args.bytes()?)?.map_or(0, |value| value.len()));
+    out.count(string::read(txn, args.bytes()?)?.map_or(0, |value| value.len()));
     Ok(())
 }
 
 pub fn getrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, first, last) = (args.bytes()?, args.integer()?, args.integer()?);
-    let value = txn.string(key)?.unwrap_or_default();
+    let value = string::read(txn, key)?.unwrap_or_default();
     let place = |index: i64| if index < 0 { (index + value.len() as i64).max(0) } else { index } as usize;
     let is_backwards = first < 0 && last < first;
     let part = value.get(place(first)..value.len().min(place(last) + 1)).filter(|_| !is_backwards);
@@ -171,9 +172,9 @@ fn patched(old: &[u8], offset: usize, part: &[u8], txn: &Txn) -> Result<Vec<u8>>
 
 pub fn append(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, suffix) = (args.bytes()?, args.bytes()?);
-    let old = txn.string(key)?.unwrap_or_default();
+    let old = string::read(txn, key)?.unwrap_or_default();
     let value = patched(&old, old.len(), suffix, txn)?;
-    txn.set_string(key, &value, Expiry::Keep, Event::Append);
+    string::set(txn, key, &value, Expiry::Keep, Event::Append);
     out.count(value.len());
     Ok(())
 }
@@ -181,39 +182,39 @@ pub fn append(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 pub fn setrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, offset, part) = (args.bytes()?, args.integer()?, args.bytes()?);
     let offset = usize::try_from(offset).map_err(|_| Error::err("offset is out of range"))?;
-    let old = txn.string(key)?.unwrap_or_default();
+    let old = string::read(txn, key)?.unwrap_or_default();
     if part.is_empty() {
         out.count(old.len());
     } else {
         let value = patched(&old, offset, part, txn)?;
-        txn.set_string(key, &value, Expiry::Keep, Event::SetRange);
+        string::set(txn, key, &value, Expiry::Keep, Event::SetRange);
         out.count(value.len());
     }
     Ok(())
 }
 
 pub fn incr(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    txn.increment(args.bytes()?, Slot::String, 1).map(|sum| out.integer(sum))
+    string::increment(txn, args.bytes()?, 1).map(|sum| out.integer(sum))
 }
 
 pub fn decr(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    txn.increment(args.bytes()?, Slot::String, -1).map(|sum| out.integer(sum))
+    string::increment(txn, args.bytes()?, -1).map(|sum| out.integer(sum))
 }
 
 pub fn incrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    txn.increment(args.bytes()?, Slot::String, args.integer()?).map(|sum| out.integer(sum))
+    string::increment(txn, args.bytes()?, args.integer()?).map(|sum| out.integer(sum))
 }
 
 pub fn decrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     let delta = args.integer()?.checked_neg().ok_or_else(|| Error::err("decrement would overflow"))?;
-    txn.increment(key, Slot::String, delta).map(|sum| out.integer(sum))
+    string::increment(txn, key, delta).map(|sum| out.integer(sum))
 }
 
 pub fn incrbyfloat(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     // A wrong type is reported before a bad number.
-    txn.string(key)?;
+    string::read(txn, key)?;
     let delta = LongDouble::parse(args.bytes()?).ok_or(Error::NotFloat)?;
-    txn.increment_float(key, Slot::String, delta).map(|sum| out.bulk(sum))
+    string::increment_float(txn, key, delta).map(|sum| out.bulk(sum))
 }

@@ -15,9 +15,10 @@
 
 use smallvec::SmallVec;
 
+use super::carried::{Carried, Lifetime};
 use super::cell::Assign;
 use super::packed::{Input, put_number};
-use super::{Origins, Stamp, Time, string};
+use super::{Origins, Stamp, Time};
 
 /// The members of the four elements.
 pub const SET: &[u8] = b"";
@@ -115,21 +116,21 @@ impl<'a> Payload<'a> {
 pub enum Role {
     Set,
     /// A set expiry that is part of the SET whose value the key shows.
-    OfString,
+    Carried,
     Held,
     Parting,
 }
 
 impl Role {
     pub fn is_set(self) -> bool {
-        matches!(self, Self::Set | Self::OfString)
+        matches!(self, Self::Set | Self::Carried)
     }
 
     /// The member of the element that holds such records.
     pub fn member(self) -> Option<&'static [u8]> {
         match self {
             Self::Set => Some(SET),
-            Self::OfString => None,
+            Self::Carried => None,
             Self::Held => Some(HELD),
             Self::Parting => Some(PARTING),
         }
@@ -201,20 +202,20 @@ impl Life {
         self.add_expiry(Expiry { stamp: assign.stamp, role, deadline, saw });
     }
 
-    /// Takes in an assign to the key's string, after the records.
+    /// Takes in an assign that carries a life, after the records.
     #[inline]
-    pub fn add_string(&mut self, assign: &Assign, showing: Showing, origins: &Origins) {
-        let payload = string::Payload::read(assign.payload);
+    pub fn add_carried(&mut self, assign: &Assign, showing: Showing, origins: &Origins) {
+        let payload = Carried::read(assign.payload);
         let born = payload.lifetime.birth(assign.stamp);
         self.births.extend(born.map(|time| Birth { time, showing }));
-        if showing != Showing::Shown || matches!(payload.lifetime, string::Lifetime::Kept { .. }) {
+        if showing != Showing::Shown || matches!(payload.lifetime, Lifetime::Kept { .. }) {
             return;
         }
         let is_seen = |time| self.expiries.iter().any(|expiry| expiry.role == Role::Set && expiry.saw.names(time));
         let is_named = || !self.replaced.is_empty() && self.replaced.contains(&name(assign.stamp, origins));
         if !born.is_some_and(is_seen) && !is_named() {
             let saw = Births::only(born.unwrap_or_default());
-            self.add_expiry(Expiry { stamp: assign.stamp, role: Role::OfString, deadline: payload.deadline, saw });
+            self.add_expiry(Expiry { stamp: assign.stamp, role: Role::Carried, deadline: payload.deadline, saw });
         }
     }
 
@@ -283,11 +284,11 @@ impl Life {
 
     /// The SETs among `assigns` that a new set expiry must name, apart from those whose births it `saw`.
     pub fn sets_to_name(&self, assigns: &[Assign], saw: Births, now_ms: u64, origins: &Origins) -> Vec<SetName> {
-        let needs_name = |set: &&Assign| match string::Payload::read(set.payload).lifetime {
+        let needs_name = |set: &&Assign| match Carried::read(set.payload).lifetime {
             _ if self.ending(now_ms).any(|void| void.stamp == set.stamp) => false,
-            string::Lifetime::Born => !saw.names(set.stamp.time),
-            string::Lifetime::Undated => true,
-            string::Lifetime::Kept { .. } => false,
+            Lifetime::Born => !saw.names(set.stamp.time),
+            Lifetime::Undated => true,
+            Lifetime::Kept { .. } => false,
         };
         assigns.iter().filter(needs_name).map(|set| name(set.stamp, origins)).collect()
     }

@@ -206,7 +206,7 @@ fn put_stamp(flags: u8, origin_bits: u8, stamp: Stamp, out: &mut Vec<u8>) {
 
 /// Appends a number, seven bits to a byte.
 #[inline]
-pub(super) fn put_number(mut number: u64, out: &mut Vec<u8>) {
+pub fn put_number(mut number: u64, out: &mut Vec<u8>) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
@@ -234,7 +234,7 @@ fn small_total(head: u64) -> i64 {
 }
 
 /// Bytes being read from the front. Every method gives `None` where they run out.
-pub(super) struct Input<'a>(pub &'a [u8]);
+pub struct Input<'a>(pub &'a [u8]);
 
 impl<'a> Input<'a> {
     #[inline]

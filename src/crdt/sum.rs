@@ -8,6 +8,8 @@ use std::ops::{Add, Sub};
 
 use serde::{Deserialize, Serialize};
 
+use crate::number::write_f64;
+
 /// `high` and `low` are always finite.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Wire", into = "Wire")]
@@ -86,6 +88,16 @@ impl Sum {
             *count = count.wrapping_add(more.wrapping_mul(sign as u32));
         }
         self.plus(other.high * f64::from(sign)).plus(other.low * f64::from(sign))
+    }
+
+    /// As a person would read it.
+    pub fn text(&self) -> Vec<u8> {
+        let mut text = Vec::new();
+        match self.integer() {
+            Some(whole) => text.extend_from_slice(whole.to_string().as_bytes()),
+            None => write_f64(&mut text, self.float()),
+        }
+        text
     }
 }
 

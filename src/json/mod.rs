@@ -12,6 +12,8 @@ pub use node::Node;
 pub use primitive::{Primitive, Text};
 pub use text::parse;
 
+use crate::error::Error;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Json {
     Primitive(Primitive),
@@ -122,4 +124,10 @@ impl<'de> Visitor<'de> for AnyValue {
         fields.shrink_to_fit();
         Ok(Json::Object(fields))
     }
+}
+
+/// The error for bytes that JSON cannot hold.
+pub fn not_text(what: &str, bytes: &[u8]) -> Error {
+    let shown = bytes[..bytes.len().min(128)].escape_ascii();
+    Error::err(format_args!("cannot export {what} \"{shown}\": it is not UTF-8, which JSON needs"))
 }

@@ -20,7 +20,8 @@ use super::watches::Watches;
 use crate::command::{self, Spec};
 use crate::crdt::Time;
 use crate::resp::{OwnedRequest, Reply, Request};
-use crate::store::{Access, Kind, Txn};
+use crate::store::{Access, Txn};
+use crate::types;
 
 /// The reply, and the time of the write that it reports.
 pub type Served = (Reply, Option<Time>);
@@ -100,7 +101,7 @@ impl Blocking {
         while let Some((db, key)) = next_key() {
             while let Some(waiter) = self.waiters.with(db, &key, |waiters| waiters.values().next().cloned()).flatten() {
                 txn.lock(db, [&key[..]], Access::Read);
-                let is_ready = txn.kind(&key) == Some(Kind::Zset);
+                let is_ready = txn.kind(&key) == Some(types::ZSET);
                 txn.commit();
                 if !is_ready || !waiter.serve(txn) {
                     break;

@@ -32,7 +32,8 @@ use crate::net::tls::Tls;
 use crate::replication::proof::Credentials;
 use crate::replication::{Links, Settings, Setup, Stage};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
-use crate::store::{Layout, Packing, Store, Threshold, Txn};
+use crate::store::{Gate, Layout, Store, Threshold, Txn};
+use crate::types;
 use crate::{logging, script, time};
 
 /// How long a client's thread waits at the store's gate before it turns to its other clients.
@@ -80,7 +81,8 @@ impl Node {
     pub fn open(config: Config, tls: Tls) -> std::result::Result<Arc<Self>, StorageError> {
         let disk: Arc<dyn Disk> = Arc::new(RealDisk::open(&config.dir)?);
         let identity = Identity::open(disk.clone(), config.node_id.as_deref(), random())?;
-        let (store, events) = (Arc::new(Store::new(Layout::default())), Arc::new(events::Events::default()));
+        let (store, events) =
+            (Arc::new(Store::new(Layout::default(), types::ALL)), Arc::new(events::Events::default()));
         store.set_observer(events.clone());
         let config = Config { node_id: Some(identity.node_id.to_string()), ..config };
         let node = Self {
@@ -175,7 +177,8 @@ impl Node {
             self.scripts.note_turned_away();
             return None;
         }
-        let txn = self.store.enter(self.now(), exclusive, GATE_PATIENCE)?;
+        let txn =
+            self.store.enter(self.now(), if exclusive { Gate::Exclusive } else { Gate::Shared }, GATE_PATIENCE)?;
         (!self.is_halted.load(Ordering::Relaxed)).then_some(txn)
     }
 
@@ -225,13 +228,12 @@ impl Node {
     fn apply_config(&self) {
         let _applying = self.applying.lock();
         let config = self.config();
-        let threshold = |entries, value| Threshold { entries, value };
-        self.store.set_packing(Packing {
-            zset: threshold(config.zset_max_listpack_entries, config.zset_max_listpack_value),
-            hash: threshold(config.hash_max_listpack_entries, config.hash_max_listpack_value),
-            set: threshold(config.set_max_listpack_entries, config.set_max_listpack_value),
-            intset_entries: config.set_max_intset_entries,
-        });
+        let threshold = |entries, value| Threshold { entries, value, integers: config.set_max_intset_entries };
+        self.store
+            .set_threshold(types::ZSET, threshold(config.zset_max_listpack_entries, config.zset_max_listpack_value));
+        self.store
+            .set_threshold(types::HASH, threshold(config.hash_max_listpack_entries, config.hash_max_listpack_value));
+        self.store.set_threshold(types::SET, threshold(config.set_max_listpack_entries, config.set_max_listpack_value));
         self.store.set_max_string(config.proto_max_bulk_len);
         self.clients.set_mail_limit(config.client_output_buffer_limit.pubsub().hard);
         logging::set_level(config.loglevel);

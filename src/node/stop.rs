@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Node;
 use crate::error::{Error, Result};
+use crate::store::Gate;
 use crate::time;
 
 /// How long a stop waits for commands under way, and then for linked peers to take the last writes.
@@ -47,7 +48,7 @@ impl Node {
         let Ok(running) = self.running() else { return Ok(()) };
         let (node, config) = (self.clone(), self.config());
         let drain = move || {
-            let is_free = || node.store.enter(node.now(), true, PATIENCE).is_some();
+            let is_free = || node.store.enter(node.now(), Gate::Exclusive, PATIENCE).is_some();
             let is_busy = node.scripts.is_busy(node.config().busy_reply_threshold);
             (!is_busy && is_free()) || (node.scripts.kill().is_ok() && is_free())
         };

@@ -9,7 +9,7 @@ use super::message::{Item, Mode};
 use super::transfer::Incoming;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
-use crate::store::Store;
+use crate::store::{Gate, Store};
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
@@ -119,7 +119,7 @@ impl Receiver {
     /// Applies items until one must wait, and returns how many bytes they took.
     fn apply(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<usize, Malformed> {
         let (store, numbering, now) = with;
-        let Some(mut txn) = store.enter(now.wall, false, GATE_PATIENCE) else { return Ok(0) };
+        let Some(mut txn) = store.enter(now.wall, Gate::Shared, GATE_PATIENCE) else { return Ok(0) };
         let (mut rest, mut count) = (batch, 0);
         while !rest.is_empty() {
             let done = batch.len() - rest.len();

@@ -7,7 +7,7 @@ use super::link::Fault;
 use super::{Hello, Mesh, Now, Refusal};
 use crate::crdt::members::Join;
 use crate::crdt::{NodeName, OriginId, Time};
-use crate::store::{Joining, Txn};
+use crate::store::{Gate, Joining, Txn};
 
 /// The least time between two joins. In version 1 two live nodes of one name displace each other without end.
 const REJOIN_MS: u64 = 500;
@@ -78,7 +78,7 @@ impl Mesh {
         self.roster.is_warned &= !self.knows_peers_members();
         let store = self.store.clone();
         // While a script has the store, this can wait and the links cannot.
-        let Some(txn) = &mut store.enter(Time::ZERO, false, Duration::ZERO) else { return };
+        let Some(txn) = &mut store.enter(Time::ZERO, Gate::Shared, Duration::ZERO) else { return };
         if self.storage.writable().is_err() || store.members().is_banned(store.writer().member) {
             return;
         }

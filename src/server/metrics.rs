@@ -1,7 +1,5 @@
 //! The node's figures for Prometheus, read afresh for each scrape. No label holds anything that a client sent.
 
-use std::sync::atomic::Ordering;
-
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::command::COMMANDS;
@@ -106,7 +104,7 @@ fn data(node: &Node, running: &Running, page: &Page) -> Result<()> {
     page.family(("keys", "Keys in each database that has any."), ["db"], keys)?;
     let status = running.storage.status();
     page.figures([
-        ("expired_keys_total", "Expired keys that this node erased.", node.store.expired_keys.load(Ordering::Relaxed)),
+        ("expired_keys_total", "Expired keys that this node erased.", node.store.expired_keys()),
         ("log_failing", "1 while the disk makes the node refuse writes.", status.write_error.is_some().into()),
         ("log_bytes", "The size of the log.", status.log_bytes),
         ("snapshot_failing", "1 if the last snapshot failed.", status.save_error.is_some().into()),

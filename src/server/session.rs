@@ -216,7 +216,7 @@ fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
     if end - first > 1 {
         let requests = (first..end).map(|index| requests.get(index));
         let wanted = requests.filter_map(|request| command::wanted(command::find(request.get(0)?)?, request));
-        txn.prefetch(wanted.map(|(key, member)| (db, key, member)));
+        txn.prefetch(wanted.map(|(key, member)| crate::store::Wanted { db, key, member }));
     }
     end
 }

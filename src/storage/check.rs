@@ -9,6 +9,7 @@ use super::folder::{Folder, SEGMENTS};
 use super::identity::{Identity, load_peers};
 use super::recovery::recover;
 use crate::store::{Layout, Store};
+use crate::types;
 
 /// What a sound directory holds.
 #[derive(Debug)]
@@ -26,7 +27,7 @@ pub fn check(disk: Arc<dyn Disk>) -> Result<Summary> {
     let folder = Folder::new(disk.clone());
     let identity = Identity::read(&folder)?;
     load_peers(disk)?;
-    let found = recover(&folder, &Store::new(Layout::default()), &mut |_, _| {})?;
+    let found = recover(&folder, &Store::new(Layout::default(), types::ALL), &mut |_, _| {})?;
     if identity.is_none() && found.snapshot.is_none() && found.segments.is_empty() {
         return Err(StorageError::NoData { path: folder.path("") });
     }

@@ -8,7 +8,7 @@ use super::error::Result;
 use super::folder::Handle;
 use super::segment::Position;
 use crate::crdt::Clock;
-use crate::store::{Capture, Checkpoint, Image, ImageBuilder, Store};
+use crate::store::{Capture, Checkpoint, Image, Store};
 
 pub const MAGIC: &Magic = b"zmeshsnp";
 const PLAIN: u8 = 0;
@@ -96,7 +96,7 @@ pub fn read(file: &Handle, store: &Store, progress: &mut dyn FnMut(u64)) -> Resu
     let (log_end, checkpoint) = header.split_first_chunk().ok_or_else(|| file.damaged(PREAMBLE, "it has no header"))?;
     let checkpoint = Checkpoint::decode(checkpoint).map_err(|error| file.damaged(PREAMBLE, error))?;
     let info = SnapshotInfo { clock: checkpoint.clock.clone(), log_end: u64::from_le_bytes(*log_end), size };
-    let mut builder = ImageBuilder::new(store, &checkpoint).map_err(|error| file.damaged(PREAMBLE, error))?;
+    let mut builder = store.image_builder(&checkpoint).map_err(|error| file.damaged(PREAMBLE, error))?;
 
     let mut offset = PREAMBLE + (HEADER + header.len()) as u64;
     let mut scratch = Vec::new();

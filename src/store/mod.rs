@@ -1,8 +1,14 @@
-//! The keys of a node, and every way in which they change.
+//! The keys of a node, and every way in which they change. It names no data type: it is given them as [`Types`].
 //!
-//! A command works through a [`Txn`]. Its writes are applied as it makes them and gathered into one *op*, which the
-//! journal appends to the log's buffer before the locks go. A peer's op and an op read back from the log pass
-//! through the same code. A [`Capture`] reads the whole store as of one moment, and an [`Image`] merges one in.
+//! It is built of rooms, each of which uses only those before it:
+//!
+//! | room | job |
+//! | --- | --- |
+//! | [`entry`] | what one key holds |
+//! | [`keyspace`] | the shards and their locks |
+//! | [`journal`] | ops, the clock and the log's buffer |
+//! | [`txn`] | transactions: making ops and applying them |
+//! | [`snapshot`], [`merge`], [`tidy`] | work on the whole store |
 //!
 //! Locks are taken in this order, and only the first is ever held over I/O, as when room on disk is reserved:
 //!
@@ -15,158 +21,58 @@
 //! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
 //! is a causal one.
 
-mod agenda;
-mod apply;
-mod capture;
-mod copy;
-mod digest;
-mod draft;
-mod duty;
-mod edit;
 mod entry;
 mod event;
-mod exchange;
-mod expiry;
-mod explain;
-mod image;
 mod journal;
-mod key;
 mod keyspace;
-mod kinds;
-mod lifetime;
-mod markers;
-mod membership;
-mod mending;
 mod merge;
-mod op;
-mod part;
-mod patch;
-mod prefetch;
-mod premerge;
-mod read;
 mod recover;
-mod rivals;
-mod shard;
-mod sweep;
+mod snapshot;
+mod tidy;
 mod txn;
-mod walk;
-mod witness;
-mod write;
 
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-pub use capture::Capture;
+pub use entry::{DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
 pub use event::{Event, Observer, Touch};
-pub use explain::{LiveWrite, Standing};
-pub use image::{Image, ImageBuilder};
-pub use journal::{Checkpoint, Record};
-pub use markers::{Acknowledged, Awaited};
-pub use membership::Joining;
-pub use op::Op;
-pub use part::{Packing, Threshold};
-pub use prefetch::WINDOW as PREFETCH_WINDOW;
-pub use read::{Hash, Set, Zset};
-pub use txn::{Access, Txn};
-pub use walk::Census;
-pub use witness::{Witness, Witnesses};
-pub use write::{Expiry, Slot};
+pub use journal::{Checkpoint, Op, Record, Wanted, Writer};
+pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};
+pub use merge::{Image, ImageBuilder};
+pub use snapshot::Capture;
+pub use tidy::{Acknowledged, Awaited};
+pub use txn::{Element, Intent, Joining, PREFETCH_WINDOW, Reach, Shown, Transfer, Txn, Witness, Witnesses};
 
-pub use crate::crdt::Kind;
-use crate::crdt::members::VERSION;
-pub use crate::crdt::sets::Edit;
-pub use crate::crdt::zset::Condition;
-use crate::crdt::{MemberId, Origin, OriginId, Origins, Time};
+use crate::codec::Malformed;
+use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};
 
-/// The number of databases.
-pub const DATABASES: u8 = 16;
-/// A node's stamps follow those of others up to this far ahead of its own time. An assign erases what it saw whatever
-/// their times, so times need only order concurrent writes, and one wrong clock must not set every node's.
-const MAX_ADOPTED_MS: u64 = 1000;
-
-/// How a store is laid out. Nothing that is stored or sent depends on it.
-#[derive(Clone, Copy)]
-pub struct Layout {
-    /// Shards in each database: a power of two, from 2 to 4,096.
-    pub shards: usize,
-    /// Keys the hashing of users' keys. Only a simulation, which must replay exactly, gives one.
-    pub seed: Option<u64>,
-}
-
-impl Default for Layout {
-    fn default() -> Self {
-        Self { shards: 256, seed: None }
-    }
-}
-
-/// Who this node writes as.
-#[derive(Clone, Debug)]
-pub struct Writer {
-    pub id: OriginId,
-    pub origin: Origin,
-    pub member: MemberId,
-}
-
+/// The rooms' state, and the one door to it.
 pub struct Store {
-    gate: CachePadded<RwLock<()>>,
-    keyspace: keyspace::Keyspace,
-    /// The time of this node's newest write.
-    turn: CachePadded<Mutex<Time>>,
-    /// The newest time adopted from elsewhere.
-    seen: CachePadded<AtomicU64>,
-    /// No time past this is adopted.
-    ceiling: AtomicU64,
-    /// The version that the mesh writes, to be read without the journal's lock.
-    version: AtomicU32,
-    version_known: AtomicU32,
-    witnesses: RwLock<Arc<Witnesses>>,
-    journal: CachePadded<journal::Journal>,
-    origins: Origins,
-    writer: OnceLock<Writer>,
-    /// How many duties wait in all shards.
-    duties: AtomicUsize,
-    /// How many expired keys this node has erased.
-    pub expired_keys: AtomicU64,
-    markers: Mutex<markers::Markers>,
-    losses: Mutex<Vec<mending::Loss>>,
-    thresholds: part::Thresholds,
-    max_string: AtomicUsize,
-    observer: OnceLock<Arc<dyn Observer>>,
+    replica: txn::Replica,
+    markers: tidy::Markers,
+    losses: Arc<merge::Losses>,
+    /// How far recovery has read the log. The snapshot may have taken the clock further.
+    replayed: Mutex<Clock>,
 }
 
+/// Starting, and settings.
 impl Store {
     /// An empty store. Recovery fills it, and then [`Self::begin`] lets it write.
-    pub fn new(layout: Layout) -> Self {
+    pub fn new(layout: Layout, types: Types) -> Self {
         Self {
-            gate: CachePadded::default(),
-            keyspace: keyspace::Keyspace::new(layout),
-            turn: CachePadded::default(),
-            seen: CachePadded::default(),
-            ceiling: AtomicU64::default(),
-            version: AtomicU32::new(1),
-            version_known: AtomicU32::new(VERSION),
-            witnesses: RwLock::default(),
-            journal: CachePadded::default(),
-            origins: Origins::default(),
-            writer: OnceLock::new(),
-            duties: AtomicUsize::default(),
-            expired_keys: AtomicU64::default(),
-            markers: Mutex::default(),
-            losses: Mutex::default(),
-            thresholds: part::Thresholds::default(),
-            max_string: AtomicUsize::new(512 << 20),
-            observer: OnceLock::new(),
+            replica: txn::Replica::new(keyspace::Keyspace::new(layout, entry::Schema::new(types))),
+            markers: tidy::Markers::default(),
+            losses: Arc::default(),
+            replayed: Mutex::default(),
         }
     }
 
     /// Ends recovery. From here on every change is logged, and the first is this node's join as a new origin.
-    pub fn begin(&self, origin: Origin, member: MemberId) -> Result<(), crate::codec::Malformed> {
-        self.journal.start_logging();
-        let id = self.intern(&origin)?;
-        self.writer.set(Writer { id, origin, member }).expect("a store begins once");
+    pub fn begin(&self, origin: Origin, member: MemberId) -> Result<(), Malformed> {
+        self.replica.journal().begin(self.origins(), origin, member)?;
         self.shared(Time::ZERO).join(Joining::InTheirPlace);
         self.mend();
         Ok(())
@@ -174,8 +80,8 @@ impl Store {
 
     /// A small store that has begun, as the node `name`.
     #[cfg(test)]
-    pub fn begun(name: &str) -> Self {
-        let store = Self::new(Layout { shards: 4, seed: None });
+    pub fn begun(name: &str, types: Types) -> Self {
+        let store = Self::new(Layout { shards: 4, seed: None }, types);
         let origin = Origin { node: crate::crdt::NodeName::new(name).unwrap(), incarnation: fastrand::u64(..) };
         store.begin(origin, MemberId(fastrand::u128(..))).unwrap();
         store.set_time(Time::HORIZON);
@@ -184,69 +90,213 @@ impl Store {
         store
     }
 
+    /// Makes the node pass for one of an earlier release. Only a simulation does so, before the store begins.
+    pub fn pose_as(&self, version: u32) {
+        self.replica.journal().pose_as(version);
+    }
+
+    /// Says what this node's time is, by which it judges the stamps of others.
+    pub fn set_time(&self, now: Time) {
+        self.replica.journal().times().set_now(now);
+    }
+
+    /// Sets the threshold of a family.
+    pub fn set_threshold(&self, kind: Kind, threshold: Threshold) {
+        self.replica.schema().set_threshold(kind, threshold);
+    }
+
+    /// Sets the longest string that a command may build: `proto-max-bulk-len`.
+    pub fn set_max_string(&self, bytes: usize) {
+        self.replica.set_max_string(bytes);
+    }
+
+    /// Sets who hears of changed keys. Only the first call counts.
+    pub fn set_observer(&self, observer: Arc<dyn Observer>) {
+        self.replica.keyspace().set_observer(observer);
+    }
+}
+
+/// Transactions. `now` is the wall clock, by which their writes are stamped and keys expire.
+impl Store {
+    /// A transaction beside others.
+    pub fn shared(&self, now: Time) -> Txn<'_> {
+        Txn::begin(&self.replica, now, Gate::Shared)
+    }
+
+    /// A transaction beside which nothing else happens.
+    pub fn exclusive(&self, now: Time) -> Txn<'_> {
+        Txn::begin(&self.replica, now, Gate::Exclusive)
+    }
+
+    /// Either, unless the gate stays shut for `patience`.
+    pub fn enter(&self, now: Time, gate: Gate, patience: Duration) -> Option<Txn<'_>> {
+        Txn::try_begin(&self.replica, now, gate, patience)
+    }
+}
+
+/// What the journal knows.
+impl Store {
     #[inline]
     pub fn writer(&self) -> &Writer {
-        self.writer.get().expect("a store writes only once it has begun")
+        self.replica.journal().writer()
     }
 
     pub fn origins(&self) -> &Origins {
-        &self.origins
+        self.replica.origins()
+    }
+
+    /// The origin's number here. A new one is logged.
+    pub fn intern(&self, origin: &Origin) -> Result<OriginId, Malformed> {
+        self.replica.intern(origin)
     }
 
     /// The version that the mesh writes.
     #[inline]
     pub fn version(&self) -> u32 {
-        self.version.load(Ordering::Acquire)
+        self.replica.journal().version()
     }
 
     /// The newest version that this node says it knows.
     pub fn version_known(&self) -> u32 {
-        self.version_known.load(Ordering::Relaxed)
+        self.replica.journal().version_known()
     }
 
-    /// Makes the node pass for one of an earlier release. Only a simulation does so, before the store begins.
-    pub fn pose_as(&self, version: u32) {
-        self.version_known.store(version, Ordering::Relaxed);
+    pub fn members(&self) -> Members {
+        self.replica.journal().members()
     }
 
+    /// All that this node has applied.
+    pub fn clock(&self) -> Clock {
+        self.replica.journal().clock()
+    }
+
+    /// The newest time applied from one origin.
+    #[inline]
+    pub fn time_of(&self, origin: OriginId) -> Time {
+        self.replica.journal().time_of(origin)
+    }
+
+    /// A few writes that come after all others that this node has applied. Whoever has these has all of that.
+    pub fn latest_writes(&self) -> Vec<Stamp> {
+        self.replica.journal().latest_writes()
+    }
+
+    /// Counts the writes applied since the start, recovered ones too. A state merge counts as one.
+    pub fn changes(&self) -> u64 {
+        self.replica.journal().changes()
+    }
+
+    /// Whether any records wait for [`Self::drain`].
+    #[inline]
+    pub fn pending(&self) -> bool {
+        self.pending_bytes() > 0
+    }
+
+    #[inline]
+    pub fn pending_bytes(&self) -> usize {
+        self.replica.journal().pending_bytes()
+    }
+
+    /// Appends the records made since the last drain to `buffer`, and returns the clock that they reach.
+    pub fn drain(&self, buffer: &mut Vec<u8>) -> Clock {
+        self.replica.journal().drain(buffer)
+    }
+
+    /// As [`Self::drain`], and also says all that is known at that point of the log.
+    pub fn drain_and_checkpoint(&self, buffer: &mut Vec<u8>) -> Checkpoint {
+        self.replica.journal().drain_and_checkpoint(self.origins(), buffer)
+    }
+}
+
+/// Snapshots and state merges.
+impl Store {
+    /// The whole store as of now.
+    pub fn capture(&self) -> Capture<'_> {
+        Capture::new(&self.replica)
+    }
+
+    /// A hash of the replicated state, and the clock that it is of. It reads every element, but holds up no client.
+    pub fn digest(&self) -> (u128, Clock) {
+        snapshot::digest(self.capture())
+    }
+
+    /// Starts to decode a snapshot that has this checkpoint.
+    pub fn image_builder(&self, checkpoint: &Checkpoint) -> Result<ImageBuilder<'_>, Malformed> {
+        ImageBuilder::new(&self.replica, checkpoint)
+    }
+
+    /// Merges a snapshot that is kept as the numbered `file`. The merge shows at once; [`Self::finish_merges`] does
+    /// the work that no access to a shard has done by then.
+    pub fn merge(&self, image: Image, file: u64) {
+        merge::merge(&self.replica, &self.losses, image, file);
+    }
+
+    pub fn finish_merges(&self) {
+        self.replica.keyspace().settle_changes();
+    }
+
+    /// Whether merges have removed runs that no op has yet. No snapshot may be taken then: after a crash, only the replay
+    /// of the merge would find them again.
+    pub fn needs_mending(&self) -> bool {
+        !self.losses.is_empty()
+    }
+
+    /// Makes the op that removes them. Only one thread at a time may call this, once the merges are finished.
+    pub fn mend(&self) {
+        self.losses.mend(&self.replica);
+    }
+
+    /// The origin of such ops.
+    pub fn scribe(&self) -> Origin {
+        merge::scribe(&self.replica)
+    }
+}
+
+/// Expired keys and markers.
+impl Store {
     pub fn witnesses(&self) -> Arc<Witnesses> {
-        self.witnesses.read().clone()
+        self.replica.witnesses()
     }
 
     pub fn set_witnesses(&self, witnesses: Arc<Witnesses>) {
-        *self.witnesses.write() = witnesses;
+        self.replica.set_witnesses(witnesses);
     }
 
-    /// Says what this node's time is, by which it judges the stamps of others.
-    pub fn set_time(&self, now: Time) {
-        self.ceiling.store(Time::from_millis(now.millis() + MAX_ADOPTED_MS).0, Ordering::Relaxed);
+    /// How many keys there are, or were a moment ago. It waits for no command and no merge.
+    pub fn estimate_keys(&self, now_ms: u64) -> usize {
+        self.replica.keyspace().estimate_keys(now_ms)
     }
 
-    pub fn set_packing(&self, packing: Packing) {
-        self.thresholds.set(packing);
+    /// Whether any key has expired and is not yet erased.
+    pub fn has_expired_keys(&self, now_ms: u64) -> bool {
+        self.replica.keyspace().has_expired_keys(now_ms)
     }
 
-    /// Sets the longest string that a command may build: `proto-max-bulk-len`.
-    pub fn set_max_string(&self, bytes: usize) {
-        self.max_string.store(bytes, Ordering::Relaxed);
+    /// Deals with up to `budget` keys that are due, as far as the witnesses allow, and returns how many.
+    pub fn erase_expired(&self, now: Time, witnesses: &Witnesses, budget: usize) -> usize {
+        tidy::erase_expired(&self.replica, now, witnesses, budget)
     }
 
-    /// Sets who hears of changed keys. Only the first call counts.
-    pub fn set_observer(&self, observer: Arc<dyn Observer>) {
-        self.observer.get_or_init(|| observer);
+    /// How many expired keys this node has erased.
+    pub fn expired_keys(&self) -> u64 {
+        self.replica.expired_keys()
     }
 
-    /// The observer, if anyone listens now. Ask while the key's shard is locked.
-    #[inline]
-    fn observer(&self) -> Option<&dyn Observer> {
-        self.observer.get().map(Arc::as_ref).filter(|observer| observer.is_listening())
+    pub fn reset_expired_keys(&self) {
+        self.replica.reset_expired_keys();
     }
 
-    /// Makes this node's later writes newer than `time`, unless that is far ahead.
-    #[inline]
-    fn observe(&self, time: Time) {
-        if time.0 <= self.ceiling.load(Ordering::Relaxed) {
-            self.seen.fetch_max(time.0, Ordering::Relaxed);
-        }
+    /// Drops the markers whose cuts are acknowledged, and returns how many.
+    pub fn collect_markers(&self, acknowledged: &Acknowledged) -> usize {
+        self.markers.collect(&self.replica, acknowledged)
+    }
+
+    /// See [`tidy::Markers::awaited_cuts`].
+    pub fn awaited_cuts(&self) -> Option<BTreeMap<Awaited, Arc<Clock>>> {
+        self.markers.awaited_cuts()
+    }
+
+    pub fn marker_count(&self) -> usize {
+        self.markers.count(self.replica.journal())
     }
 }

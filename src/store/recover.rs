@@ -1,7 +1,9 @@
 //! Filling a new store from its own snapshot and log, before it begins.
 
-use super::journal::Record;
-use super::{Checkpoint, Image, Store, Txn};
+use super::Store;
+use super::journal::{Checkpoint, Record};
+use super::merge::Image;
+use super::txn::Txn;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Origin, OriginId, Time};
 
@@ -17,11 +19,10 @@ impl Store {
         for (number, origin) in checkpoint.origins.iter().enumerate() {
             self.restore_origin(OriginId(number as u32), origin)?;
         }
-        let mut state = self.journal.state.lock();
-        if !state.clock.covers(&checkpoint.clock) {
+        if !self.clock().covers(&checkpoint.clock) {
             return Err(Malformed("writes from before this segment are missing"));
         }
-        state.replayed = checkpoint.clock.clone();
+        *self.replayed.lock() = checkpoint.clock.clone();
         Ok(())
     }
 
@@ -39,9 +40,8 @@ impl Store {
         mut records: &[u8],
         mut merge_file: impl FnMut(u64) -> Result<Image, E>,
     ) -> Result<(), E> {
-        let mut replayed = std::mem::take(&mut self.journal.state.lock().replayed);
-        let identity = || (0..self.origins.count() as u32).map(OriginId).collect::<Vec<_>>();
-        let (mut numbering, mut txn, mut count) = (identity(), None::<Txn>, 0);
+        let mut replayed = std::mem::take(&mut *self.replayed.lock());
+        let (mut numbering, mut txn, mut count) = (self.replica.own_numbering(), None::<Txn>, 0);
         while !records.is_empty() {
             if let Some(txn) = &mut txn {
                 txn.prefetch_ops(count, records, |record| if let Record::Op(op) = record { Some(op) } else { None });
@@ -61,7 +61,7 @@ impl Store {
                 }
                 Record::Origin(id, origin) => {
                     self.restore_origin(id, &origin)?;
-                    numbering = identity();
+                    numbering = self.replica.own_numbering();
                 }
                 Record::Merge { file, clock } => {
                     replayed.join(&clock);
@@ -72,7 +72,7 @@ impl Store {
                 }
             }
         }
-        self.journal.state.lock().replayed = replayed;
+        *self.replayed.lock() = replayed;
         Ok(())
     }
 }

@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 use zmesh::crdt::change::Erase;
-use zmesh::crdt::zset::{self, Condition};
 use zmesh::crdt::{Cell, Change, Clock, NodeName, Origin, OriginId, Origins, Stamp, Sum, Time};
+use zmesh::types::zset::{self, Condition};
 
 use crate::model::{Action, History, Key, Quarters, Rule, Seen, Setting, Type, View};
 use crate::seeds::{self, mutated, pair, pick, trace};

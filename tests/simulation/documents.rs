@@ -2,9 +2,11 @@
 
 use fastrand::Rng;
 use serde_json::{Value, json};
-use zmesh::crdt::document::Document;
 use zmesh::error::Result;
-use zmesh::store::{Access, Event, Expiry, Kind, Store, Txn};
+use zmesh::store::{Access, Event, Store, Txn};
+use zmesh::types::document::{self, Document};
+use zmesh::types::set;
+use zmesh::types::string::{self, Expiry};
 
 use crate::seeds::{self, mutated, pair, pick, trace};
 use crate::store::rig::{NOW, Rig};
@@ -85,7 +87,8 @@ impl Form {
     }
 
     fn export(self, store: &Store) -> String {
-        let document = open(store).export(KEY, matches!(self, Self::Tagged)).unwrap().unwrap();
+        let form = if matches!(self, Self::Tagged) { document::Form::Tagged } else { document::Form::Own };
+        let document = document::export(&open(store), KEY, form).unwrap().unwrap();
         String::from_utf8(document.to_bytes()).unwrap()
     }
 
@@ -105,7 +108,7 @@ fn open(store: &Store) -> Txn<'_> {
 }
 
 fn merge(txn: &mut Txn, document: &[u8]) -> Result<usize> {
-    txn.merge_document(KEY, Document::parse(document, NOW.millis())?)
+    document::merge(txn, KEY, Document::parse(document, NOW.millis())?)
 }
 
 fn for_each_form(seeds: u64, property: impl Fn(&mut Rng, Form)) {
@@ -147,9 +150,9 @@ fn an_export_merged_into_an_empty_key_exports_the_same() {
             merge(&mut txn, form.draw(rng).as_bytes()).unwrap();
             // What a kind's rule refuses leaves a state as good as any.
             match (form, rng.bool()) {
-                (Form::Register, true) => txn.set_string(KEY, member, Expiry::Never, Event::Set),
-                (_, true) => drop(txn.sadd(KEY, member, Event::Sadd)),
-                (_, false) => drop(txn.remove(KEY, Kind::Set, member, Event::Srem)),
+                (Form::Register, true) => string::set(&mut txn, KEY, member, Expiry::Never, Event::Set),
+                (_, true) => drop(set::add(&mut txn, KEY, member, Event::Sadd)),
+                (_, false) => drop(set::remove(&mut txn, KEY, member, Event::Srem)),
             }
         }
         let export = form.export(rig.store(0));

@@ -3,7 +3,9 @@
 use fastrand::Rng;
 use zmesh::error::Error;
 use zmesh::number::LongDouble;
-use zmesh::store::{Access, Condition, Event, Kind, Slot, Store, Txn};
+use zmesh::store::{Access, Event, Store, Txn};
+use zmesh::types::string;
+use zmesh::types::zset::{self, Add, Condition};
 
 use crate::seeds::{self, pair, pick, trace};
 use crate::store::rig::{NOW, Rig};
@@ -29,7 +31,7 @@ fn locked(store: &Store) -> Txn<'_> {
 }
 
 fn score(store: &Store) -> Option<u64> {
-    locked(store).zset(KEY).unwrap().and_then(|zset| zset.score(MEMBER)).map(f64::to_bits)
+    zset::read(&locked(store), KEY).unwrap().and_then(|zset| zset.score(MEMBER)).map(f64::to_bits)
 }
 
 /// Makes one random write, and returns the score that plain floats give after it. ZADD drops the sign of a zero.
@@ -37,13 +39,19 @@ fn write(rng: &mut Rng, store: &Store, old: Option<f64>) -> Option<f64> {
     let (mut txn, number, roll) = (locked(store), any_float(rng), rng.u8(..12));
     trace!("{}: write {roll} of {number:?} on {old:?}", store.writer().origin.node);
     match roll {
-        0 => txn.remove(KEY, Kind::Zset, MEMBER, Event::Zrem).map(|_| None).unwrap(),
-        1 => txn
-            .zadd(KEY, (MEMBER, number), Condition::Always, Event::Zadd, |_| true)
-            .map(|_| Some(number + 0.0))
-            .unwrap(),
+        0 => zset::remove(&mut txn, KEY, MEMBER, Event::Zrem).map(|_| None).unwrap(),
+        1 => zset::add(
+            &mut txn,
+            KEY,
+            Add { member: MEMBER, score: number, condition: Condition::Always },
+            Event::Zadd,
+            |_| true,
+        )
+        .map(|_| Some(number + 0.0))
+        .unwrap(),
         _ => {
-            let (sum, reply) = (old.map_or(number, |old| old + number), txn.zincr(KEY, (MEMBER, number), |_, _| true));
+            let (sum, reply) =
+                (old.map_or(number, |old| old + number), zset::increment(&mut txn, KEY, MEMBER, number, |_, _| true));
             drop(txn);
             if sum.is_nan() {
                 assert_eq!(reply, Err(Error::NanScore));
@@ -74,13 +82,13 @@ fn one_writers_float_counter_is_that_of_plain_long_doubles_on_every_node() {
         for _ in 0..20 {
             let delta = LongDouble::parse(any_float(rng).to_string().as_bytes()).unwrap();
             let sum = LongDouble::parse(&plain).unwrap() + delta;
-            let reply = locked(rig.store(0)).increment_float(KEY, Slot::String, delta);
+            let reply = string::increment_float(&mut locked(rig.store(0)), KEY, delta);
             if sum.is_finite() {
                 plain.clear();
                 sum.write(&mut plain);
                 assert_eq!(reply.as_ref(), Ok(&plain));
                 rig.sync(rng, 0, 1);
-                assert_eq!(locked(rig.store(1)).string(KEY).unwrap().as_deref(), Some(&plain[..]));
+                assert_eq!(string::read(&locked(rig.store(1)), KEY).unwrap().as_deref(), Some(&plain[..]));
             } else {
                 assert_eq!(reply, Err(Error::NanOrInfinity));
             }

@@ -4,21 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use serde_json::{Value, json};
-use zmesh::crdt::document::Document;
 use zmesh::error::{Error, Result};
 use zmesh::store::{Kind, Txn};
+use zmesh::types::document::{self, Document, Form};
+use zmesh::types::{self, set};
 
 use crate::model::{SetKind, State, Update};
 use crate::seeds::pick;
 
 pub const KINDS: [(SetKind, Kind); 7] = [
-    (SetKind::GrowOnly, Kind::GSet),
-    (SetKind::TwoPhase, Kind::TwoPhaseSet),
-    (SetKind::Unique, Kind::USet),
-    (SetKind::LastAdd, Kind::LwwAddSet),
-    (SetKind::LastRemove, Kind::LwwRemoveSet),
-    (SetKind::Observed, Kind::OrSet),
-    (SetKind::Counted, Kind::McSet),
+    (SetKind::GrowOnly, types::G_SET),
+    (SetKind::TwoPhase, types::TWO_PHASE_SET),
+    (SetKind::Unique, types::U_SET),
+    (SetKind::LastAdd, types::LWW_ADD_SET),
+    (SetKind::LastRemove, types::LWW_REMOVE_SET),
+    (SetKind::Observed, types::OR_SET),
+    (SetKind::Counted, types::MC_SET),
 ];
 
 pub fn any_states(rng: &mut Rng, kind: SetKind, members: &[&'static str]) -> BTreeMap<&'static str, State> {
@@ -77,7 +78,7 @@ pub fn update_document(Update { physical, logical, device, text }: &Update) -> V
 
 /// Merges a document, however far ahead its times are.
 pub fn merge(txn: &mut Txn, key: &[u8], document: &Value) -> Result<usize> {
-    txn.merge_document(key, Document::parse(document.to_string().as_bytes(), u64::MAX)?)
+    document::merge(txn, key, Document::parse(document.to_string().as_bytes(), u64::MAX)?)
 }
 
 /// Whether [`read`] failed on a member that is not UTF-8, which only damage makes here.
@@ -87,7 +88,7 @@ pub fn is_not_text(error: &Error) -> bool {
 
 /// The kind of a set that has one, and each member of its export as [`SetKind::summary`] gives it.
 pub fn read(txn: &Txn, key: &[u8]) -> Result<(SetKind, Vec<(String, String)>)> {
-    let document: Value = serde_json::from_slice(&txn.export(key, false)?.unwrap().to_bytes()).unwrap();
+    let document: Value = serde_json::from_slice(&document::export(txn, key, Form::Own)?.unwrap().to_bytes()).unwrap();
     let label = [&document["type"], &document["bias"]].map(Value::as_str).into_iter().flatten().collect::<Vec<_>>();
     let kind = KINDS.iter().find(|row| row.0.label() == label.join(" bias ")).unwrap().0;
     let measure = |marks: &Value| marks.as_array().map(|tags| tags.len() as u64).or(marks.as_u64()).unwrap_or(0);
@@ -102,7 +103,7 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<(SetKind, Vec<(String, String)>)> {
             }
         }
     }
-    let set = txn.set(key)?;
+    let set = set::read(txn, key)?;
     let is_present = |member: &str| set.is_some_and(|set| set.contains(member.as_bytes()));
     let count = members.keys().filter(|member| is_present(member)).count();
     assert_eq!(set.map_or((0, 0), |set| (set.count(), set.iter().count())), (count, count), "the count is off");

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use zmesh::crdt::{Clock, Origin, Time};
 use zmesh::store::{Access, Kind, Store, Txn, Witness, Witnesses};
+use zmesh::types::document::{self, Form};
 
 use crate::model::{Belief, Draft, History, Key, Seen, Setting, Type, Update, View, Write, Writer};
 use crate::seeds::trace;
@@ -39,10 +40,10 @@ struct Explained {
 fn explain(txn: &mut Txn, (db, key): Key) -> BTreeSet<Explained> {
     let mut writes = BTreeSet::new();
     txn.lock(db, [key.as_bytes()], Access::Read);
-    txn.explain_all(key.as_bytes(), None, |write| {
+    txn.explain(key.as_bytes(), None, |write| {
         let member = match write.kind {
-            Kind::Declaration => text(&write.value),
-            Kind::Expiry if write.write != "assign" => write.write.into(),
+            kind if kind == Kind::DECLARATION => text(&write.value),
+            kind if kind == Kind::LIFE && write.write != "assign" => write.write.into(),
             _ => text(write.member),
         };
         let (kind, is_assign, time) =
@@ -81,7 +82,7 @@ fn take_times(draft: &mut Draft, txn: &mut Txn) {
 /// A string that was just set must rank above all that it erased, so that no device brings that back.
 fn take_rank(draft: &mut Draft, txn: &mut Txn, key: Key, erased: Option<Update>) {
     txn.lock(key.0, [key.1.as_bytes()], Access::Read);
-    let Ok(Some(document)) = txn.export(key.1.as_bytes(), false) else { return };
+    let Ok(Some(document)) = document::export(txn, key.1.as_bytes(), Form::Own) else { return };
     let document: serde_json::Value = serde_json::from_slice(&document.to_bytes()).unwrap();
     let number = |name: &str| document["timestamp"][name].as_u64().unwrap();
     let device = document["device_id"].as_str().unwrap().into();

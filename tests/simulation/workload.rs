@@ -8,19 +8,23 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use zmesh::error::{Error, Result};
 use zmesh::number::LongDouble;
-use zmesh::store::{Access, Condition, Event, Expiry, Kind, Slot, Txn};
+use zmesh::store::{Access, Event, Kind, Transfer, Txn};
+use zmesh::types::set::{self, ruled};
+use zmesh::types::string::{self, Expiry};
+use zmesh::types::zset::{self, Add, Condition};
+use zmesh::types::{self, Remove, hash};
 
 use crate::kinds::{self, KINDS};
 use crate::model::{Key, Quarters, Rule, SetKind, State, Type, Update, Value};
 use crate::seeds::pick;
 
 const TYPES: [(Type, Kind); 6] = [
-    (Type::Zset, Kind::Zset),
-    (Type::Hash, Kind::Hash),
-    (Type::Set, Kind::Set),
-    (Type::String, Kind::String),
-    (Type::Expiry, Kind::Expiry),
-    (Type::Declaration, Kind::Declaration),
+    (Type::Zset, types::ZSET),
+    (Type::Hash, types::HASH),
+    (Type::Set, types::SET),
+    (Type::String, types::STRING),
+    (Type::Expiry, Kind::LIFE),
+    (Type::Declaration, Kind::DECLARATION),
 ];
 const KEYS: [Key; 7] =
     [(0, "a"), (0, "b"), (0, "c"), (0, "a key too long to be held inline"), (9, "a"), (0, ""), (9, "d")];
@@ -28,10 +32,6 @@ const MEMBERS: [&str; 8] = ["x", "y", "", "z", "a member that is longer than the
 
 pub fn type_of(kind: Kind) -> Type {
     TYPES.into_iter().chain(KINDS.map(|row| (Type::Ruled(row.0), row.1))).find(|row| row.1 == kind).unwrap().0
-}
-
-fn kind_of(kind: Type) -> Kind {
-    TYPES.iter().find(|row| row.0 == kind).unwrap().1
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -222,14 +222,12 @@ pub fn execute(txn: &mut Txn, Command { key: (db, key), verb }: &Command) -> Rep
 }
 
 fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
-    let slot =
-        |kind, member: &'static str| if kind == Type::Hash { Slot::Field(member.as_bytes()) } else { Slot::String };
     let score_reply = |score: Option<f64>| Reply::Text(score.map(|score| score.to_string()));
     Ok(match *verb {
         Verb::Read => Reply::Value(read(txn, key)?),
         Verb::Keys => {
             let mut keys = Vec::new();
-            txn.for_each_key(|key, _| keys.push(text(key)));
+            txn.walk().for_each_key(|key, _| keys.push(text(key)));
             assert_eq!(txn.census(txn.db()).keys, keys.len(), "the count of keys is off");
             keys.sort();
             Reply::Keys(keys)
@@ -243,41 +241,58 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
                 Rule::Greater => (Condition::Greater, |old, new| old.is_none_or(|old| new > old)),
                 Rule::Less => (Condition::Less, |old, new| old.is_none_or(|old| new < old)),
             };
-            score_reply(txn.zadd(key, (member.as_bytes(), score), condition, Event::Zadd, |old| allow(old, score))?)
+            score_reply(zset::add(txn, key, Add { member: member.as_bytes(), score, condition }, Event::Zadd, |old| {
+                allow(old, score)
+            })?)
         }
         Verb::ZpopMin => {
-            let lowest = txn.zset(key)?.and_then(|zset| zset.range(0..1, false).next()).map(|(member, _)| text(member));
+            let lowest =
+                zset::read(txn, key)?.and_then(|zset| zset.range(0..1, false).next()).map(|(member, _)| text(member));
             if let Some(member) = &lowest {
-                txn.remove(key, Kind::Zset, member.as_bytes(), Event::ZpopMin)?;
+                zset::remove(txn, key, member.as_bytes(), Event::ZpopMin)?;
             }
             Reply::Text(lowest)
         }
-        Verb::Add(Type::Set, member, _) => Reply::Flag(txn.sadd(key, member.as_bytes(), Event::Sadd)?),
-        Verb::Add(_, field, value) => Reply::Flag(txn.hset(key, field.as_bytes(), value.as_bytes())?),
-        Verb::Increment(kind, member, delta) => {
-            Reply::Text(Some(txn.increment(key, slot(kind, member), delta)?.to_string()))
+        Verb::Add(Type::Set, member, _) => Reply::Flag(set::add(txn, key, member.as_bytes(), Event::Sadd)?),
+        Verb::Add(_, field, value) => {
+            Reply::Flag(hash::set(txn, key, field.as_bytes(), value.as_bytes(), Event::Hset)?)
         }
+        Verb::Increment(Type::Hash, field, delta) => {
+            Reply::Text(Some(hash::increment(txn, key, field.as_bytes(), delta)?.to_string()))
+        }
+        Verb::Increment(_, _, delta) => Reply::Text(Some(string::increment(txn, key, delta)?.to_string())),
         Verb::IncrementFloat(Type::Zset, member, delta) => {
-            score_reply(txn.zincr(key, (member.as_bytes(), delta.float()), |_, _| true)?)
+            score_reply(zset::increment(txn, key, member.as_bytes(), delta.float(), |_, _| true)?)
         }
-        Verb::IncrementFloat(kind, member, delta) => Reply::Text(Some(text(&txn.increment_float(
-            key,
-            slot(kind, member),
-            LongDouble::from_f64(delta.float()),
-        )?))),
-        Verb::Remove(kind, member) => Reply::Flag(txn.remove(key, kind_of(kind), member.as_bytes(), Event::Silent)?),
+        Verb::IncrementFloat(kind, member, delta) => {
+            let delta = LongDouble::from_f64(delta.float());
+            let sum = match kind {
+                Type::Hash => hash::increment_float(txn, key, member.as_bytes(), delta)?,
+                _ => string::increment_float(txn, key, delta)?,
+            };
+            Reply::Text(Some(text(&sum)))
+        }
+        Verb::Remove(kind, member) => {
+            let remove: Remove = match kind {
+                Type::Zset => zset::remove,
+                Type::Hash => hash::remove,
+                Type::Set => set::remove,
+                _ => unreachable!("only a collection has members"),
+            };
+            Reply::Flag(remove(txn, key, member.as_bytes(), Event::Silent)?)
+        }
         Verb::Set(value, ttl) => {
             let expiry = match ttl {
                 Ttl::Never => Expiry::Never,
                 Ttl::Keep => Expiry::Keep,
                 Ttl::Millis(millis) => Expiry::At(txn.now_ms() + millis),
             };
-            txn.set_string(key, value.as_bytes(), expiry, Event::Set);
+            string::set(txn, key, value.as_bytes(), expiry, Event::Set);
             Reply::Done
         }
         Verb::Append(tail) => {
-            let value = text(&txn.string(key)?.unwrap_or_default()) + tail;
-            txn.set_string(key, value.as_bytes(), Expiry::Keep, Event::Append);
+            let value = text(&string::read(txn, key)?.unwrap_or_default()) + tail;
+            string::set(txn, key, value.as_bytes(), Expiry::Keep, Event::Append);
             Reply::Text(Some(value))
         }
         Verb::MergeSet(kind, ref states) => Reply::Count(kinds::merge(txn, key, &kinds::set_document(kind, states))?),
@@ -289,9 +304,15 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
         }
         Verb::ExpireIfNone(millis) => Reply::Flag(txn.expire(key, Some(txn.now_ms() + millis))),
         Verb::Delete => Reply::Flag(txn.delete(key, Event::Del)),
-        Verb::Copy { target: (db, target), is_rename } => {
-            Reply::Flag(txn.copy(key, (db, target.as_bytes()), is_rename.then_some(Event::RenameFrom), Event::CopyTo))
-        }
+        Verb::Copy { target: (db, target), is_rename } => Reply::Flag(txn.copy(
+            key,
+            Transfer {
+                db,
+                target: target.as_bytes(),
+                event: Event::CopyTo,
+                leaving: is_rename.then_some(Event::RenameFrom),
+            },
+        )),
         Verb::Flush => {
             txn.flush(txn.db());
             Reply::Done
@@ -302,14 +323,14 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
 /// Reads a whole key, and checks that looking up each member agrees with listing them.
 pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
     let Some(kind) = txn.kind(key).map(type_of) else { return Ok(None) };
-    if txn.has_rule(key) {
+    if ruled::exists(txn, key) {
         let (kind, elements) = kinds::read(txn, key)?;
         return Ok(Some(Value { kind: Type::Ruled(kind), elements, deadline: txn.deadline(key) }));
     }
     let mut elements = Vec::new();
     let count = match kind {
         Type::Zset => {
-            let zset = txn.zset(key)?.unwrap();
+            let zset = zset::read(txn, key)?.unwrap();
             for (rank, (member, score)) in zset.range(0..zset.count(), false).enumerate() {
                 assert_eq!((zset.rank(member), zset.score(member)), (Some((rank, score)), Some(score)));
                 elements.push((text(member), score.to_string()));
@@ -317,17 +338,17 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
             zset.count()
         }
         Type::Hash => {
-            let hash = txn.hash(key)?.unwrap();
+            let hash = hash::read(txn, key)?.unwrap();
             elements.extend(hash.iter().map(|(field, _)| (text(field), text(&hash.get(field).unwrap()))));
             hash.count()
         }
         Type::Set => {
-            let set = txn.set(key)?.unwrap();
+            let set = set::read(txn, key)?.unwrap();
             elements.extend(set.iter().filter(|member| set.contains(member)).map(|member| (text(member), "".into())));
             set.count()
         }
         _ => {
-            elements.push(("".into(), text(&txn.string(key)?.unwrap())));
+            elements.push(("".into(), text(&string::read(txn, key)?.unwrap())));
             1
         }
     };

@@ -13,7 +13,8 @@ use super::zset::AddOptions;
 use crate::error::{Error, Result};
 use crate::number::LongDouble;
 use crate::resp::Reply;
-use crate::store::{Txn, Zset};
+use crate::store::Txn;
+use crate::types::zset::{self, Zset};
 
 fn parse_point(args: &mut Args) -> Result<Point> {
     let point @ Point { longitude, latitude } = Point { longitude: args.float()?, latitude: args.float()? };
@@ -73,7 +74,7 @@ pub fn geoadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn geopos(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let places = txn.zset(args.bytes()?)?;
+    let places = zset::read(txn, args.bytes()?)?;
     out.array(args.len());
     for member in args {
         match locate(places, member) {
@@ -85,7 +86,7 @@ pub fn geopos(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 pub fn geohash(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let places = txn.zset(args.bytes()?)?;
+    let places = zset::read(txn, args.bytes()?)?;
     out.array(args.len());
     args.for_each(|member| out.bulk_or_null(locate(places, member).map(Point::geohash)));
     Ok(())
@@ -95,7 +96,7 @@ pub fn geodist(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let unit = if args.len() == 1 { parse_unit(args)? } else { 1.0 };
     args.end()?;
-    let places = txn.zset(key)?;
+    let places = zset::read(txn, key)?;
     match locate(places, from).zip(locate(places, to)) {
         Some((from, to)) => write_distance(from.distance(to) / unit, out),
         None => out.null(),

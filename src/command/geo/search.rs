@@ -6,7 +6,8 @@ use crate::command::batch::Batch;
 use crate::command::{Args, flag};
 use crate::error::{Error, Result};
 use crate::resp::Reply;
-use crate::store::{Event, Txn, Zset};
+use crate::store::{Event, Txn};
+use crate::types::zset::{self, Zset};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Form {
@@ -143,7 +144,7 @@ impl<'a> Search<'a> {
 
     /// Reads the options, and lists or stores the places of `key` that the search finds.
     fn run(mut self, key: &[u8], form: Form, args: &mut Args<'a>, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-        let places = txn.zset(key)?;
+        let places = zset::read(txn, key)?;
         self.parse_options(args, places, form)?;
         let hits = self.find(args, places)?;
         if let Some(target) = self.target {
@@ -187,14 +188,14 @@ pub fn geosearchstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 pub fn georadius(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     // A wrong type is reported before a bad number.
-    txn.zset(key)?;
+    zset::read(txn, key)?;
     let (centre, shape) = (Some(Centre::Coordinates(parse_point(args)?)), Some(parse_circle(args)?));
     Search { centre, shape, ..Search::default() }.run(key, Form::Radius, args, txn, out)
 }
 
 pub fn georadiusbymember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
-    let places = txn.zset(key)?;
+    let places = zset::read(txn, key)?;
     let centre = Some(parse_member(args, places)?);
     // Without the key, Redis does not look at the radius or its unit.
     let shape = match places {

@@ -13,6 +13,7 @@ use super::{COMMANDS, Handler, flag, resolve, run};
 use crate::crdt::Time;
 use crate::resp::{OwnedRequest, Protocol, Reply};
 use crate::store::{Observer, Store, Touch};
+use crate::types;
 
 struct Session {
     store: Store,
@@ -23,7 +24,7 @@ struct Session {
 
 impl Session {
     fn new() -> Self {
-        Self { store: Store::begun("a"), db: 0, protocol: Protocol::Resp2, now_ms: 1_800_000_000_000 }
+        Self { store: Store::begun("a", types::ALL), db: 0, protocol: Protocol::Resp2, now_ms: 1_800_000_000_000 }
     }
 
     /// Returns the reply, and whether the command wrote.

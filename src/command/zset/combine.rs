@@ -11,7 +11,9 @@ use crate::command::batch::Batch;
 use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::Reply;
-use crate::store::{Event, Set, Txn, Zset};
+use crate::store::{Event, Txn};
+use crate::types::set::{self, Set};
+use crate::types::zset::{self, Zset};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Operation {
@@ -56,9 +58,9 @@ impl<'t> Input<'t> {
         let Ok(count @ 1..) = usize::try_from(args.integer()?) else {
             return Err(Error::err(format_args!("at least 1 input key is needed for '{}' command", args.spec().name)));
         };
-        let open = |key| match txn.zset(key) {
+        let open = |key| match zset::read(txn, key) {
             Ok(zset) => Ok(Self { zset, set: None, weight: 1.0 }),
-            Err(_) => Ok(Self { zset: None, set: txn.set(key)?, weight: 1.0 }),
+            Err(_) => Ok(Self { zset: None, set: set::read(txn, key)?, weight: 1.0 }),
         };
         args.several(count).ok_or(Error::Syntax)?.iter().map(open).collect()
     }

@@ -14,7 +14,8 @@ use super::random::{self, Picks};
 use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::Reply;
-use crate::store::{Condition, Event, Kind, Txn, Zset};
+use crate::store::{Event, Txn};
+use crate::types::zset::{self, Add, Condition, Zset};
 
 /// The options of ZADD and GEOADD.
 #[derive(Clone, Copy, Default)]
@@ -73,7 +74,8 @@ impl AddOptions {
         };
         let mut count = 0;
         for &(member, score) in members {
-            let old = txn.zadd(key, (member, score), condition, Event::Zadd, |old| self.allows(old, score))?;
+            let old =
+                zset::add(txn, key, Add { member, score, condition }, Event::Zadd, |old| self.allows(old, score))?;
             count += usize::from(self.allows(old, score) && old.is_none_or(|old| self.ch && old != score));
         }
         Ok(count)
@@ -90,7 +92,8 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         txn.write_once();
     }
     if options.incr {
-        out.double_or_null(txn.zincr(key, members[0], |old, new| options.allows(old, new))?);
+        let (member, delta) = members[0];
+        out.double_or_null(zset::increment(txn, key, member, delta, |old, new| options.allows(old, new))?);
     } else {
         out.count(options.add(txn, key, &members)?);
     }
@@ -100,29 +103,29 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 pub fn zincrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, delta, member) = (args.bytes()?, args.float()?, args.bytes()?);
     txn.write_once();
-    out.double_or_null(txn.zincr(key, (member, delta), |_, _| true)?);
+    out.double_or_null(zset::increment(txn, key, member, delta, |_, _| true)?);
     Ok(())
 }
 
 pub fn zrem(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    super::keyspace::remove_members(args, txn, out, Kind::Zset, Event::Zrem)
+    super::keyspace::remove_members(args, txn, out, zset::remove, Event::Zrem)
 }
 
 pub fn zscore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let (zset, member) = (txn.zset(args.bytes()?)?, args.bytes()?);
+    let (zset, member) = (zset::read(txn, args.bytes()?)?, args.bytes()?);
     out.double_or_null(zset.and_then(|zset| zset.score(member)));
     Ok(())
 }
 
 pub fn zmscore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let zset = txn.zset(args.bytes()?)?;
+    let zset = zset::read(txn, args.bytes()?)?;
     out.array(args.len());
     args.for_each(|member| out.double_or_null(zset.and_then(|zset| zset.score(member))));
     Ok(())
 }
 
 pub fn zcard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    out.count(txn.zset(args.bytes()?)?.map_or(0, Zset::count));
+    out.count(zset::read(txn, args.bytes()?)?.map_or(0, Zset::count));
     Ok(())
 }
 
@@ -141,7 +144,7 @@ fn rank(args: &mut Args, txn: &Txn, out: &mut Reply, reverse: bool) -> Result<()
     }
     let with_score = args.flag("withscore");
     args.end()?;
-    let found = txn.zset(key)?.and_then(|zset| {
+    let found = zset::read(txn, key)?.and_then(|zset| {
         zset.rank(member).map(|(rank, score)| (if reverse { zset.count() - 1 - rank } else { rank }, score))
     });
     match (found, with_score) {
@@ -160,10 +163,12 @@ fn rank(args: &mut Args, txn: &Txn, out: &mut Reply, reverse: bool) -> Result<()
 pub fn zrandmember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
     if args.is_done() {
-        out.bulk_or_null(txn.zset(key)?.and_then(|zset| zset.nth(random::any(zset.count()))).map(|(member, _)| member));
+        out.bulk_or_null(
+            zset::read(txn, key)?.and_then(|zset| zset.nth(random::any(zset.count()))).map(|(member, _)| member),
+        );
         return Ok(());
     }
-    let (picks, zset) = (Picks::parse(args, "withscores")?, txn.zset(key)?);
+    let (picks, zset) = (Picks::parse(args, "withscores")?, zset::read(txn, key)?);
     picks.reply(zset.map_or(0, Zset::count), out, |index, out| {
         let (member, score) = zset.and_then(|zset| zset.nth(index)).unwrap_or_default();
         out.bulk(member);

@@ -7,7 +7,8 @@ use crate::command::{Args, Wait};
 use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::{Reply, Request};
-use crate::store::{Event, Kind, Txn};
+use crate::store::{Event, Txn};
+use crate::types::zset;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum End {
@@ -17,13 +18,13 @@ enum End {
 
 /// Removes and returns up to `count` members, if the key exists.
 fn take(txn: &mut Txn, key: &[u8], end: End, count: usize) -> Result<Option<Batch<f64>>> {
-    let Some(zset) = txn.zset(key)? else { return Ok(None) };
+    let Some(zset) = zset::read(txn, key)? else { return Ok(None) };
     let (ranks, event) = match end {
         End::Min => (0..count, Event::ZpopMin),
         End::Max => (zset.count().saturating_sub(count)..zset.count(), Event::ZpopMax),
     };
     let members: Batch<f64> = zset.range(ranks, end == End::Max).collect();
-    members.remove_from(txn, key, Kind::Zset, event)?;
+    members.remove_from(txn, key, zset::remove, event)?;
     Ok(Some(members))
 }
 

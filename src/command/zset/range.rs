@@ -7,7 +7,8 @@ use crate::command::Args;
 use crate::command::batch::Batch;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
-use crate::store::{Event, Kind, Txn, Zset};
+use crate::store::{Event, Txn};
+use crate::types::zset::{self, Zset};
 
 /// The arguments of ZRANGE and its kin.
 struct Query<'a> {
@@ -62,7 +63,7 @@ impl<'a> Query<'a> {
 
 fn list(args: &mut Args, txn: &Txn, out: &mut Reply, fixed: Option<(By, bool)>) -> Result<()> {
     let query = Query::parse(args, fixed, false)?;
-    match txn.zset(query.key)? {
+    match zset::read(txn, query.key)? {
         Some(zset) => {
             let ranks = query.ranks(zset);
             super::list(zset.range(ranks.clone(), query.reverse), ranks.len(), query.with_scores, out);
@@ -99,7 +100,7 @@ pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
     let members: Batch<f64> =
-        txn.zset(query.key)?.into_iter().flat_map(|zset| zset.range(query.ranks(zset), false)).collect();
+        zset::read(txn, query.key)?.into_iter().flat_map(|zset| zset.range(query.ranks(zset), false)).collect();
     out.count(members.store(txn, target, Event::ZrangeStore)?);
     Ok(())
 }
@@ -107,7 +108,7 @@ pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()
 /// Reads a key and the two ends of a range, and finds the ranks between them.
 fn locate<'a>(args: &mut Args<'a>, txn: &Txn, by: By) -> Result<(&'a [u8], Range<usize>)> {
     let (key, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?, false)?);
-    Ok((key, txn.zset(key)?.map_or(0..0, |zset| span.ranks(zset))))
+    Ok((key, zset::read(txn, key)?.map_or(0..0, |zset| span.ranks(zset))))
 }
 
 pub fn zcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -121,10 +122,10 @@ pub fn zlexcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> 
 fn remove(args: &mut Args, txn: &mut Txn, out: &mut Reply, by: By, event: Event) -> Result<()> {
     let (key, ranks) = locate(args, txn, by)?;
     out.count(ranks.len());
-    match txn.zset(key)?.filter(|_| !ranks.is_empty()) {
+    match zset::read(txn, key)?.filter(|_| !ranks.is_empty()) {
         // Deleting the key erases the same writes, without listing each member to the peers.
         Some(zset) if ranks.len() == zset.count() => _ = txn.delete(key, event),
-        Some(zset) => Batch::from_iter(zset.range(ranks, false)).remove_from(txn, key, Kind::Zset, event)?,
+        Some(zset) => Batch::from_iter(zset.range(ranks, false)).remove_from(txn, key, zset::remove, event)?,
         None => {}
     }
     Ok(())

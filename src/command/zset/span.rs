@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::number::{parse_f64_loosely, parse_i64};
-use crate::store::Zset;
+use crate::types::zset::Zset;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum By {

@@ -142,7 +142,7 @@ pub fn config_set(call: &mut Call, args: &mut Args) -> Result<()> {
 
 pub fn reset_statistics(call: &mut Call) {
     call.node.stats.reset();
-    call.node.store.expired_keys.store(0, std::sync::atomic::Ordering::Relaxed);
+    call.node.store.reset_expired_keys();
     call.out.ok();
 }
 

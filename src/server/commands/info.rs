@@ -152,7 +152,7 @@ fn stats(node: &Node, _: &Txn, text: &mut Text) {
     text.field("total_net_input_bytes", stats.total(|thread| &thread.bytes_in));
     text.field("total_net_output_bytes", stats.total(|thread| &thread.bytes_out));
     text.field("rejected_connections", stats.rejected_connections.get());
-    text.field("expired_keys", node.store.expired_keys.load(Ordering::Relaxed));
+    text.field("expired_keys", node.store.expired_keys());
     text.field("evicted_keys", 0);
     text.field("keyspace_hits", stats.total(|thread| &thread.hits));
     text.field("keyspace_misses", stats.total(|thread| &thread.misses));

@@ -11,7 +11,9 @@ use super::folder::{HEAD, MERGES, SEGMENTS, SNAPSHOT};
 use super::*;
 use crate::codec::Malformed;
 use crate::crdt::{MemberId, NodeName, Origin, Time};
-use crate::store::{Access, Event, Expiry, Layout, Slot, Txn};
+use crate::store::{Access, Event, Layout, Txn};
+use crate::types;
+use crate::types::string::{self, Expiry};
 
 const COUNTER: &[u8] = b"n";
 
@@ -20,7 +22,7 @@ fn options() -> Options {
 }
 
 fn new_store() -> Arc<Store> {
-    Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }))
+    Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }, types::ALL))
 }
 
 fn with_key<T>(store: &Store, key: &[u8], work: impl FnOnce(&mut Txn) -> T) -> T {
@@ -32,12 +34,12 @@ fn with_key<T>(store: &Store, key: &[u8], work: impl FnOnce(&mut Txn) -> T) -> T
 }
 
 fn increment(store: &Store) -> u64 {
-    with_key(store, COUNTER, |txn| txn.increment(COUNTER, Slot::String, 1).unwrap() as u64)
+    with_key(store, COUNTER, |txn| string::increment(txn, COUNTER, 1).unwrap() as u64)
 }
 
 fn count(store: &Store) -> u64 {
     let parse = |text: &[u8]| str::from_utf8(text).unwrap().parse().unwrap();
-    with_key(store, COUNTER, |txn| txn.string(COUNTER).unwrap().map_or(0, |text| parse(&text)))
+    with_key(store, COUNTER, |txn| string::read(txn, COUNTER).unwrap().map_or(0, |text| parse(&text)))
 }
 
 /// Feeds a store that has not begun with all that a cursor can read.
@@ -111,7 +113,7 @@ impl Node {
             fastrand::Rng::with_seed(number).fill(&mut value);
         }
         self.storage.writable()?;
-        with_key(&self.store, &key, |txn| txn.set_string(&key, &value, Expiry::Never, Event::Set));
+        with_key(&self.store, &key, |txn| string::set(txn, &key, &value, Expiry::Never, Event::Set));
         self.storage.flush()
     }
 

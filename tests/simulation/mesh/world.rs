@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use zmesh::crdt::MemberId;
 use zmesh::replication::{Fault, Output, Settings, Stage};
-use zmesh::store::{Access, Event, Expiry};
+use zmesh::store::{Access, Event};
+use zmesh::types::string::{self, Expiry};
 
 use super::applications::Applications;
 use super::frontier::Ledger;
@@ -238,7 +239,7 @@ impl<'t> World<'t> {
         self.oracle.op(&process.store, (&process.store.clock(), now), |_| {
             let mut txn = process.store.shared(now);
             txn.lock(15, [&b"ballast"[..]], Access::Write);
-            txn.set_string(b"ballast", &ballast, Expiry::Never, Event::Set);
+            string::set(&mut txn, b"ballast", &ballast, Expiry::Never, Event::Set);
         });
         process.reply();
     }

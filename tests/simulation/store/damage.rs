@@ -33,7 +33,7 @@ fn exercise(rng: &mut Rng, workload: &Workload, store: &Store) {
     for db in 0..DATABASES {
         let mut keys = Vec::new();
         txn.lock(db, [], Access::Read);
-        txn.for_each_key(|key, _| keys.push(key.to_vec()));
+        txn.walk().for_each_key(|key, _| keys.push(key.to_vec()));
         assert_eq!(txn.census(db).keys, keys.len());
         for key in &keys {
             txn.lock(db, [&key[..]], Access::Read);

@@ -3,9 +3,8 @@
 use fastrand::Rng;
 use zmesh::codec::{self, Malformed};
 use zmesh::crdt::{Clock, MemberId, NodeName, Origin, OriginId, Stamp, Time};
-use zmesh::store::{
-    Acknowledged, Capture, Checkpoint, Image, ImageBuilder, Layout, Op, Packing, Record, Store, Threshold,
-};
+use zmesh::store::{Acknowledged, Capture, Checkpoint, Image, Layout, Op, Record, Store, Threshold};
+use zmesh::types;
 
 use crate::seeds::{pair, pick, trace};
 
@@ -17,9 +16,11 @@ const FAR_AHEAD: Time = Time::HORIZON;
 
 /// A store that has not begun. With small thresholds a few members already make a table.
 pub fn empty_store(rng: &mut Rng) -> Store {
-    let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)) });
-    let threshold = Threshold { entries: pick(rng, &[0, 1, 2, 128]), value: pick(rng, &[8, 64]) };
-    store.set_packing(Packing { zset: threshold, hash: threshold, set: threshold, intset_entries: 0 });
+    let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)) }, types::ALL);
+    let threshold = Threshold { entries: pick(rng, &[0, 1, 2, 128]), value: pick(rng, &[8, 64]), integers: 0 };
+    for kind in [types::ZSET, types::HASH, types::SET] {
+        store.set_threshold(kind, threshold);
+    }
     store
 }
 
@@ -55,7 +56,7 @@ impl Snapshot {
     }
 
     pub fn image(&self, store: &Store) -> Result<Image, Malformed> {
-        let mut builder = ImageBuilder::new(store, &self.checkpoint)?;
+        let mut builder = store.image_builder(&self.checkpoint)?;
         self.chunks.iter().try_for_each(|chunk| builder.push(chunk))?;
         builder.finish()
     }

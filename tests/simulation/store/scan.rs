@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use zmesh::store::{Access, Event, Expiry, Store};
+use zmesh::store::{Access, Event, Store};
+use zmesh::types::string::{self, Expiry};
 
 use super::rig::{NOW, Rig};
 use crate::seeds::{self, pick};
@@ -12,7 +13,7 @@ fn put(store: &Store, key: &str, exists: bool) {
     let mut txn = store.shared(NOW);
     txn.lock(0, [key.as_bytes()], Access::Write);
     if exists {
-        txn.set_string(key.as_bytes(), b"", Expiry::Never, Event::Set);
+        string::set(&mut txn, key.as_bytes(), b"", Expiry::Never, Event::Set);
     } else {
         assert!(txn.delete(key.as_bytes(), Event::Del));
     }
@@ -32,7 +33,7 @@ fn a_scan_returns_every_key_that_stays_while_the_table_grows_and_shrinks() {
                 (passing.min(next)..passing.max(next)).for_each(|n| put(store, &format!("passes {n}"), next > passing));
                 passing = next;
             }
-            cursor = store.shared(NOW).scan(cursor, pick(rng, &[1, 10, 100]), |key, _| {
+            cursor = store.shared(NOW).walk().scan(cursor, pick(rng, &[1, 10, 100]), |key, _| {
                 let number = text(key).strip_prefix("passes ").map(|n| n.parse::<usize>().unwrap());
                 assert!(number.is_none_or(|number| number < passing), "a deleted key was returned");
                 returned.insert(text(key));

@@ -6,11 +6,11 @@ pub mod nodes;
 
 use zmesh::config::Sources;
 use zmesh::crdt::Time;
-use zmesh::crdt::document::Document;
 use zmesh::replication::{Now, Output};
 use zmesh::resp::{Limits, Requests};
 use zmesh::storage::MemoryDisk;
 use zmesh::store::Access;
+use zmesh::types::document::{self, Document, Form};
 
 use self::nodes::{NOW, assert_sound, linked, merge, open, run};
 
@@ -131,11 +131,11 @@ pub fn documents(input: &[u8]) {
     let (store, _storage) = open("a", &MemoryDisk::new()).unwrap();
     let mut txn = store.shared(NOW.wall);
     txn.lock(0, [&b"k"[..], b"copy"], Access::Write);
-    if txn.merge_document(b"k", document).is_ok() {
-        assert_eq!(txn.merge_document(b"k", Document::parse(input, NOW.wall.millis()).unwrap()), Ok(0));
-        if let Ok(Some(export)) = txn.export(b"k", false) {
+    if document::merge(&mut txn, b"k", document).is_ok() {
+        assert_eq!(document::merge(&mut txn, b"k", Document::parse(input, NOW.wall.millis()).unwrap()), Ok(0));
+        if let Ok(Some(export)) = document::export(&txn, b"k", Form::Own) {
             let again = Document::parse(&export.to_bytes(), NOW.wall.millis()).unwrap();
-            txn.merge_document(b"copy", again).unwrap();
+            document::merge(&mut txn, b"copy", again).unwrap();
         }
     }
 }

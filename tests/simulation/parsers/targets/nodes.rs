@@ -8,7 +8,8 @@ use zmesh::crdt::{MemberId, NodeName, Origin, Time};
 use zmesh::replication::{Hello, LinkId, Mesh, Now, Settings};
 use zmesh::resp::{OwnedRequest, Protocol, Reply, Request};
 use zmesh::storage::{MemoryDisk, Options, Storage, StorageError};
-use zmesh::store::{Access, DATABASES, ImageBuilder, Layout, Store};
+use zmesh::store::{Access, DATABASES, Layout, Store};
+use zmesh::types;
 
 pub const NOW: Now = Now { steady_ms: 0, wall: Time(1_700_000_000_000 << 12) };
 /// Of a string, and of a reply.
@@ -35,7 +36,7 @@ fn hello(name: &str) -> Hello {
 
 pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
     let (store, Hello { origin, member, .. }) =
-        (Arc::new(Store::new(Layout { shards: 2, seed: Some(1) })), hello(name));
+        (Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }, types::ALL)), hello(name));
     let options = Options { appendonly: true, fsync: Fsync::No, save: Vec::new(), backlog: 1 << 20, has_peers: true };
     let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
     store.set_max_string(MAX_BYTES);
@@ -89,7 +90,7 @@ pub fn assert_sound(store: &Store) {
     for db in 0..DATABASES {
         let (mut txn, mut keys) = (store.shared(NOW.wall), Vec::new());
         txn.lock(db, [], Access::Read);
-        txn.for_each_key(|key, _| keys.push(key.to_vec()));
+        txn.walk().for_each_key(|key, _| keys.push(key.to_vec()));
         drop(txn);
         for (key, line) in keys.iter().flat_map(|key| USES.split(';').map(move |line| (key, line))) {
             let words = line.split_whitespace().map(|word| if word == "K" { key } else { word.as_bytes() });
@@ -100,8 +101,8 @@ pub fn assert_sound(store: &Store) {
 }
 
 fn assert_loads(store: &Store) {
-    let (capture, copy) = (store.capture(), Store::new(Layout { shards: 2, seed: Some(2) }));
-    let mut image = ImageBuilder::new(&copy, capture.checkpoint()).unwrap();
+    let (capture, copy) = (store.capture(), Store::new(Layout { shards: 2, seed: Some(2) }, types::ALL));
+    let mut image = copy.image_builder(capture.checkpoint()).unwrap();
     capture.for_each_chunk(|chunk| image.push(chunk)).unwrap();
     copy.load(image.finish().unwrap());
     assert_eq!(copy.digest().0, store.digest().0);

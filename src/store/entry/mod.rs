@@ -1,0 +1,27 @@
+//! What one key holds, with no locks and no log.
+//!
+//! An [`Entry`] has a [`Part`] for each [`Kind`] of element in the key, and nearly always just one. All that is known
+//! here of a data type is what its [`DataType`] says.
+
+mod builder;
+mod explain;
+mod form;
+mod key;
+mod kind;
+mod part;
+mod records;
+mod schema;
+mod status;
+mod summary;
+mod sweep;
+
+pub use builder::PartBuilder;
+pub use explain::{LiveWrite, Standing};
+pub use form::{Entry, Parts};
+pub use key::Key;
+pub use kind::{DataType, Description, Existence, Kind, KindNumber, Threshold};
+pub use part::{Changes, Large, Part, PartRef, store_cell};
+pub use schema::{Schema, Types};
+pub use status::Status;
+pub use summary::{Seen, covers};
+pub use sweep::Sweep;

@@ -1,0 +1,173 @@
+//! A part: a key's elements of one kind, packed while they are few and in a table once they are many.
+//!
+//! Each element is a record whose value is its packed cell. One that users do not see, such as a marker, is hidden.
+
+use super::key::Key;
+use super::kind::Kind;
+use super::schema::Schema;
+use super::summary::Summary;
+use crate::collections::{Outcome, Pack, Table, View};
+use crate::crdt::Cell;
+use crate::tally;
+
+pub enum Part {
+    Pack(Kind, Pack),
+    Table(Kind, Box<Large>),
+}
+
+pub struct Large {
+    table: Table,
+    summary: Summary,
+    /// Kept only while a state merge is being prepared.
+    changes: Option<Changes>,
+}
+
+/// Members with their new cells, oldest first. An empty cell is gone.
+pub type Changes = Vec<(Key, Key)>;
+
+/// A part, borrowed from wherever its entry keeps it.
+#[derive(Clone, Copy)]
+pub struct PartRef<'a> {
+    pub kind: Kind,
+    pub view: View<'a>,
+    pub large: Option<&'a Large>,
+}
+
+impl<'a> PartRef<'a> {
+    #[inline]
+    pub(super) fn packed(kind: Kind, pack: &'a Pack) -> Self {
+        Self { kind, view: View::Pack(pack, kind.score()), large: None }
+    }
+
+    pub fn summary(self) -> Summary {
+        self.large.map_or_else(|| Summary::of(self.view), |large| large.summary.clone())
+    }
+}
+
+/// Writes a changed cell to `out`, and says what becomes of its record.
+#[inline]
+pub fn store_cell(kind: Kind, cell: &Cell, out: &mut Vec<u8>) -> Outcome {
+    if cell.is_empty() {
+        return Outcome::Delete;
+    }
+    cell.encode(out);
+    if kind.lists(cell) { Outcome::Listed } else { Outcome::Hidden }
+}
+
+impl Large {
+    pub(super) fn new(table: Table, summary: Summary) -> Box<Self> {
+        Box::new(Self { table, summary, changes: None })
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    /// Starts to keep the changes.
+    pub fn watch(&mut self) {
+        self.changes = Some(Changes::new());
+    }
+
+    /// The changes since the last call, if they are being kept.
+    pub fn take_changes(&mut self) -> Option<Changes> {
+        self.changes.as_mut().map(std::mem::take)
+    }
+}
+
+impl Part {
+    pub fn new(kind: Kind) -> Self {
+        Self::Pack(kind, Pack::new(kind.number().0))
+    }
+
+    /// A table with the records of a pack.
+    pub(super) fn unpacked(kind: Kind, pack: &Pack) -> Self {
+        Self::Table(kind, Large::new(Table::from_pack(pack, kind.score()), Summary::of(View::Pack(pack, None))))
+    }
+
+    #[inline]
+    pub fn borrowed(&self) -> PartRef<'_> {
+        match self {
+            Self::Pack(kind, pack) => PartRef::packed(*kind, pack),
+            Self::Table(kind, large) => PartRef { kind: *kind, view: View::Table(&large.table), large: Some(large) },
+        }
+    }
+
+    #[inline]
+    pub fn view(&self) -> View<'_> {
+        self.borrowed().view
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Pack(kind, _) | Self::Table(kind, _) => *kind,
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.view().total() == 0
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.borrowed().summary()
+    }
+
+    /// Stops keeping the changes, and returns the last ones if it was.
+    pub fn unwatch(&mut self) -> Option<Changes> {
+        match self {
+            Self::Pack(..) => None,
+            Self::Table(_, large) => large.changes.take(),
+        }
+    }
+
+    /// Changes one record. `change` gets its cell, and writes the new one to its second argument.
+    #[inline]
+    pub fn update(
+        &mut self,
+        member: &[u8],
+        schema: &Schema,
+        scratch: &mut Vec<u8>,
+        change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
+    ) {
+        match self {
+            Self::Pack(kind, pack) => {
+                if update_pack(pack, *kind, member, schema, scratch, change) {
+                    *self = Self::unpacked(*kind, pack);
+                }
+            }
+            Self::Table(_, large) => large.table.update(member, scratch, |old, out| {
+                let outcome = change(old, out);
+                large.summary.include(out, old.unwrap_or_default());
+                if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
+                    tally::for_transit(|| changes.push((member.into(), out[..].into())));
+                }
+                outcome
+            }),
+        }
+    }
+}
+
+/// As [`Part::update`]. Returns whether the pack must now become a table.
+#[inline]
+pub(super) fn update_pack(
+    pack: &mut Pack,
+    kind: Kind,
+    member: &[u8],
+    schema: &Schema,
+    scratch: &mut Vec<u8>,
+    change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
+) -> bool {
+    let mut is_stored = false;
+    pack.update(kind.score(), member, scratch, |old, out| {
+        let outcome = change(old, out);
+        is_stored = matches!(outcome, Outcome::Listed | Outcome::Hidden);
+        outcome
+    });
+    is_stored && schema.is_outgrown(kind, pack, member, scratch)
+}

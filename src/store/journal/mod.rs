@@ -1,0 +1,295 @@
+//! Ops, and the journal: the node's clock and members, and the log records that wait to be written.
+//!
+//! One short lock covers all of these, so the records made so far always add up to exactly the clock.
+
+mod checkpoint;
+mod marker;
+mod op;
+mod times;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+pub use checkpoint::Checkpoint;
+pub use marker::{Marker, Runs, Site};
+pub use op::{Op, Wanted, Write};
+pub use times::Turn;
+
+use self::times::Times;
+use crate::codec::{self, Malformed};
+use crate::crdt::members::{Motion, VERSION};
+use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};
+
+/// One large op must not leave a large buffer behind.
+const MAX_IDLE_BYTES: usize = 4 << 20;
+
+/// One entry of the log.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Record<'a> {
+    #[serde(borrow)]
+    Op(Op<'a>),
+    /// Gives an origin its number, before anything uses it.
+    Origin(OriginId, Origin),
+    /// A peer's snapshot, kept as numbered file, was merged here. It had this clock.
+    Merge { file: u64, clock: Clock },
+}
+
+/// Who this node writes as.
+#[derive(Clone, Debug)]
+pub struct Writer {
+    pub id: OriginId,
+    pub origin: Origin,
+    pub member: MemberId,
+}
+
+/// An op that has been applied, with this node's origin numbers.
+pub struct Applied<'a> {
+    pub origin: OriginId,
+    pub first: Time,
+    pub last: Time,
+    pub body: &'a [u8],
+}
+
+/// What an op does beyond its keys. It takes effect when the op is logged.
+#[derive(Default)]
+pub struct Aftermath {
+    pub markers: Vec<Marker>,
+    pub motions: Vec<Motion>,
+}
+
+/// What a state merge brings beside its keys.
+pub struct Merged<'a> {
+    /// The number of the file that holds the snapshot.
+    pub file: u64,
+    pub clock: &'a Clock,
+    pub members: &'a Members,
+    pub markers: Vec<Marker>,
+}
+
+pub struct Journal {
+    book: CachePadded<Book>,
+    times: Times,
+    writer: OnceLock<Writer>,
+    /// The version that the mesh writes, to be read without the lock.
+    version: AtomicU32,
+    version_known: AtomicU32,
+}
+
+#[derive(Default)]
+struct Book {
+    state: Mutex<State>,
+    /// The length of `records`, to be read without the lock.
+    pending: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    records: Vec<u8>,
+    /// Off during recovery, whose records come from the log.
+    logging: bool,
+    clock: Clock,
+    members: Members,
+    /// Markers made since they were last handed on. The clock covers their cuts.
+    markers: Vec<Marker>,
+    changes: u64,
+    /// This node's last op, and each origin that has moved on since, with repeats. That op comes after all the others.
+    recent: Vec<OriginId>,
+}
+
+impl State {
+    /// Notes that the clock has moved on for another origin.
+    #[inline]
+    fn note_recent(&mut self, origin: OriginId) {
+        if !self.recent.iter().rev().take(8).any(|&known| known == origin) {
+            if self.recent.len() == self.recent.capacity() {
+                self.recent.sort_unstable();
+                self.recent.dedup();
+                self.recent.reserve(self.recent.len() + 8);
+            }
+            self.recent.push(origin);
+        }
+    }
+
+    fn checkpoint(&self, origins: &Origins) -> Checkpoint {
+        Checkpoint { origins: origins.list_from(0), clock: self.clock.clone(), members: self.members.clone() }
+    }
+}
+
+impl Book {
+    #[inline]
+    fn log(&self, state: &mut State, record: &Record) {
+        if state.logging {
+            codec::encode(record, &mut state.records);
+            self.pending.store(state.records.len(), Ordering::Release);
+        }
+    }
+
+    fn drain(&self, state: &mut State, buffer: &mut Vec<u8>) {
+        if buffer.is_empty() {
+            std::mem::swap(buffer, &mut state.records);
+        } else {
+            buffer.append(&mut state.records);
+            state.records.shrink_to(MAX_IDLE_BYTES);
+        }
+        self.pending.store(0, Ordering::Release);
+    }
+}
+
+impl Default for Journal {
+    fn default() -> Self {
+        Self {
+            book: CachePadded::default(),
+            times: Times::default(),
+            writer: OnceLock::new(),
+            version: AtomicU32::new(1),
+            version_known: AtomicU32::new(VERSION),
+        }
+    }
+}
+
+impl Journal {
+    /// Ends recovery. From here on every change is logged.
+    pub fn begin(&self, origins: &Origins, origin: Origin, member: MemberId) -> Result<(), Malformed> {
+        self.book.state.lock().logging = true;
+        let id = self.intern(origins, &origin)?;
+        self.writer.set(Writer { id, origin, member }).expect("a store begins once");
+        Ok(())
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.writer.get().is_some()
+    }
+
+    #[inline]
+    pub fn writer(&self) -> &Writer {
+        self.writer.get().expect("a store writes only once it has begun")
+    }
+
+    #[inline]
+    pub fn times(&self) -> &Times {
+        &self.times
+    }
+
+    #[inline]
+    pub fn version(&self) -> u32 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    pub fn version_known(&self) -> u32 {
+        self.version_known.load(Ordering::Relaxed)
+    }
+
+    pub fn pose_as(&self, version: u32) {
+        self.version_known.store(version, Ordering::Relaxed);
+    }
+
+    /// Logs an op, and advances the clock over it. Its shards must still be locked.
+    #[inline]
+    pub fn record(&self, Applied { origin, first, last, body }: Applied, aftermath: &mut Aftermath) {
+        let state = &mut *self.book.state.lock();
+        let op = Op { origin, gap: first.0 - state.clock.get(origin).0, span: last.0 - first.0, body };
+        self.book.log(state, &Record::Op(op));
+        state.clock.advance(Stamp { origin, time: last });
+        state.changes += op.span + 1;
+        if !aftermath.markers.is_empty() {
+            state.markers.append(&mut aftermath.markers);
+        }
+        if self.writer.get().is_some_and(|me| me.id == origin) {
+            state.recent.clear();
+        }
+        state.note_recent(origin);
+        if !aftermath.motions.is_empty() {
+            state.members.apply(aftermath.motions.drain(..));
+            self.version.store(state.members.version(), Ordering::Release);
+        }
+    }
+
+    /// Logs a state merge, and moves the clock and the members on by the snapshot's. Before anyone can see that,
+    /// `hand_out` gets the clock as it was.
+    pub fn record_merge(&self, Merged { file, clock, members, mut markers }: Merged, hand_out: impl FnOnce(Clock)) {
+        let state = &mut *self.book.state.lock();
+        self.book.log(state, &Record::Merge { file, clock: clock.clone() });
+        let before = state.clock.clone();
+        for stamp in clock.stamps() {
+            self.times.observe(stamp.time);
+            if !state.clock.has(stamp) {
+                state.clock.advance(stamp);
+                state.note_recent(stamp.origin);
+            }
+        }
+        state.members.merge(members);
+        self.version.store(state.members.version(), Ordering::Release);
+        state.markers.append(&mut markers);
+        state.changes += 1;
+        hand_out(before);
+    }
+
+    pub fn latest_writes(&self) -> Vec<Stamp> {
+        let state = &mut *self.book.state.lock();
+        state.recent.sort_unstable();
+        state.recent.dedup();
+        state.recent.iter().map(|&origin| Stamp { origin, time: state.clock.get(origin) }).collect()
+    }
+
+    /// The origin's number here. A new one is logged.
+    pub fn intern(&self, origins: &Origins, origin: &Origin) -> Result<OriginId, Malformed> {
+        let state = &mut *self.book.state.lock();
+        let (id, is_new) = origins.intern(origin)?;
+        if is_new {
+            self.book.log(state, &Record::Origin(id, origin.clone()));
+        }
+        Ok(id)
+    }
+
+    #[inline]
+    pub fn pending_bytes(&self) -> usize {
+        self.book.pending.load(Ordering::Acquire)
+    }
+
+    pub fn drain(&self, buffer: &mut Vec<u8>) -> Clock {
+        let state = &mut *self.book.state.lock();
+        self.book.drain(state, buffer);
+        state.clock.clone()
+    }
+
+    pub fn drain_and_checkpoint(&self, origins: &Origins, buffer: &mut Vec<u8>) -> Checkpoint {
+        let state = &mut *self.book.state.lock();
+        self.book.drain(state, buffer);
+        state.checkpoint(origins)
+    }
+
+    pub fn checkpoint(&self, origins: &Origins) -> Checkpoint {
+        self.book.state.lock().checkpoint(origins)
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.book.state.lock().clock.clone()
+    }
+
+    #[inline]
+    pub fn time_of(&self, origin: OriginId) -> Time {
+        self.book.state.lock().clock.get(origin)
+    }
+
+    pub fn members(&self) -> Members {
+        self.book.state.lock().members.clone()
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.book.state.lock().changes
+    }
+
+    /// Hands on the markers made since the last call. The clock covers their cuts from then on.
+    pub fn take_markers(&self) -> Vec<Marker> {
+        std::mem::take(&mut self.book.state.lock().markers)
+    }
+
+    /// How many runs those stand for.
+    pub fn count_markers(&self) -> usize {
+        self.book.state.lock().markers.iter().map(|marker| marker.runs.count).sum()
+    }
+}

@@ -1,0 +1,127 @@
+//! An op: all that one command, transaction or script did. It is applied on every node whole or not at all.
+//!
+//! The body is a sequence of [`Write`]s. Each but `Key` takes the next time after the op's first, so that writes to
+//! one element within an op are ordered like any others.
+
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, Malformed};
+use crate::crdt::members::{Join, Motion};
+use crate::crdt::{Change, Clock, MemberId, OriginId, Origins, Stamp, Time};
+use crate::store::entry::{KindNumber, Seen, Sweep};
+use crate::store::event::Event;
+
+/// An op as the log and the links carry it. Its times count from the previous op of its origin in the same stream, so
+/// an op cannot be read as following any other.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Op<'a> {
+    pub origin: OriginId,
+    /// From the previous op's last time to this one's first.
+    pub gap: u64,
+    /// From its first time to its last.
+    pub span: u64,
+    #[serde(with = "serde_bytes")]
+    pub body: &'a [u8],
+}
+
+/// What a command or an op will look up.
+#[derive(Clone, Copy)]
+pub struct Wanted<'k> {
+    pub db: u8,
+    pub key: &'k [u8],
+    pub member: Option<&'k [u8]>,
+}
+
+impl<'a> Op<'a> {
+    /// What its first write is to, read without the rest of that write.
+    #[inline]
+    pub fn first_target(&self) -> Option<Wanted<'a>> {
+        /// How the first two kinds of [`Write`] begin.
+        #[derive(Deserialize)]
+        enum Head<'a> {
+            Key(u8, u32, &'a [u8]),
+            Element(u32, &'a [u8]),
+        }
+        let mut body = self.body;
+        let Ok(Head::Key(db, _event, key)) = codec::take(&mut body) else { return None };
+        let member = if let Ok(Head::Element(_kind, member)) = codec::take(&mut body) { Some(member) } else { None };
+        Some(Wanted { db, key, member })
+    }
+
+    /// Its first and last times, given the last time of its origin's previous op.
+    #[inline]
+    pub fn times(&self, previous: Time) -> Result<(Time, Time), Malformed> {
+        let first = previous.0.saturating_add(self.gap);
+        let last = Time(first.saturating_add(self.span));
+        if self.gap > 0 && last < Time::END {
+            Ok((Time(first), last))
+        } else {
+            Err(Malformed("an op's time is impossible"))
+        }
+    }
+
+    /// Moves a stream's clock past this op, and returns the last time of its origin's previous one.
+    #[inline]
+    pub fn advance(&self, clock: &mut Clock) -> Result<Time, Malformed> {
+        let previous = clock.get(self.origin);
+        clock.advance(Stamp { origin: self.origin, time: self.times(previous)?.1 });
+        Ok(previous)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Write<'a> {
+    /// Names the key of the writes that follow.
+    Key {
+        db: u8,
+        event: Event,
+        #[serde(with = "serde_bytes")]
+        key: &'a [u8],
+    },
+    /// The change's times are given as distances before this write's.
+    Element {
+        kind: KindNumber,
+        #[serde(with = "serde_bytes")]
+        member: &'a [u8],
+        #[serde(borrow)]
+        change: Change<'a>,
+    },
+    /// Erases all elements of one kind.
+    Sweep {
+        kind: KindNumber,
+        #[serde(borrow)]
+        sweep: Sweep<'a>,
+    },
+    /// A sweep of every key in a database, which lists no runs.
+    Flush {
+        db: u8,
+        seen: Seen,
+    },
+    /// The op's origin is a member, and its node has this id. The join ranks by its time.
+    Join(MemberId),
+    Forget(MemberId),
+    /// The mesh writes this version from now on. Version 1 has nothing from here on.
+    MoveOn(u32),
+    /// A join with a rank of its own, by a node that knows versions up to this.
+    Enter {
+        id: MemberId,
+        rank: u64,
+        version: u32,
+        is_twin: bool,
+    },
+}
+
+impl Write<'_> {
+    /// What it does to the members.
+    pub fn motion(&self, stamp: Stamp, origins: &Origins) -> Option<Motion> {
+        let join = |id, rank, version| Join { rank, origin: origins.get(stamp.origin), id, version };
+        Some(match *self {
+            Self::Join(id) => Motion::Join(join(id, stamp.time.0, 1)),
+            Self::Enter { id, rank, version, is_twin: false } => Motion::Join(join(id, rank, version)),
+            Self::Enter { id, rank, version, is_twin: true } => Motion::JoinAsTwin(join(id, rank, version)),
+            Self::Forget(id) => Motion::Forget(id),
+            Self::MoveOn(version) => Motion::MoveOn(version),
+            Self::Key { .. } | Self::Element { .. } | Self::Sweep { .. } | Self::Flush { .. } => return None,
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! When the keys of one shard need looking at. It lists each key by a part of its hash, which is enough to find the
+//! key in the shard's table and a fraction of the size of its name.
+
+use crate::collections::SortedList;
+use crate::store::entry::Status;
+
+/// The table takes a key's tag from the top of its hash, and its position from the bottom.
+const TAG_BITS: u32 = 7;
+const POSITION_MASK: u32 = u32::MAX >> TAG_BITS;
+/// Later times are listed as this one, which is past the year 6000.
+const LAST_MS: u64 = (1 << 47) - 1;
+
+/// A time, whether the key has data, and the key's hash in brief. The bytes sort in that order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Due([u16; 5]);
+
+impl Due {
+    fn new(time_ms: u64, has_data: bool, hash: u64) -> Self {
+        let time = time_ms.min(LAST_MS) << 1 | u64::from(has_data);
+        let brief = (hash >> 32) as u32 & !POSITION_MASK | hash as u32 & POSITION_MASK;
+        Self([(time >> 32) as u16, (time >> 16) as u16, time as u16, (brief >> 16) as u16, brief as u16])
+    }
+
+    pub fn time_ms(self) -> u64 {
+        self.0[..3].iter().fold(0, |time, &part| time << 16 | u64::from(part)) >> 1
+    }
+
+    fn has_data(self) -> bool {
+        self.0[2] & 1 == 1
+    }
+
+    /// A hash by which the table's search passes the key.
+    pub fn probe(self) -> u64 {
+        let brief = u32::from(self.0[3]) << 16 | u32::from(self.0[4]);
+        u64::from(brief & !POSITION_MASK) << 32 | u64::from(brief & POSITION_MASK)
+    }
+
+    /// How a key with this status is listed for its deadline.
+    pub fn of_deadline(status: Status, hash: u64) -> Option<Self> {
+        status.deadline.map(|deadline| Self::new(deadline, status.kind.is_some(), hash))
+    }
+
+    /// How it is listed for its void expiries.
+    pub fn of_void(status: Status, hash: u64) -> Option<Self> {
+        status.void_ms.map(|void_ms| Self::new(void_ms, false, hash))
+    }
+}
+
+/// How a key is listed, given its status and hash.
+pub type Listing = fn(Status, u64) -> Option<Due>;
+
+/// A list that is gone through again and again, a little at a time.
+#[derive(Default)]
+pub struct Round {
+    list: SortedList<Due>,
+    last: Option<Due>,
+    /// How many more steps this round has. Without a limit, it would follow new arrivals and never begin again.
+    left: usize,
+}
+
+impl Round {
+    /// Its next entry whose time is before `end_ms`. After the last it gives `None` once.
+    pub fn next(&mut self, end_ms: u64) -> Option<Due> {
+        if self.last.is_none() {
+            self.left = self.list.len();
+        }
+        self.last = self.list.iter_after(self.last).next().filter(|due| self.left > 0 && due.time_ms() < end_ms);
+        self.left = self.left.saturating_sub(1);
+        self.last
+    }
+}
+
+#[derive(Default)]
+pub struct Agenda {
+    /// Deadlines that have yet to be dealt with.
+    coming: SortedList<Due>,
+    /// Keys that were due, and had to be kept for some member.
+    pub kept: Round,
+    /// Keys that have a void expiry.
+    pub void: Round,
+}
+
+impl Agenda {
+    #[inline]
+    pub fn update(&mut self, hash: u64, before: Status, after: Status) {
+        let (old, new) = (Due::of_deadline(before, hash), Due::of_deadline(after, hash));
+        if old != new {
+            if let Some(due) = old
+                && !self.coming.remove(due)
+            {
+                self.kept.list.remove(due);
+            }
+            if let Some(due) = new {
+                self.coming.insert(due);
+            }
+        }
+        if before.void_ms != after.void_ms {
+            if let Some(due) = Due::of_void(before, hash) {
+                self.void.list.remove(due);
+            }
+            if let Some(due) = Due::of_void(after, hash) {
+                self.void.list.insert(due);
+            }
+        }
+    }
+
+    /// The first deadline that has yet to be dealt with, if it is before `end_ms`.
+    pub fn first(&self, end_ms: u64) -> Option<Due> {
+        self.coming.iter_after(None).next().filter(|due| due.time_ms() < end_ms)
+    }
+
+    /// Moves a deadline out of the way of later ones.
+    pub fn keep(&mut self, due: Due) {
+        if self.coming.remove(due) {
+            self.kept.list.insert(due);
+        }
+    }
+
+    /// Whether there is nothing to look at, given that deadlines are dealt with up to `end_ms`.
+    pub fn is_idle(&self, end_ms: u64) -> bool {
+        self.first(end_ms).is_none() && self.kept.list.len() + self.void.list.len() == 0
+    }
+
+    /// How many keys have data and a deadline before `now_ms`.
+    pub fn count_expired(&self, now_ms: u64) -> usize {
+        let count = |list: &SortedList<Due>| {
+            list.iter_after(None).take_while(|due| due.time_ms() < now_ms).filter(|due| due.has_data()).count()
+        };
+        count(&self.coming) + count(&self.kept.list)
+    }
+}

@@ -1,0 +1,218 @@
+//! The databases, their shards and the locks on them.
+//!
+//! A database is one DashMap, made at first use. An op locks several shards at once, which DashMap's own methods cannot
+//! do, so the shard locks are taken here. Whoever holds one has passed the *gate*, which is shared by ordinary commands
+//! and exclusive for those that need the whole store to stand still.
+
+mod agenda;
+mod duty;
+mod locked;
+mod place;
+mod shard;
+mod walk;
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use ahash::RandomState;
+use crossbeam_utils::CachePadded;
+use dashmap::{DashMap, SharedValue};
+use hashbrown::raw::RawTable;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+pub use agenda::{Agenda, Due, Listing, Round};
+pub use locked::Locked;
+pub use place::{Place, ShardId};
+pub use shard::{Access, Modified, Presence, Shard};
+pub use walk::{Census, Walk};
+
+use super::entry::{Entry, Key, Schema};
+use super::event::Observer;
+use crate::collections::{prefetch_address, prefetch_for_write};
+
+/// The number of databases.
+pub const DATABASES: u8 = 16;
+
+/// How a store is laid out. Nothing that is stored or sent depends on it.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    /// Shards in each database: a power of two, from 2 to 4,096.
+    pub shards: usize,
+    /// Keys the hashing of users' keys. Only a simulation, which must replay exactly, gives one.
+    pub seed: Option<u64>,
+}
+
+impl Default for Layout {
+    fn default() -> Self {
+        Self { shards: 256, seed: None }
+    }
+}
+
+/// How the gate is passed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Shared,
+    Exclusive,
+}
+
+pub enum GateGuard<'s> {
+    Shared { _guard: RwLockReadGuard<'s, ()> },
+    Exclusive { _guard: RwLockWriteGuard<'s, ()> },
+}
+
+/// One shard's share of work on the whole store. See [`duty`].
+pub trait Duty: Send {
+    /// Whether it changes keys, so that readers too must wait for it.
+    fn changes_keys(&self) -> bool;
+    fn run(self: Box<Self>, shard: &mut Shard);
+}
+
+type Slots = RawTable<(Key, SharedValue<Entry>)>;
+
+/// What is kept beside each shard's table. What every access reads or writes comes first, in one cache line.
+#[derive(Default)]
+#[repr(C, align(64))]
+struct Side {
+    has_duties: AtomicBool,
+    /// Whether one of the duties changes keys.
+    has_changes: AtomicBool,
+    /// Keys that have data, expired or not.
+    keys: AtomicUsize,
+    /// Those of them that have an expiry.
+    expiring: AtomicUsize,
+    agenda: Mutex<Agenda>,
+    duties: Mutex<VecDeque<Box<dyn Duty>>>,
+}
+
+struct Database {
+    map: DashMap<Key, Entry, RandomState>,
+    sides: Box<[Side]>,
+}
+
+pub struct Keyspace {
+    gate: CachePadded<RwLock<()>>,
+    hasher: RandomState,
+    shards: usize,
+    databases: [OnceLock<Database>; DATABASES as usize],
+    /// How many duties wait in all shards.
+    duties: AtomicUsize,
+    schema: Schema,
+    observer: OnceLock<Arc<dyn Observer>>,
+}
+
+impl Keyspace {
+    pub fn new(layout: Layout, schema: Schema) -> Self {
+        Self {
+            gate: CachePadded::default(),
+            hasher: layout.seed.map_or_else(RandomState::new, |seed| RandomState::with_seeds(seed, 1, 2, 3)),
+            shards: layout.shards,
+            databases: Default::default(),
+            duties: AtomicUsize::default(),
+            schema,
+            observer: OnceLock::new(),
+        }
+    }
+
+    #[inline]
+    pub fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    /// Only the first call counts.
+    pub fn set_observer(&self, observer: Arc<dyn Observer>) {
+        self.observer.get_or_init(|| observer);
+    }
+
+    /// The observer, if anyone listens now. Ask while the key's shard is locked.
+    #[inline]
+    pub fn observer(&self) -> Option<&dyn Observer> {
+        self.observer.get().map(Arc::as_ref).filter(|observer| observer.is_listening())
+    }
+
+    #[inline]
+    pub fn pass(&self, gate: Gate) -> GateGuard<'_> {
+        match gate {
+            Gate::Shared => GateGuard::Shared { _guard: self.gate.read() },
+            Gate::Exclusive => GateGuard::Exclusive { _guard: self.gate.write() },
+        }
+    }
+
+    /// As [`Self::pass`], unless the gate stays shut for `patience`.
+    #[inline]
+    pub fn try_pass(&self, gate: Gate, patience: Duration) -> Option<GateGuard<'_>> {
+        Some(match gate {
+            Gate::Shared => GateGuard::Shared { _guard: self.gate.try_read_for(patience)? },
+            Gate::Exclusive => GateGuard::Exclusive { _guard: self.gate.try_write_for(patience)? },
+        })
+    }
+
+    #[inline]
+    fn database(&self, db: u8) -> &Database {
+        self.databases[usize::from(db)].get_or_init(|| Database {
+            map: DashMap::with_hasher_and_shard_amount(self.hasher.clone(), self.shards),
+            sides: (0..self.shards).map(|_| Side::default()).collect(),
+        })
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.hasher.hash_one(key)
+    }
+
+    #[inline]
+    pub fn place<'k>(&self, db: u8, key: &'k [u8]) -> Place<'k> {
+        let hash = self.hash(key);
+        Place { key, hash, shard: ShardId { db, index: self.database(db).map.determine_shard(hash as usize) as u16 } }
+    }
+
+    #[inline]
+    fn shard(&self, id: ShardId) -> (&dashmap::RwLock<Slots>, &Side) {
+        let (database, index) = (self.database(id.db), usize::from(id.index));
+        (&database.map.shards()[index], &database.sides[index])
+    }
+
+    fn side(&self, id: ShardId) -> &Side {
+        &self.database(id.db).sides[usize::from(id.index)]
+    }
+
+    /// Starts loading what it takes to lock a shard.
+    #[inline]
+    pub fn prefetch_lock(&self, id: ShardId) {
+        let (lock, side) = self.shard(id);
+        prefetch_for_write(lock);
+        prefetch_address(side);
+    }
+
+    pub fn agenda(&self, id: ShardId) -> &Mutex<Agenda> {
+        &self.side(id).agenda
+    }
+
+    /// How many keys of a shard had data a moment ago, expired or not. It takes no lock.
+    pub fn keys_in(&self, id: ShardId) -> usize {
+        self.side(id).keys.load(Ordering::Relaxed)
+    }
+
+    pub fn has_expired_keys(&self, now_ms: u64) -> bool {
+        self.used_shards().into_iter().any(|id| self.agenda(id).lock().count_expired(now_ms) > 0)
+    }
+
+    pub fn estimate_keys(&self, now_ms: u64) -> usize {
+        let unexpired = |id| self.keys_in(id).saturating_sub(self.agenda(id).lock().count_expired(now_ms));
+        self.used_shards().into_iter().map(unexpired).sum()
+    }
+
+    pub fn is_used(&self, db: u8) -> bool {
+        self.databases[usize::from(db)].get().is_some()
+    }
+
+    pub fn shards_of(&self, db: u8) -> impl ExactSizeIterator<Item = ShardId> + Clone + use<> {
+        (0..self.shards as u16).map(move |index| ShardId { db, index })
+    }
+
+    /// The shards of every database that has been used.
+    pub fn used_shards(&self) -> Vec<ShardId> {
+        (0..DATABASES).filter(|&db| self.is_used(db)).flat_map(|db| self.shards_of(db)).collect()
+    }
+}

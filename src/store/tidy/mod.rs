@@ -1,0 +1,7 @@
+//! Letting go of what no member can need any more: expired keys, and markers.
+
+mod expiry;
+mod markers;
+
+pub use expiry::erase_expired;
+pub use markers::{Acknowledged, Awaited, Markers};

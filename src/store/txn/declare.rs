@@ -1,0 +1,37 @@
+//! Writes to a key whose kind is declared, and so outlasts its elements. See [`Kind::DECLARATION`].
+
+use super::Txn;
+use super::apply::Element;
+use super::draft::Intent;
+use crate::crdt::Cell;
+use crate::store::entry::Kind;
+use crate::store::event::Event;
+use crate::store::keyspace::Place;
+
+impl Txn<'_> {
+    /// Makes the key one of this kind, or says so again, by an assign or a reassign. Every write to such a key starts
+    /// with this.
+    pub fn declare(&mut self, place: Place, kind: Kind, event: Event, intent: Intent) {
+        let before = self.clear_the_way(place, kind, event);
+        let declaration = Element { place, kind: Kind::DECLARATION, member: &[kind.number().0] };
+        if !self.has_assigned(declaration) {
+            self.payload.clear();
+            self.write(declaration, event, intent);
+        }
+        self.record_write(place, event, before);
+        self.keep_deadline(place, event, before);
+    }
+
+    /// Writes to an element of a key that this command has declared.
+    pub fn write_declared(&mut self, element: Element, event: Event, intent: Intent, payload: Vec<u8>) {
+        self.payload = payload;
+        self.write(element, event, intent);
+    }
+
+    /// Whether the element holds an assign of this very op.
+    fn has_assigned(&self, element: Element) -> bool {
+        let packed = self.entry(element.place).and_then(|entry| entry.view(element.kind)?.get(element.member));
+        let (me, cell) = (self.me(), Cell::decode(packed.unwrap_or_default()));
+        cell.assigns.iter().any(|assign| assign.stamp.origin == me && self.draft.contains(assign.stamp.time))
+    }
+}

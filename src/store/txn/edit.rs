@@ -1,0 +1,186 @@
+//! How this node's commands become writes on elements.
+//!
+//! Besides its own element, a write erases what its node has seen and users no longer do: an expired key's data, the
+//! other types of a key that has several, and the records of a key that it creates or empties.
+
+use super::Txn;
+use super::apply::Element;
+use super::draft::{Intent, Planned};
+use super::lifetime::Found;
+use crate::collections::Outcome;
+use crate::crdt::{Cell, Change};
+use crate::error::{Error, Result};
+use crate::store::entry::{Entry, Kind};
+use crate::store::event::Event;
+use crate::store::keyspace::{Modified, Place, Presence};
+
+/// How much of its key a write takes over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Its element. It fails if the key shows another type.
+    Element,
+    /// The key's value, of whatever type. The key lives on.
+    Value,
+    /// The whole key. The write says itself how long that lives.
+    Key,
+}
+
+/// What an edit of a plain key found, and what it did.
+struct Edited {
+    before: Found,
+    intent: Result<Option<Intent>>,
+}
+
+impl Txn<'_> {
+    /// Lets `decide` see an element as users do and choose a write to it, whose payload it appends to its second
+    /// argument. It is called at most once. `event` names the keyspace notification; consecutive writes to one key with
+    /// one event are announced once.
+    #[inline]
+    pub fn edit(
+        &mut self,
+        element: Element,
+        event: Event,
+        reach: Reach,
+        mut decide: impl FnMut(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
+    ) -> Result<()> {
+        let (Element { place, kind, member }, now_ms, schema) = (element, self.now_ms(), self.schema());
+        let Self { locked, draft, applier, payload, .. } = self;
+        payload.clear();
+        let is_single = draft.take_promise();
+        // Most keys need nothing erased first, and then one lookup serves to read and to write.
+        let Modified { result, presence } = locked.get_mut(place.shard).modify(place, kind, |entry| {
+            let status = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms))?;
+            if reach == Reach::Key && entry.has_records() {
+                return None;
+            }
+            let mut decided = Ok(None);
+            entry.update(kind, member, schema, &mut applier.cell, |old, out| {
+                let mut cell = Cell::default();
+                cell.fill(old.unwrap_or_default());
+                decided = decide(&cell, payload);
+                let Ok(Some(intent)) = decided else { return Outcome::Keep };
+                let aftermath = &mut applier.aftermath;
+                let outcome = draft.write(Planned { element, event, intent, payload }, &mut cell, aftermath, out);
+                // In any other case a record of the key's life may follow.
+                if is_single && status.kind.is_some() && status.deadline.is_none() && outcome == Outcome::Listed {
+                    draft.log_early(aftermath);
+                }
+                outcome
+            });
+            let before = if status.kind.is_some() { Found::Key { deadline: status.deadline } } else { Found::Nothing };
+            Some(Edited { before, intent: decided })
+        });
+        let Some(Edited { before, intent }) = result else { return self.edit_mixed(element, event, reach, decide) };
+        let Some(intent) = intent? else { return Ok(()) };
+        if intent.is_news() {
+            self.draft.note(presence);
+        }
+        match (intent, reach) {
+            (Intent::Remove, _) if !presence.exists => self.bury(place, event),
+            (Intent::Remove, _) | (_, Reach::Key) => {}
+            (_, Reach::Element) => self.record_write(place, event, before),
+            (_, Reach::Value) => {
+                self.record_write(place, event, before);
+                self.keep_deadline(place, event, before);
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes an element, and returns whether it was there.
+    #[inline]
+    pub fn remove(&mut self, element: Element, event: Event) -> Result<bool> {
+        let mut existed = false;
+        self.edit(element, event, Reach::Element, |cell, _| {
+            existed = cell.is_live();
+            Ok(existed.then_some(Intent::Remove))
+        })?;
+        Ok(existed)
+    }
+
+    #[cold]
+    fn edit_mixed(
+        &mut self,
+        element: Element,
+        event: Event,
+        reach: Reach,
+        decide: impl FnOnce(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
+    ) -> Result<()> {
+        let Element { place, kind, member } = element;
+        let mut payload = std::mem::take(&mut self.payload);
+        let old = match self.shown(place) {
+            Some(shown) if shown.kind == kind => shown.view().and_then(|view| view.get_any(member)),
+            Some(_) if reach == Reach::Element => return Err(Error::WrongType),
+            _ => None,
+        };
+        let intent = decide(&Cell::skim(old.unwrap_or_default()), &mut payload)?;
+        self.payload = payload;
+        let Some(intent) = intent else { return Ok(()) };
+
+        let before = self.clear_the_way(place, kind, event);
+        if reach == Reach::Key {
+            self.erase(place, event, |other| other == Kind::LIFE);
+        }
+        self.write(element, event, intent);
+        match (intent, reach) {
+            (_, Reach::Key) => return Ok(()),
+            (Intent::Remove, _) if self.status(place).kind.is_none() => self.bury(place, event),
+            (Intent::Remove, _) => {}
+            _ => self.record_write(place, event, before),
+        }
+        self.keep_deadline(place, event, before);
+        Ok(())
+    }
+
+    /// Erases what a write to the key as `kind` must, and returns what it found.
+    pub(super) fn clear_the_way(&mut self, place: Place, kind: Kind, event: Event) -> Found {
+        let found = self.find_life(place);
+        match found {
+            Found::Key { .. } => self.erase_other_types(place, kind, event),
+            Found::Nothing | Found::Legacy { .. } => self.erase(place, Event::Expired, |_| true),
+        }
+        found
+    }
+
+    pub(super) fn erase_other_types(&mut self, place: Place, kind: Kind, event: Event) {
+        self.erase(place, event, |other| {
+            let is_needed = other == kind || other == Kind::LIFE || (other == Kind::DECLARATION && kind.is_declared());
+            !is_needed
+        });
+        let declared = self.entry(place).into_iter().flat_map(|entry| entry.declared(self.schema()));
+        for other in declared.filter(|&other| other != kind).collect::<Vec<_>>() {
+            self.write(Element { place, kind: Kind::DECLARATION, member: &[other.number().0] }, event, Intent::Remove);
+        }
+    }
+
+    /// Makes one write as it is given. It is not announced.
+    pub(super) fn change(&mut self, element: Element, event: Event, change: Change) -> Presence {
+        self.draft.address(element.place, event);
+        let stamp = self.draft.stamp();
+        let presence = self.applier.element(self.locked.get_mut(element.place.shard), element, stamp, &change);
+        self.draft.push_change(element, stamp, change);
+        presence
+    }
+
+    /// Makes one write, whose payload is in the buffer.
+    pub(super) fn write(&mut self, element: Element, event: Event, intent: Intent) {
+        let Self { replica, locked, draft, applier, payload, .. } = self;
+        let update = |entry: &mut Entry| {
+            entry.update(element.kind, element.member, replica.schema(), &mut applier.cell, |old, out| {
+                let cell = &mut Cell::skim(old.unwrap_or_default());
+                draft.write(Planned { element, event, intent, payload }, cell, &mut applier.aftermath, out)
+            });
+        };
+        let presence = locked.get_mut(element.place.shard).modify(element.place, element.kind, update).presence;
+        if intent.is_news() {
+            self.draft.note(presence);
+        }
+    }
+
+    /// Announces one more event for a key that this command has written, as SET with EX does.
+    pub fn announce(&mut self, key: &[u8], event: Event) {
+        let place = self.place(key);
+        self.draft.address(place, event);
+        self.draft.note(self.locked.get(place.shard).presence(place));
+    }
+}

@@ -1,0 +1,90 @@
+//! One node's copy of the data: all that a transaction works on.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use parking_lot::RwLock;
+
+use super::witness::Witnesses;
+use crate::codec::Malformed;
+use crate::crdt::{Origin, OriginId, Origins};
+use crate::store::entry::Schema;
+use crate::store::journal::Journal;
+use crate::store::keyspace::Keyspace;
+
+pub struct Replica {
+    keyspace: Keyspace,
+    journal: Journal,
+    witnesses: RwLock<Arc<Witnesses>>,
+    max_string: AtomicUsize,
+    expired_keys: AtomicU64,
+}
+
+impl Replica {
+    pub fn new(keyspace: Keyspace) -> Self {
+        Self {
+            keyspace,
+            journal: Journal::default(),
+            witnesses: RwLock::default(),
+            max_string: AtomicUsize::new(512 << 20),
+            expired_keys: AtomicU64::default(),
+        }
+    }
+
+    #[inline]
+    pub fn keyspace(&self) -> &Keyspace {
+        &self.keyspace
+    }
+
+    #[inline]
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    #[inline]
+    pub fn schema(&self) -> &Schema {
+        self.keyspace.schema()
+    }
+
+    #[inline]
+    pub fn origins(&self) -> &Origins {
+        self.schema().origins()
+    }
+
+    pub fn intern(&self, origin: &Origin) -> Result<OriginId, Malformed> {
+        self.journal.intern(self.origins(), origin)
+    }
+
+    /// For ops whose origin numbers are this node's own.
+    pub fn own_numbering(&self) -> Vec<OriginId> {
+        (0..self.origins().count() as u32).map(OriginId).collect()
+    }
+
+    pub fn witnesses(&self) -> Arc<Witnesses> {
+        self.witnesses.read().clone()
+    }
+
+    pub fn set_witnesses(&self, witnesses: Arc<Witnesses>) {
+        *self.witnesses.write() = witnesses;
+    }
+
+    pub fn max_string(&self) -> usize {
+        self.max_string.load(Ordering::Relaxed)
+    }
+
+    pub fn set_max_string(&self, bytes: usize) {
+        self.max_string.store(bytes, Ordering::Relaxed);
+    }
+
+    pub fn expired_keys(&self) -> u64 {
+        self.expired_keys.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn count_expired_key(&self) {
+        self.expired_keys.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn reset_expired_keys(&self) {
+        self.expired_keys.store(0, Ordering::Relaxed);
+    }
+}

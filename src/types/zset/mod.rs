@@ -1,0 +1,157 @@
+//! A sorted set: an element for each member, kept in the order of the scores that their cells come to.
+
+mod score;
+
+use std::ops::Range;
+
+pub use score::{Condition, packed_score, score, write_payload};
+
+use self::score::Step;
+use super::ZSET;
+use super::collection::{Collection, Elements};
+use crate::collections::Record;
+use crate::crdt::carried::Carried;
+use crate::crdt::cell::Assign;
+use crate::crdt::{Cell, Origins, Stamp, Sum};
+use crate::error::{Error, Result};
+use crate::store::{DataType, Description, Event, Intent, Reach, Threshold, Txn};
+
+pub struct Type;
+
+impl DataType for Type {
+    const NAME: &str = "zset";
+    const COUNTS: bool = true;
+    const SCORE: Option<fn(&[u8]) -> f64> = Some(packed_score);
+    const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 128, value: 64, integers: 0 });
+    const MERGE_EVENT: Event = Event::Zadd;
+
+    fn winner(cell: &Cell, _: &Origins) -> Option<Stamp> {
+        score::winner(cell).map(|assign| assign.stamp)
+    }
+
+    fn copy(cell: &Cell, _: Carried, _: &Origins) -> Option<Vec<u8>> {
+        let mut payload = Vec::new();
+        write_payload(score(cell)?, Condition::Always, &mut payload);
+        Some(payload)
+    }
+
+    fn describe(_: &[u8], assign: &Assign, _: &Origins) -> Description {
+        let (score, condition) = score::read_payload(assign.payload);
+        let write = match condition {
+            Condition::Always => "assign",
+            Condition::Greater => "assign-gt",
+            Condition::Less => "assign-lt",
+        };
+        Description { write, value: Sum::from_float(score).text(), device: None }
+    }
+}
+
+impl Elements for Type {
+    type Item<'a> = (&'a [u8], f64);
+
+    #[inline]
+    fn item(record: Record<'_>) -> Self::Item<'_> {
+        (record.member, packed_score(record.value))
+    }
+}
+
+/// Ranks count from the lowest score.
+pub type Zset<'a> = Collection<'a, Type>;
+
+impl<'a> Zset<'a> {
+    #[inline]
+    pub fn score(self, member: &[u8]) -> Option<f64> {
+        self.view.get(member).map(packed_score)
+    }
+
+    /// The member's rank and score.
+    #[inline]
+    pub fn rank(self, member: &[u8]) -> Option<(usize, f64)> {
+        self.view.rank(member)
+    }
+
+    /// How many members have a lower score, or with `or_equal` no higher one.
+    pub fn count_below(self, score: f64, or_equal: bool) -> usize {
+        self.view.count_below(score, or_equal)
+    }
+
+    /// The rank of the first member for which `before` is false, where all scores are equal.
+    pub fn partition_point(self, before: impl FnMut(&[u8]) -> bool) -> usize {
+        self.view.partition_point(before)
+    }
+
+    /// The members with these ranks, from the lowest or, with `reverse`, the highest.
+    pub fn range(self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = (&'a [u8], f64)> {
+        self.view.range(ranks, reverse)
+    }
+}
+
+#[inline]
+pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Zset<'t>>> {
+    Ok(txn.view(key, ZSET)?.map(Zset::new))
+}
+
+/// A score for a member.
+#[derive(Clone, Copy)]
+pub struct Add<'m> {
+    pub member: &'m [u8],
+    pub score: f64,
+    /// It settles a conflict with a concurrent assign, and does not stop this one.
+    pub condition: Condition,
+}
+
+/// Assigns a score if `allow` accepts the member's present one, and returns that.
+#[inline]
+pub fn add(
+    txn: &mut Txn,
+    key: &[u8],
+    add: Add,
+    event: Event,
+    allow: impl Fn(Option<f64>) -> bool,
+) -> Result<Option<f64>> {
+    // Adding zero turns -0 into 0, as Redis's small sorted sets do.
+    let (new, mut old) = (add.score + 0.0, None);
+    txn.edit(txn.element(key, ZSET, add.member), event, Reach::Element, |cell, payload| {
+        old = score(cell);
+        write_payload(new, add.condition, payload);
+        Ok(allow(old).then_some(if old == Some(new) { Intent::Reassign } else { Intent::Assign }))
+    })?;
+    Ok(old)
+}
+
+/// Adds to a score if `allow` accepts the present score and the sum. Returns the new score if it did. A sum that is NaN is
+/// an error only if `allow` accepts it.
+#[inline]
+pub fn increment(
+    txn: &mut Txn,
+    key: &[u8],
+    member: &[u8],
+    delta: f64,
+    allow: impl Fn(Option<f64>, f64) -> bool,
+) -> Result<Option<f64>> {
+    let (me, mut new) = (txn.me(), None);
+    txn.edit(txn.element(key, ZSET, member), Event::Zincr, Reach::Element, |cell, payload| {
+        let old = score(cell);
+        let sum = old.map_or(delta, |old| old + delta);
+        if !allow(old, sum) {
+            return Ok(None);
+        }
+        if sum.is_nan() {
+            return Err(Error::NanScore);
+        }
+        let (result, intent) = match score::step(cell, me, delta, sum) {
+            Step::Increment { result, exact } => (result, Intent::Increment { delta: Sum::from_float(delta), exact }),
+            Step::Assign { result } => (result, Intent::Assign),
+        };
+        write_payload(result, Condition::Always, payload);
+        new = Some(result);
+        Ok(Some(intent))
+    })?;
+    Ok(new)
+}
+
+/// Removes a member, and returns whether it was there.
+#[inline]
+pub fn remove(txn: &mut Txn, key: &[u8], member: &[u8], event: Event) -> Result<bool> {
+    txn.remove(txn.element(key, ZSET, member), event)
+}

@@ -1,0 +1,117 @@
+//! A sorted set's member: its cell read as a score.
+//!
+//! An assign's payload is the score, in four bytes if it is a small integer and else in eight, and then a byte for
+//! GT or LT. Live assigns are replayed oldest first, each with its condition, so a concurrent lower `ZADD GT` cannot
+//! replace a high score.
+
+use crate::crdt::cell::Assign;
+use crate::crdt::{Cell, OriginId, Sum, packed};
+
+/// When an assign replaces an older, concurrent one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Always,
+    Greater,
+    Less,
+}
+
+#[inline]
+pub fn write_payload(score: f64, condition: Condition, out: &mut Vec<u8>) {
+    if f64::from(score as i32).to_bits() == score.to_bits() {
+        out.extend_from_slice(&(score as i32).to_le_bytes());
+    } else {
+        out.extend_from_slice(&score.to_le_bytes());
+    }
+    match condition {
+        Condition::Always => {}
+        Condition::Greater => out.push(b'>'),
+        Condition::Less => out.push(b'<'),
+    }
+}
+
+/// Any bytes read as some score, never NaN.
+#[inline]
+pub fn read_payload(payload: &[u8]) -> (f64, Condition) {
+    let (score, rest) = match (payload.split_first_chunk(), payload.split_first_chunk()) {
+        (Some((&float, rest)), _) => (f64::from_le_bytes(float), rest),
+        (None, Some((&integer, rest))) => (i32::from_le_bytes(integer).into(), rest),
+        (None, None) => (0.0, payload),
+    };
+    let condition = match rest {
+        b">" => Condition::Greater,
+        b"<" => Condition::Less,
+        _ => Condition::Always,
+    };
+    (if score.is_nan() { 0.0 } else { score }, condition)
+}
+
+/// The assign that the increments are added to.
+#[inline]
+pub fn winner<'c, 'a>(cell: &'c Cell<'a>) -> Option<&'c Assign<'a>> {
+    cell.assigns.iter().reduce(|held, next| {
+        let (old, (new, condition)) = (read_payload(held.payload).0, read_payload(next.payload));
+        match condition {
+            Condition::Greater if new <= old => held,
+            Condition::Less if new >= old => held,
+            _ => next,
+        }
+    })
+}
+
+#[inline]
+fn base(cell: &Cell) -> f64 {
+    winner(cell).map_or(0.0, |assign| read_payload(assign.payload).0)
+}
+
+/// The member's score, if it exists.
+#[inline]
+pub fn score(cell: &Cell) -> Option<f64> {
+    match (cell.increments(), cell.exact()) {
+        (None, _) => cell.is_live().then(|| base(cell)),
+        (Some(_), Some(exact)) => Some(read_payload(exact).0),
+        (Some(increments), None) => Some((Sum::from_float(base(cell)) + increments).float()),
+    }
+}
+
+/// The score of a packed cell that is live.
+#[inline]
+pub fn packed_score(bytes: &[u8]) -> f64 {
+    match packed::sole_assign(bytes) {
+        Some(assign) => read_payload(assign.payload).0,
+        None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
+    }
+}
+
+/// The score of whole increments on at most one assign.
+fn whole_score(bytes: &[u8]) -> Option<f64> {
+    let (increments, rest) = packed::whole_increments(bytes)?;
+    let base = if rest.is_empty() { 0.0 } else { read_payload(packed::sole_assign(rest)?.payload).0 };
+    Some(increments.map_or(base, |sum| (Sum::from_float(base) + Sum::from_integer(sum)).float()))
+}
+
+#[inline(never)]
+fn any_score(bytes: &[u8]) -> f64 {
+    score(&Cell::skim(bytes)).unwrap_or_default()
+}
+
+/// How an increment is written.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// As an increment. With `exact`, the run also carries the result, which the rounded total would miss.
+    Increment { result: f64, exact: bool },
+    /// As an assign of the result: the member holds opposite infinities, to which nothing can be added.
+    Assign { result: f64 },
+}
+
+/// Plans an increment by `origin`, where `stepwise` is the present score plus `delta`, as Redis would compute it.
+#[inline]
+pub fn step(cell: &Cell, origin: OriginId, delta: f64, stepwise: f64) -> Step {
+    let total = Sum::from_float(base(cell)) + cell.increments_after(origin, Sum::from_float(delta));
+    if total.is_undefined() {
+        Step::Assign { result: stepwise }
+    } else if cell.has_sole_writer(origin) {
+        Step::Increment { result: stepwise, exact: total.float().to_bits() != stepwise.to_bits() }
+    } else {
+        Step::Increment { result: total.float(), exact: false }
+    }
+}

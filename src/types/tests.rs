@@ -1,6 +1,9 @@
-use super::{string, zset};
+use super::*;
+use crate::codec::Malformed;
+use crate::crdt::carried::Carried;
 use crate::crdt::change::Progress;
 use crate::crdt::{Cell, Change, NodeName, Origin, Origins, Stamp, Sum, Time};
+use crate::store::{Access, DataType, Intent, Layout, Reach, Store};
 
 /// A cell that is packed and skimmed at every step must stay what it would be without bundles.
 #[test]
@@ -40,4 +43,84 @@ fn bundles_change_neither_values_nor_runs() {
         }
         assert!(seed > 0 || fewest < 60, "no bundles were made");
     }
+}
+
+#[test]
+fn the_released_types_keep_their_numbers_and_their_order() {
+    let released = [
+        ZSET,
+        HASH,
+        G_SET,
+        TWO_PHASE_SET,
+        U_SET,
+        LWW_ADD_SET,
+        LWW_REMOVE_SET,
+        OR_SET,
+        MC_SET,
+        SET,
+        STRING,
+        Kind::LIFE,
+        Kind::DECLARATION,
+    ];
+    assert_eq!(released.map(|kind| kind.number().0), [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12]);
+    assert!(released.is_sorted());
+}
+
+/// A type that no table has, made of nothing but the store's interface.
+struct Notes;
+
+impl DataType for Notes {
+    const NAME: &str = "notes";
+    const MERGE_EVENT: Event = Event::Silent;
+
+    fn copy(cell: &Cell, _: Carried, _: &Origins) -> Option<Vec<u8>> {
+        cell.assigns.last().map(|assign| assign.payload.into())
+    }
+}
+
+const NOTES: Kind = Kind::of::<Notes, 30, 1>();
+const WITH_NOTES: Types = Types::new(&[ZSET, NOTES]);
+
+fn open(store: &Store) -> Txn<'_> {
+    let mut txn = store.shared(Time::from_millis(1_800_000_000_000));
+    txn.lock(0, [&b"key"[..]], Access::Write);
+    txn
+}
+
+fn with_a_note() -> Store {
+    let store = Store::begun("a", WITH_NOTES);
+    let mut txn = open(&store);
+    let note = txn.element(b"key", NOTES, b"first");
+    txn.edit(note, Event::Silent, Reach::Element, |_, _| Ok(Some(Intent::Assign))).unwrap();
+    drop(txn);
+    store
+}
+
+fn merge(from: &Store, into: &Store) -> std::result::Result<(), Malformed> {
+    let capture = from.capture();
+    let mut builder = into.image_builder(capture.checkpoint())?;
+    capture.for_each_chunk(|chunk| builder.push(chunk))?;
+    into.merge(builder.finish()?, 1);
+    Ok(())
+}
+
+#[test]
+fn a_new_type_wins_a_conflict_by_its_rank_whatever_its_number() {
+    let (a, b) = (with_a_note(), Store::begun("b", WITH_NOTES));
+    zset::increment(&mut open(&b), b"key", b"member", 1.0, |_, _| true).unwrap();
+    merge(&a, &b).unwrap();
+    merge(&b, &a).unwrap();
+    assert_eq!([&a, &b].map(|store| open(store).kind(b"key")), [Some(NOTES); 2]);
+    assert_eq!(a.digest().0, b.digest().0);
+}
+
+#[test]
+fn a_type_that_a_store_lacks_is_refused_in_a_snapshot_and_in_an_op() {
+    let (a, unknown) = (with_a_note(), "a data type is unknown");
+    assert_eq!(merge(&a, &Store::begun("b", ALL)).unwrap_err().0, unknown);
+
+    let mut log = Vec::new();
+    a.drain(&mut log);
+    let replayed = Store::new(Layout::default(), ALL).replay(&log, |_| Err(Malformed("the log has no merge")));
+    assert_eq!(replayed.unwrap_err().0, unknown);
 }

@@ -12,49 +12,17 @@
 //! 5. If the sender's log cannot give what is missing, the receiver asks for a snapshot, merges it and subscribes again.
 //! 6. All along, reports say what each member holds. They decide when markers and expired keys may go.
 //!
-//! [`Mesh`] is all of that as a state machine, with no sockets and no clock of its own. Whoever drives it calls:
-//!
-//! - `link_up` and `link_down`, and `receive` with whatever bytes arrive, while `accepts_input`;
-//! - `tick` about every 50 ms, and then lets its [`Frontier`] free markers and expired keys;
-//! - `poll` after any of those and after local writes, and again at once if it returns true;
-//! - `output` and `sent` for each link, `next_output` for all else, and `finish` with the result of each [`Job`].
-//!
-//! `driver.rs` does so with tokio, and the simulation with a seed.
+//! There are two halves. `machine` is all of that as a state machine, the [`Mesh`], with no sockets, threads or clock.
+//! `io` drives it with those, and gives the rest of the node a handle, the [`Links`]. The simulation drives the same
+//! machine with a seed. Both halves speak what `wire` defines.
 
-mod arrival;
-mod broadcast;
-mod delay;
-mod dial;
-mod digests;
-mod driver;
-mod frame;
-mod frontier;
-mod handshake;
-mod jobs;
-mod link;
-mod links;
-mod mesh;
-mod message;
-mod profile;
-pub mod proof;
-mod receiver;
-mod reports;
-mod roster;
-mod sender;
-mod subscriptions;
-mod timekeeper;
-mod transfer;
-mod view;
-mod votes;
+mod io;
+mod machine;
+mod wire;
 
-pub use arrival::Stage;
-pub use broadcast::{MAX_BACKLOG, Publication};
-pub use dial::DialState;
-pub use frontier::Frontier;
-pub use handshake::{Hello, Refusal};
-pub use jobs::{Done, Job};
-pub use link::{Fault, LinkId};
-pub use links::{Connection, Links, Setup};
-pub use mesh::{Mesh, Now, Output, Settings};
-pub use profile::Profile;
-pub use view::{Counters, PeerState, PeerView, View};
+pub use io::{Connection, DialState, Links, Setup, proof};
+pub use machine::{
+    Counters, Done, Fault, Frontier, Job, LinkId, MAX_BACKLOG, Mesh, Now, Output, PeerState, PeerView, Settings, Stage,
+    View,
+};
+pub use wire::{Hello, Profile, Publication, Refusal};

@@ -4,8 +4,7 @@
 //! command sees a step of the wall clock. The tick adds such a step to the lead, and drops the lead once the members that
 //! are heard now bear the wall clock out.
 
-use super::Now;
-use super::mesh::SILENCE_MS;
+use super::{Now, SILENCE_MS};
 use crate::crdt::Time;
 
 /// A smaller change of the wall clock between two ticks is drift, and is followed.
@@ -39,12 +38,6 @@ pub struct Timekeeper {
     pub has_heard_others: bool,
     /// Whether two wall clocks have agreed with the node's time, and that has not jumped since.
     pub is_confirmed: bool,
-}
-
-impl Now {
-    pub(super) fn wall_offset_ms(self) -> i64 {
-        self.wall.millis() as i64 - self.steady_ms as i64
-    }
 }
 
 /// The earlier and the later of the middle values, which are the same for an odd count.

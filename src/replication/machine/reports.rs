@@ -7,19 +7,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::link::{Link, Numbering};
-use super::message::{Message, Remarks, Report};
-use super::timekeeper::Vote;
-use super::{Mesh, Now, Profile, Stage};
+use super::time::{Now, Vote};
 use crate::codec::Malformed;
-use crate::crdt::{Clock, OriginId, Origins, Stamp, Time};
+use crate::crdt::{Clock, OriginId, Time};
+use crate::replication::wire::{Numbering, Profile, Remarks, Report};
 
-/// The least time between reports, and the most.
-const REPORT_MS: std::ops::Range<u64> = 100..500;
 /// A member is heard while its last report is younger than this.
-const FRESH_MS: u64 = 3000;
-/// How long the report of an origin that has stopped is kept.
-const KEPT_MS: u64 = 10_000;
+pub const FRESH_MS: u64 = 3000;
 /// The age of a report that version 1 passed on, which does not say.
 const UNKNOWN_AGE_MS: u64 = Time::HORIZON.millis();
 
@@ -55,14 +49,19 @@ pub struct Known {
     pub is_skewed: bool,
     /// The number of the report that its profile came with.
     pub profiled: u64,
-    /// A clock of this node that the member has not yet reported, and since when.
-    behind: Option<(Arc<Clock>, u64)>,
+    behind: Option<Behind>,
     /// Whether there is nothing to review until the next report.
     is_at_rest: bool,
 }
 
+/// A clock of this node that a member has not yet reported.
+struct Behind {
+    clock: Arc<Clock>,
+    since_ms: u64,
+}
+
 impl Known {
-    fn new(now_ms: u64) -> Self {
+    pub fn new(now_ms: u64) -> Self {
         Self { since_ms: now_ms, received_ms: now_ms, delay_ms: UNKNOWN_AGE_MS, is_at_rest: true, ..Self::default() }
     }
 
@@ -100,13 +99,14 @@ impl Known {
     /// How long the member has lacked a write that this node has.
     pub fn lag_ms(&self, now: Now) -> u64 {
         match &self.behind {
-            Some((_, since_ms)) => now.steady_ms - since_ms,
+            Some(behind) => now.steady_ms - behind.since_ms,
             None if self.latest.sequence == 0 => now.steady_ms - self.since_ms,
             None => 0,
         }
     }
 
-    fn review(&mut self, clock: &Arc<Clock>, now: Now) {
+    /// Settles what `clock` covers, and notes what the member lacks of it.
+    pub fn review(&mut self, clock: &Arc<Clock>, now: Now) {
         if self.is_at_rest {
             return;
         }
@@ -119,9 +119,9 @@ impl Known {
             }
             self.settling.get_or_insert_with(|| self.latest.clone());
         }
-        self.behind.take_if(|(clock, _)| self.latest.applied.covers(clock));
+        self.behind.take_if(|behind| self.latest.applied.covers(&behind.clock));
         if self.behind.is_none() && !self.latest.applied.covers(clock) {
-            self.behind = Some((clock.clone(), now.steady_ms));
+            self.behind = Some(Behind { clock: clock.clone(), since_ms: now.steady_ms });
         }
         self.is_at_rest = is_settled && self.behind.is_some();
     }
@@ -130,7 +130,8 @@ impl Known {
 #[derive(Default)]
 pub struct Reports {
     pub own: Held,
-    own_ms: u64,
+    /// When `own` was made.
+    pub own_ms: u64,
     pub others: BTreeMap<OriginId, Known>,
 }
 
@@ -184,137 +185,6 @@ impl Reports {
     }
 }
 
-impl Link {
-    /// Sends a report, unless it went out on this link before.
-    fn report(&mut self, origin: OriginId, held: &Held, age_ms: u64, origins: &Origins, now: Now) {
-        let before = self.reported.get(&origin);
-        // Version 1 would take an old report's age for the skew of its clock.
-        if before.is_some_and(|before| before.sequence >= held.sequence) || (self.version < 2 && age_ms >= FRESH_MS) {
-            return;
-        }
-        let changes = |clock: &Clock, before: Option<&Clock>| -> Vec<Stamp> {
-            clock.stamps().filter(|&stamp| !before.is_some_and(|before| before.has(stamp))).collect()
-        };
-        let report = Report {
-            origin,
-            sequence: held.sequence,
-            wall_ms: held.wall_ms,
-            until_ms: held.until_ms,
-            is_whole: before.is_none(),
-            applied: changes(&held.applied, before.map(|before| &*before.applied)),
-            durable: changes(&held.durable, before.map(|before| &*before.durable)),
-        };
-        let Held { time_ms, is_confirmed, is_serving, .. } = *held;
-        let message = match self.version {
-            1 => Message::Report(report),
-            _ => Message::ReportWith(
-                report,
-                Remarks { age_ms, time_ms, is_confirmed, is_serving, sent_ms: now.steady_ms },
-            ),
-        };
-        self.wire.send(&message, origins);
-        let is_news = self.version >= 2 && before.is_none_or(|before| before.profile != held.profile);
-        if let Some(profile) = held.profile.as_deref().filter(|_| is_news) {
-            self.wire.send(&Message::Profile { origin, sequence: held.sequence, profile: profile.clone() }, origins);
-        }
-        self.reported.insert(origin, held.clone());
-    }
-}
-
-impl Mesh {
-    /// Makes a new report of this node's own.
-    fn renew_report(&mut self, now: Now) {
-        // The durable clock is read first, so that it never runs ahead of the other.
-        let mut durable = self.storage.durable();
-        durable.join(&self.reports.own.durable);
-        let time_ms = self.time(now).millis();
-        self.reports.own = Held {
-            sequence: self.reports.own.sequence + 1,
-            wall_ms: now.wall.millis(),
-            time_ms,
-            until_ms: time_ms,
-            is_confirmed: self.timekeeper.is_confirmed,
-            is_serving: self.stage() == Stage::Serving,
-            made_ms: Some(now.steady_ms),
-            applied: Arc::new(self.store.clock()),
-            durable: Arc::new(durable),
-            profile: self.reports.own.profile.take(),
-        };
-        self.reports.own_ms = now.steady_ms;
-    }
-
-    /// Reports at once to the peers whose awaited write has arrived.
-    pub(super) fn answer_asks(&mut self, now: Now) {
-        let store = self.store.clone();
-        let has_arrived = |stamp: &mut Stamp| store.time_of(stamp.origin) >= stamp.time;
-        let asking = self.links.iter_mut().filter_map(|(&id, link)| link.asked.take_if(has_arrived).map(|_| id));
-        let asking: Vec<_> = asking.collect();
-        if !asking.is_empty() {
-            self.renew_report(now);
-            for (_, link) in self.links.iter_mut().filter(|(id, _)| asking.contains(id)) {
-                link.report(store.writer().id, &self.reports.own, 0, store.origins(), now);
-            }
-        }
-    }
-
-    /// Whether this node has all that a member held at some time since this node's start.
-    pub(super) fn is_level_with(&self, origin: OriginId) -> bool {
-        let settled = self.reports.others.get(&origin).and_then(|known| known.settled.as_ref());
-        // A report that came by way of others may be older than it says.
-        let has_streamed = self.links.values().filter(|link| link.peer == origin).map(|link| link.has_caught_up).max();
-        settled.is_some_and(|report| report.made_ms >= Some(self.started_ms)) && has_streamed != Some(false)
-    }
-
-    /// Settles the reports that have arrived.
-    pub(super) fn review_reports(&mut self, members: &[OriginId], now: Now) {
-        let clock = Arc::new(self.store.clock());
-        // An origin whose join has not arrived yet is no member either, so it must have written to count as stopped.
-        self.reports.others.retain(|origin, known| {
-            let may_count = || clock.get(*origin) == Time::ZERO || now.steady_ms - known.received_ms < KEPT_MS;
-            members.binary_search(origin).is_ok() || (known.latest.sequence > 0 && may_count())
-        });
-        self.reports.others.values_mut().for_each(|known| known.review(&clock, now));
-        for &member in members {
-            self.reports.others.entry(member).or_insert_with(|| Known::new(now.steady_ms));
-        }
-        for link in self.links.values() {
-            self.reports
-                .others
-                .entry(link.peer)
-                .and_modify(|known| known.linked_ms = known.linked_ms.max(Some(link.heard_ms)));
-        }
-    }
-
-    pub(super) fn send_reports(&mut self, members: &[OriginId], now: Now) {
-        let (own, age) = (&self.reports.own, now.steady_ms - self.reports.own_ms);
-        let me = self.store.writer().id;
-        let leading = self.leading_links();
-        // A new peer takes the first report for all that it must catch up with.
-        let has_new_peer = leading.iter().any(|(_, id)| !self.links[id].reported.contains_key(&me));
-        let has_changed = || {
-            *own.applied != self.store.clock()
-                || !own.durable.covers(&self.storage.durable())
-                || own.is_serving != (self.stage() == Stage::Serving)
-        };
-        if own.sequence == 0 || has_new_peer || age >= REPORT_MS.end || (age >= REPORT_MS.start && has_changed()) {
-            self.renew_report(now);
-        }
-
-        let (origins, age) = (self.store.origins(), now.steady_ms - self.reports.own_ms);
-        for (_, id) in leading {
-            let Some(link) = self.links.get_mut(&id).filter(|link| link.has_room()) else { continue };
-            link.reported.retain(|origin, _| *origin == me || self.reports.others.contains_key(origin));
-            link.report(me, &self.reports.own, age, origins, now);
-            for (&origin, known) in &self.reports.others {
-                let is_member = known.latest.sequence > 0 && members.binary_search(&origin).is_ok();
-                if origin != link.peer && is_member && !link.sender.direct.contains(&origin) {
-                    link.report(origin, &known.latest, known.age_ms(now), origins, now);
-                }
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -327,7 +197,7 @@ mod tests {
         let report = Report { origin, sequence: 1, wall_ms, until_ms: wall_ms, is_whole: true, applied, durable };
         let remarks =
             age_ms.map(|age_ms| Remarks { age_ms, time_ms: wall_ms, is_confirmed: true, is_serving: true, sent_ms: 0 });
-        let (mut reports, numbering) = (Reports::default(), &Numbering(vec![OriginId(0), origin]));
+        let (mut reports, numbering) = (Reports::default(), &Numbering { ours: vec![OriginId(0), origin] });
         let at = Arrived { numbering, from: OriginId(from), me: OriginId(0), steady_ms: 0, time_ms: 1_000_000 };
         reports.receive(&report, remarks, at).unwrap();
         reports.others.remove(&origin).unwrap()

@@ -10,8 +10,8 @@ use ring::rand::{SystemRandom, generate};
 use rustls::ClientConfig;
 use subtle::ConstantTimeEq;
 
-use super::Hello;
 use crate::config::Secret;
+use crate::replication::wire::Hello;
 
 /// What a node needs in order to link.
 #[derive(Clone, Default)]

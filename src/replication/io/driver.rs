@@ -13,11 +13,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
-use super::links::{Attachment, Command, Connection, Links, Setup, queued_size};
-use super::mesh::TICK_MS;
-use super::roster::Dismissal;
-use super::{DialState, LinkId, Mesh, Now, Output, Publication, Refusal, dial};
+use super::dial;
+use super::links::{Attachment, Command, Connection, DialState, Links, Setup, queued_size};
 use crate::config::Address;
+use crate::replication::machine::{Dismissal, LinkId, Mesh, Now, Output, TICK_MS};
+use crate::replication::wire::{Publication, Refusal};
 use crate::storage::Storage;
 use crate::store::Store;
 use crate::{net, time};
@@ -31,12 +31,21 @@ type Deliver = Box<dyn Fn(&Publication) + Send>;
 struct Driver {
     links: Arc<Links>,
     mesh: Mesh,
+    storage: Arc<Storage>,
     commands: mpsc::UnboundedReceiver<Command>,
     connections: BTreeMap<LinkId, Attachment>,
     diallers: BTreeMap<Address, JoinHandle<()>>,
     deliver: Deliver,
     buffer: Box<[u8]>,
     has_view_changed: bool,
+}
+
+/// Why the driver takes a turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cause {
+    Tick,
+    /// A socket, a command or the log.
+    Event,
 }
 
 fn now() -> Now {
@@ -53,7 +62,7 @@ fn offset_micros(mesh: &Mesh) -> i64 {
 impl Links {
     /// Starts the thread. `deliver` gets the messages that are published on other nodes.
     pub fn start(store: Arc<Store>, storage: Arc<Storage>, setup: Setup, deliver: Deliver) -> io::Result<Arc<Self>> {
-        let mesh = Mesh::new(store.clone(), storage, setup.settings.clone(), now());
+        let mesh = Mesh::new(store.clone(), storage.clone(), setup.settings.clone(), now());
         let (sender, commands) = mpsc::unbounded_channel();
         let links = Arc::new(Self {
             store,
@@ -78,6 +87,7 @@ impl Links {
         let driver = Driver {
             links: links.clone(),
             mesh,
+            storage,
             commands,
             connections: BTreeMap::new(),
             diallers: BTreeMap::new(),
@@ -102,11 +112,11 @@ impl Driver {
             while logged.as_mut().poll(cx).is_ready() {
                 logged.set(links.logged.notified());
             }
-            let mut is_tick = false;
+            let mut cause = Cause::Event;
             while ticks.poll_tick(cx).is_ready() {
-                is_tick = true;
+                cause = Cause::Tick;
             }
-            if self.turn(cx, is_tick) {
+            if self.turn(cx, cause) {
                 cx.waker().wake_by_ref();
             }
             Poll::<()>::Pending
@@ -115,9 +125,9 @@ impl Driver {
     }
 
     /// Does one round of everything. Returns whether more is ready.
-    fn turn(&mut self, cx: &mut Context, is_tick: bool) -> bool {
+    fn turn(&mut self, cx: &mut Context, cause: Cause) -> bool {
         let mut has_more = self.read(cx);
-        if is_tick {
+        if cause == Cause::Tick {
             self.mesh.set_paused(self.links.is_paused());
             self.mesh.set_tried(self.links.dials.lock().values().all(|state| *state != DialState::Dialling));
             self.mesh.tick(now());
@@ -140,13 +150,15 @@ impl Driver {
                 Output::Close(id, fault) => self.disconnect(id, &fault.to_string()),
                 Output::Deliver(publication) => (self.deliver)(&publication),
                 Output::Job(job) => {
-                    let (store, storage, links) =
-                        (self.mesh.store.clone(), self.mesh.storage.clone(), self.links.clone());
-                    tokio::task::spawn_blocking(move || links.send(Command::Finish(job.run(&store, &storage))));
+                    let (links, storage) = (self.links.clone(), self.storage.clone());
+                    tokio::task::spawn_blocking(move || links.send(Command::Finish(job.run(&links.store, &storage))));
                 }
             }
         }
-        self.share(is_tick);
+        if cause == Cause::Tick {
+            self.drop_undialled();
+        }
+        self.share(cause);
         has_more
     }
 
@@ -163,13 +175,11 @@ impl Driver {
                     Poll::Pending => break,
                     Poll::Ready(Ok(())) if !buffer.filled().is_empty() => self.mesh.receive(id, buffer.filled(), now()),
                     Poll::Ready(result) => {
-                        lost.push((
-                            id,
-                            result.map_or_else(
-                                |error| net::tls::explain(error).to_string(),
-                                |()| "it closed the connection".into(),
-                            ),
-                        ));
+                        let reason = match result {
+                            Ok(()) => "it closed the connection".into(),
+                            Err(error) => net::tls::explain(error).to_string(),
+                        };
+                        lost.push((id, reason));
                         break;
                     }
                 }
@@ -230,7 +240,7 @@ impl Driver {
                 {
                     self.disconnect(id, "links are paused");
                 }
-                self.share(false);
+                self.share(Cause::Event);
             }
             Command::Configure(settings, addresses) => {
                 self.mesh.set_settings(settings);
@@ -238,11 +248,7 @@ impl Driver {
                 for id in unproved.map(|attached| attached.id).collect::<Vec<_>>() {
                     self.disconnect(id, "this node now has a secret");
                 }
-                self.diallers.retain(|address, task| addresses.contains(address) || (task.abort(), false).1);
-                for address in addresses {
-                    let dial = dial::keep_dialling(self.links.clone(), address.clone());
-                    self.diallers.entry(address).or_insert_with(|| tokio::spawn(dial));
-                }
+                self.dial_only(addresses);
             }
             Command::Dismiss(address) => self.mesh.dismiss(&address.to_string(), Dismissal::Hearsay),
             Command::Profile(profile) => self.mesh.set_profile(profile),
@@ -258,6 +264,21 @@ impl Driver {
         }
     }
 
+    /// Keeps one dialler for each of these addresses, and none for any other.
+    fn dial_only(&mut self, addresses: Vec<Address>) {
+        self.diallers.retain(|address, task| {
+            let is_kept = addresses.contains(address);
+            if !is_kept {
+                task.abort();
+            }
+            is_kept
+        });
+        for address in addresses {
+            let dial = dial::keep_dialling(self.links.clone(), address.clone());
+            self.diallers.entry(address).or_insert_with(|| tokio::spawn(dial));
+        }
+    }
+
     fn may_link(&self, connection: &Connection) -> bool {
         connection.is_proved || self.links.credentials.lock().secret.is_none()
     }
@@ -270,21 +291,24 @@ impl Driver {
         self.has_view_changed = true;
     }
 
-    /// Updates what other threads read.
-    fn share(&mut self, is_tick: bool) {
-        // A link whose dialler has gone was to an address that is no longer a peer.
-        let dropped = self.connections.iter().filter(|(_, connection)| is_tick && connection.closed.is_closed());
+    /// A link whose dialler has gone was to an address that is no longer a peer.
+    fn drop_undialled(&mut self) {
+        let dropped = self.connections.iter().filter(|(_, attached)| attached.closed.is_closed());
         for id in dropped.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.disconnect(id, "its address was removed");
         }
-        let links = &self.links;
+    }
+
+    /// Updates what other threads read.
+    fn share(&mut self, cause: Cause) {
+        let (links, is_tick) = (&self.links, cause == Cause::Tick);
         if is_tick || self.has_view_changed || links.progress.receiver_count() > 0 {
             links.progress.send_replace(self.mesh.holders(now()));
         }
         if is_tick || std::mem::take(&mut self.has_view_changed) {
             links.is_linked.store(!self.connections.is_empty(), Ordering::Relaxed);
             links.is_forgotten.store(self.mesh.is_forgotten(), Ordering::Relaxed);
-            self.mesh.counters.messages_dropped += links.unqueued.swap(0, Ordering::Relaxed);
+            self.mesh.note_dropped(links.unqueued.swap(0, Ordering::Relaxed));
             *links.view.lock() = Arc::new(self.mesh.view(now()));
             links.frontier.lock().clone_from(self.mesh.frontier());
             links.stage.store(self.mesh.stage());

@@ -9,13 +9,12 @@ use crossbeam_utils::atomic::AtomicCell;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
-use super::broadcast::MAX_BACKLOG;
-use super::dial::DialState;
 use super::proof::Credentials;
-use super::{Done, Frontier, Hello, LinkId, Profile, Publication, Refusal, Settings, Stage, View};
 use crate::config::Address;
-use crate::crdt::Time;
+use crate::crdt::{NodeName, Time};
 use crate::net::Stream;
+use crate::replication::machine::{Done, Frontier, LinkId, MAX_BACKLOG, Settings, Stage, View};
+use crate::replication::wire::{Hello, Profile, Publication, Refusal};
 use crate::storage::Position;
 use crate::store::Store;
 
@@ -38,6 +37,17 @@ pub struct Setup {
     pub settings: Settings,
     pub addresses: Vec<Address>,
     pub credentials: Credentials,
+}
+
+/// How the dialling of one address goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DialState {
+    Dialling,
+    Linked(NodeName),
+    /// Why the last try failed. The text is safe in a log line or a reply.
+    Failing(String),
+    /// The address leads to this node itself. It is tried again now and then.
+    Myself,
 }
 
 /// A connection on which the handshake is done.
@@ -142,7 +152,9 @@ impl Links {
         *self.credentials.lock() = credentials;
         let mut dials = self.dials.lock();
         dials.retain(|address, _| addresses.contains(address));
-        addresses.iter().for_each(|address| _ = dials.entry(address.clone()).or_insert(DialState::Dialling));
+        for address in &addresses {
+            dials.entry(address.clone()).or_insert(DialState::Dialling);
+        }
         self.send(Command::Configure(settings, addresses));
     }
 

@@ -5,9 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Profile;
-use super::Publication;
-use super::broadcast::Post;
+use super::post::{Post, Publication};
+use super::profile::Profile;
 use crate::crdt::{MemberId, Origin, OriginId, Stamp};
 use crate::store::Op;
 

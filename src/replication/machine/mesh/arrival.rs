@@ -1,7 +1,8 @@
 //! A node's first moments. What it read from its disk may be long out of date, and its clock may be wrong.
 
-use super::{Mesh, Now};
+use super::Mesh;
 use crate::crdt::OriginId;
+use crate::replication::machine::time::Now;
 
 /// How long writes wait for a first word from the addresses that the node dials.
 const GREETING_MS: u64 = 1000;

@@ -3,12 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Now;
-use super::link::Numbering;
-use super::message::{Item, Mode};
-use super::transfer::Incoming;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
+use crate::replication::machine::time::Now;
+use crate::replication::wire::{Item, Mode, Numbering, Progress};
+use crate::storage::Staged;
 use crate::store::Store;
 
 /// While this much is held back, the link is not read.
@@ -30,9 +29,21 @@ pub struct Receiver {
     pub incoming: Option<Incoming>,
     /// How far the stream has come, in the peer's numbering.
     position: Clock,
-    /// Batches that wait, each with how much of it is done.
-    held: VecDeque<(Vec<u8>, usize)>,
+    held: VecDeque<HeldBatch>,
     held_bytes: usize,
+}
+
+/// A batch that waits.
+struct HeldBatch {
+    bytes: Vec<u8>,
+    /// How many of them have been applied.
+    done: usize,
+}
+
+/// A snapshot as far as it has arrived.
+pub struct Incoming {
+    pub staged: Staged,
+    pub progress: Progress,
 }
 
 /// The write that the stream waits for.
@@ -49,6 +60,14 @@ pub struct Wait {
 pub struct Tally {
     pub applied: u64,
     pub repeated: u64,
+}
+
+/// What a batch is applied with.
+pub struct Intake<'a> {
+    pub store: &'a Store,
+    pub numbering: &'a Numbering,
+    pub now: Now,
+    pub tally: &'a mut Tally,
 }
 
 impl Default for Receiver {
@@ -91,34 +110,35 @@ impl Receiver {
     }
 
     /// Takes a batch of the present subscription.
-    pub fn take(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<(), Malformed> {
-        let rest = if self.held.is_empty() { &batch[self.apply(batch, with, tally)?..] } else { batch };
+    pub fn take(&mut self, batch: &[u8], intake: &mut Intake) -> Result<(), Malformed> {
+        let rest = if self.held.is_empty() { &batch[self.apply(batch, intake)?..] } else { batch };
         if !rest.is_empty() {
             // The bookkeeping counts too, or tiny batches could hold much more than the limit.
-            self.held_bytes += rest.len() + size_of::<(Vec<u8>, usize)>();
-            self.held.push_back((rest.to_vec(), 0));
+            self.held_bytes += rest.len() + size_of::<HeldBatch>();
+            self.held.push_back(HeldBatch { bytes: rest.to_vec(), done: 0 });
         }
         Ok(())
     }
 
     /// Applies what it can of the held batches, and returns whether that was anything.
-    pub fn retry(&mut self, with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<bool, Malformed> {
+    pub fn retry(&mut self, intake: &mut Intake) -> Result<bool, Malformed> {
         let mut progressed = false;
-        while let Some((batch, done)) = self.held.pop_front() {
-            let more = self.apply(&batch[done..], with, tally)?;
+        while let Some(mut batch) = self.held.pop_front() {
+            let more = self.apply(&batch.bytes[batch.done..], intake)?;
             progressed |= more > 0;
-            if done + more < batch.len() {
-                self.held.push_front((batch, done + more));
+            batch.done += more;
+            if batch.done < batch.bytes.len() {
+                self.held.push_front(batch);
                 break;
             }
-            self.held_bytes -= batch.len() + size_of::<(Vec<u8>, usize)>();
+            self.held_bytes -= batch.bytes.len() + size_of::<HeldBatch>();
         }
         Ok(progressed)
     }
 
     /// Applies items until one must wait, and returns how many bytes they took.
-    fn apply(&mut self, batch: &[u8], with: (&Store, &Numbering, Now), tally: &mut Tally) -> Result<usize, Malformed> {
-        let (store, numbering, now) = with;
+    fn apply(&mut self, batch: &[u8], intake: &mut Intake) -> Result<usize, Malformed> {
+        let Intake { store, numbering, now, ref mut tally } = *intake;
         let Some(mut txn) = store.enter(now.wall, false, GATE_PATIENCE) else { return Ok(0) };
         let (mut rest, mut count) = (batch, 0);
         while !rest.is_empty() {
@@ -129,7 +149,8 @@ impl Receiver {
             let (theirs, needed, last) = match item {
                 Item::Op(op) => {
                     let previous = self.position.get(op.origin);
-                    (op.origin, previous, op.times(previous)?.1)
+                    let (_, last) = op.times(previous)?;
+                    (op.origin, previous, last)
                 }
                 Item::After { origin, ahead } => {
                     let time = Time(self.position.get(origin).0.saturating_add(ahead));
@@ -155,7 +176,7 @@ impl Receiver {
                 Item::Op(_) if had >= last => tally.repeated += 1,
                 Item::Op(_) if had > needed => return Err(Malformed("an op overlaps one that is applied")),
                 Item::Op(op) => {
-                    txn.receive(&op, needed, &numbering.0)?;
+                    txn.receive(&op, needed, &numbering.ours)?;
                     tally.applied += 1;
                 }
                 _ => {}

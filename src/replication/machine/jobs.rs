@@ -1,6 +1,6 @@
 //! Work that reads or writes all the data. The state machine hands it out, so that links go on meanwhile.
 
-use super::LinkId;
+use super::link::LinkId;
 use crate::crdt::Clock;
 use crate::storage::{Export, Staged, Storage, StorageError};
 use crate::store::Store;
@@ -8,25 +8,28 @@ use crate::tally;
 
 pub enum Job {
     /// Write a snapshot for the numbered subscription of a link.
-    Export(LinkId, u64),
+    Export {
+        link: LinkId,
+        number: u64,
+    },
     Merge(LinkId, Staged),
     Digest,
 }
 
 pub enum Done {
-    Exported(LinkId, u64, Result<Export, StorageError>),
-    Merged(LinkId, Result<(), StorageError>),
-    Digested(Clock, u128),
+    Exported { link: LinkId, number: u64, result: Result<Export, StorageError> },
+    Merged { link: LinkId, result: Result<(), StorageError> },
+    Digested { clock: Clock, digest: u128 },
 }
 
 impl Job {
     pub fn run(self, store: &Store, storage: &Storage) -> Done {
         match self {
-            Self::Export(link, number) => Done::Exported(link, number, storage.export()),
-            Self::Merge(link, staged) => Done::Merged(link, storage.merge(staged)),
+            Self::Export { link, number } => Done::Exported { link, number, result: storage.export() },
+            Self::Merge(link, staged) => Done::Merged { link, result: storage.merge(staged) },
             Self::Digest => {
                 let (digest, clock) = tally::transit(|| store.digest());
-                Done::Digested(clock, digest)
+                Done::Digested { clock, digest }
             }
         }
     }

@@ -4,12 +4,13 @@
 //! that peer for everything, and if its log cannot give that, for a snapshot. It merges one snapshot at a time, since
 //! the first will most likely bring what the other streams wait for.
 
-use super::link::{Fault, Link, LinkId};
-use super::message::{Message, Mode, Progress, Subscription};
-use super::receiver::Receiver;
-use super::transfer::Incoming;
-use super::{Mesh, Now};
+use std::cmp::Reverse;
+
+use super::Mesh;
 use crate::crdt::OriginId;
+use crate::replication::machine::link::{Fault, Incoming, Link, LinkId, Receiver};
+use crate::replication::machine::time::Now;
+use crate::replication::wire::{Message, Mode, Progress, Subscription};
 
 /// How long a stream waits with no progress on what it lacks.
 const STALL_MS: u64 = 200;
@@ -18,14 +19,20 @@ const MIN_CATCH_UP_MS: u64 = 1000;
 /// How long a peer may take to begin a snapshot, or to send its next part.
 const SNAPSHOT_PATIENCE_MS: u64 = 600_000;
 
+/// The link that serves a peer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct LeadingLink {
+    pub peer: OriginId,
+    pub id: LinkId,
+}
+
 impl Mesh {
-    /// The link that serves each peer: the one that brings a snapshot, or else the newest, which is likeliest to work.
-    pub(super) fn leading_links(&self) -> Vec<(OriginId, LinkId)> {
-        let mut links: Vec<_> =
-            self.links.iter().map(|(&id, link)| (link.peer, self.merging == Some(id), id)).collect();
-        links.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.cmp(a)));
-        links.dedup_by_key(|link| link.0);
-        links.into_iter().map(|(peer, _, id)| (peer, id)).collect()
+    /// For each peer, the link that brings a snapshot, or else the newest, which is likeliest to work.
+    pub(super) fn leading_links(&self) -> Vec<LeadingLink> {
+        let mut links: Vec<_> = self.links.iter().map(|(&id, link)| LeadingLink { peer: link.peer, id }).collect();
+        links.sort_unstable_by_key(|link| (link.peer, self.merging != Some(link.id), Reverse(link.id)));
+        links.dedup_by_key(|link| link.peer);
+        links
     }
 
     pub(super) fn review_subscriptions(&mut self, now: Now) {
@@ -33,14 +40,15 @@ impl Mesh {
         let can_write = self.storage.writable().is_ok();
         for id in self.links.keys().copied().collect::<Vec<_>>() {
             let link = &self.links[&id];
-            let direct: Vec<OriginId> = leading.iter().map(|link| link.0).filter(|&peer| peer != link.peer).collect();
+            let direct: Vec<OriginId> =
+                leading.iter().map(|other| other.peer).filter(|&peer| peer != link.peer).collect();
             let receiver = &link.receiver;
             let mode = if self.merging == Some(id) {
                 if receiver.incoming.is_some() && now.steady_ms - receiver.since_ms > SNAPSHOT_PATIENCE_MS {
                     self.close(id, Fault::NoSnapshot, now);
                 }
                 continue;
-            } else if !leading.contains(&(link.peer, id)) {
+            } else if !leading.contains(&LeadingLink { peer: link.peer, id }) {
                 Mode::Standby
             } else if !can_write {
                 Mode::Hold

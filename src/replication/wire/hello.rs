@@ -2,7 +2,7 @@
 //!
 //! The dialler sends `CRDT.LINK version node-id incarnation member-id`. The reply is the other end's four words, or an
 //! error. Both speak the lower of their versions. With a secret, the dialler
-//! first gets a nonce with `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](super::proof); the reply
+//! first gets a nonce with `CRDT.LINK CHALLENGE`, and adds its own nonce and its [proof](crate::replication::proof); the reply
 //! adds the other end's. Last come *remarks*, which version 1 passes over.
 
 use crate::crdt::{MemberId, NodeName, Origin};

@@ -5,37 +5,27 @@
 
 use std::collections::BTreeMap;
 
-use super::link::{Fault, Link, LinkId};
-use super::message::Progress;
-use super::{Mesh, Now};
+use super::Mesh;
 use crate::codec::Malformed;
 use crate::crdt::{Clock, OriginId, Time};
-use crate::storage::{Cursor, Export, Position, Staged};
+use crate::replication::machine::link::{Fault, Incoming, Link, LinkId, Outgoing};
+use crate::replication::machine::time::Now;
+use crate::replication::wire::Progress;
 
 const SHELF_MS: u64 = 300_000;
 /// The most halves that are kept for peers that are no members yet.
 const MAX_STRANGERS: usize = 4;
 
-/// A snapshot that is being sent.
-pub struct Outgoing {
-    pub export: Export,
-    pub progress: Progress,
-    /// The log from the snapshot on, which the receiver needs next.
-    pub floor: Position,
-    pub pins: Vec<Cursor>,
+struct Shelved<T> {
+    half: T,
+    since_ms: u64,
 }
 
-/// A snapshot as far as it has arrived.
-pub struct Incoming {
-    pub staged: Staged,
-    pub progress: Progress,
-}
-
-/// For each peer, a half and since when it has lain there.
+/// The halves that were put aside, by peer.
 #[derive(Default)]
 pub struct Shelf {
-    outgoing: BTreeMap<OriginId, (Outgoing, u64)>,
-    incoming: BTreeMap<OriginId, (Incoming, u64)>,
+    outgoing: BTreeMap<OriginId, Shelved<Outgoing>>,
+    incoming: BTreeMap<OriginId, Shelved<Incoming>>,
 }
 
 impl Shelf {
@@ -43,13 +33,16 @@ impl Shelf {
         if link.version < 2 {
             return;
         }
-        self.outgoing.extend(link.sender.take_outgoing().map(|half| (link.peer, (half, now.steady_ms))));
-        let incoming = link.receiver.incoming.take().filter(|half| half.progress.offset > 0);
-        self.incoming.extend(incoming.map(|half| (link.peer, (half, now.steady_ms))));
+        if let Some(half) = link.sender.take_outgoing() {
+            self.outgoing.insert(link.peer, Shelved { half, since_ms: now.steady_ms });
+        }
+        if let Some(half) = link.receiver.incoming.take().filter(|half| half.progress.offset > 0) {
+            self.incoming.insert(link.peer, Shelved { half, since_ms: now.steady_ms });
+        }
     }
 
     pub fn take_incoming(&mut self, peer: OriginId) -> Option<Incoming> {
-        self.incoming.remove(&peer).map(|(half, _)| half)
+        self.incoming.remove(&peer).map(|shelved| shelved.half)
     }
 
     /// After a merge, the halves that were put aside would bring nothing.
@@ -67,8 +60,8 @@ impl Shelf {
             let is_awaited = members.contains(peer) || (is_stranger && strangers <= MAX_STRANGERS);
             is_awaited && now.steady_ms - since_ms < SHELF_MS
         };
-        self.outgoing.retain(|peer, (_, since_ms)| is_kept(peer, *since_ms));
-        self.incoming.retain(|peer, (_, since_ms)| is_kept(peer, *since_ms));
+        self.outgoing.retain(|peer, shelved| is_kept(peer, shelved.since_ms));
+        self.incoming.retain(|peer, shelved| is_kept(peer, shelved.since_ms));
     }
 }
 
@@ -76,7 +69,7 @@ impl Mesh {
     /// Answers a peer that has just asked for a snapshot, and says how far it had come with one.
     pub(super) fn resume_sending(&mut self, id: LinkId, progress: Progress) {
         let Some(peer) = self.links.get(&id).map(|link| link.peer) else { return };
-        let shelved = self.shelf.outgoing.remove(&peer).map(|(half, _)| half);
+        let shelved = self.shelf.outgoing.remove(&peer).map(|shelved| shelved.half);
         // This end may not have noticed yet that the other link is dead.
         let mut siblings = self.links.values_mut().filter(|link| link.peer == peer);
         let half = siblings.find_map(|link| link.sender.take_outgoing()).or(shelved);

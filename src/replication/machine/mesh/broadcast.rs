@@ -5,50 +5,18 @@
 //! themselves. Each origin numbers its messages, and a node takes only a number higher than any before, so none is
 //! delivered twice.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 
-use serde::{Deserialize, Serialize};
-
-use super::frame::MAX_ITEM;
-use super::message::Message;
-use super::{Mesh, Now, Output};
-use crate::crdt::{OriginId, Stamp};
+use super::subscriptions::LeadingLink;
+use super::{Mesh, Output};
+use crate::crdt::OriginId;
+use crate::replication::machine::time::Now;
+use crate::replication::wire::{MAX_ITEM, Message, Post, Publication};
 
 /// A peer that is this far behind misses messages.
 pub const MAX_BACKLOG: usize = 32 << 20;
 /// How long a message waits for writes that may have ended with their origin.
 const STRANDED_MS: u64 = 10_000;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Publication<'a> {
-    pub is_sharded: bool,
-    #[serde(borrow, with = "serde_bytes")]
-    pub channel: Cow<'a, [u8]>,
-    #[serde(borrow, with = "serde_bytes")]
-    pub payload: Cow<'a, [u8]>,
-}
-
-impl Publication<'_> {
-    pub fn into_owned(self) -> Publication<'static> {
-        let Self { is_sharded, channel, payload } = self;
-        Publication { is_sharded, channel: channel.into_owned().into(), payload: payload.into_owned().into() }
-    }
-
-    pub fn size(&self) -> usize {
-        self.channel.len() + self.payload.len()
-    }
-}
-
-/// A message as it travels.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Post<'a> {
-    pub origin: OriginId,
-    pub sequence: u64,
-    #[serde(borrow)]
-    pub publication: Publication<'a>,
-    pub after: Vec<Stamp>,
-}
 
 struct Waiting {
     post: Post<'static>,
@@ -80,6 +48,11 @@ impl Mesh {
         *sequence += 1;
         let post = Post { origin, sequence: *sequence, publication, after: self.store.latest_writes() };
         self.spread(post, origin);
+    }
+
+    /// Counts messages that were dropped before they reached the machine.
+    pub fn note_dropped(&mut self, count: u64) {
+        self.counters.messages_dropped += count;
     }
 
     pub(super) fn take_post(&mut self, Post { origin, sequence, publication, after }: Post, from: OriginId, now: Now) {
@@ -140,7 +113,7 @@ impl Mesh {
 
     fn spread(&mut self, post: Post, from: OriginId) {
         let (origin, is_small) = (post.origin, post.publication.size() <= MAX_ITEM);
-        for (peer, id) in self.leading_links() {
+        for LeadingLink { peer, id } in self.leading_links() {
             let Some(link) = self.links.get_mut(&id) else { continue };
             if peer == origin || peer == from || link.sender.direct.contains(&origin) {
                 continue;

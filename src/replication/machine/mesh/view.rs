@@ -1,9 +1,12 @@
 //! The mesh as one node sees it, for INFO and for monitoring.
 
-use super::message::Mode;
-use super::reports::Known;
-use super::{Mesh, Now};
+use std::sync::Arc;
+
+use super::Mesh;
 use crate::crdt::{Clock, MemberId, NodeName, OriginId, Time};
+use crate::replication::machine::reports::Known;
+use crate::replication::machine::time::Now;
+use crate::replication::wire::{Mode, Profile};
 use crate::store::Awaited;
 
 /// Totals since the start.
@@ -75,7 +78,7 @@ pub struct PeerView {
     pub is_equal: Option<bool>,
     /// Whether markers wait for it.
     pub holds_markers: bool,
-    pub profile: Option<std::sync::Arc<super::Profile>>,
+    pub profile: Option<Arc<Profile>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -98,7 +101,7 @@ impl Mesh {
         let awaited = self.store.awaited_cuts().unwrap_or_default();
         let peer = |origin: OriginId| {
             let (known, name) = (self.reports.others.get(&origin), self.store.origins().get(origin));
-            let link = leading.iter().find(|(peer, _)| *peer == origin).map(|(_, id)| &self.links[id]);
+            let link = leading.iter().find(|link| link.peer == origin).map(|link| &self.links[&link.id]);
             let state = match link.map(|link| &link.receiver) {
                 Some(receiver) if receiver.mode == Mode::Snapshot => PeerState::Merging,
                 Some(receiver) if receiver.is_caught_up => PeerState::Connected,

@@ -1,10 +1,11 @@
-//! Putting the members' clocks before the [timekeeper](super::timekeeper), and telling the operator what it finds.
+//! Putting the members' clocks before the timekeeper, and telling the operator what it finds.
 
 use std::collections::BTreeMap;
 
-use super::timekeeper::Vote;
-use super::{Mesh, Now, Stage};
+use super::Mesh;
+use super::arrival::Stage;
 use crate::crdt::{NodeName, OriginId, Time};
+use crate::replication::machine::time::{Now, Vote};
 
 impl Mesh {
     /// The time by which this node stamps writes and expires keys.

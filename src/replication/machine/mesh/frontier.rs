@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::reports::Known;
-use super::{Mesh, Now, Stage};
+use super::Mesh;
+use super::arrival::Stage;
 use crate::crdt::{OriginId, Time};
+use crate::replication::machine::reports::Known;
+use crate::replication::machine::time::{Now, SILENCE_MS};
 use crate::storage::Storage;
 use crate::store::{Acknowledged, Store, Witness, Witnesses};
 
@@ -54,7 +56,7 @@ impl Mesh {
         // A member's link outlives its last word, and a birth is stamped by a clock that may be ahead of this one.
         let leads = members.iter().filter_map(known).filter_map(|known| known.vote(now));
         let lead_ms = leads.map(|vote| vote.time_ms + self.timekeeper.lead_ms()).max().unwrap_or(0);
-        let margin_ms = super::mesh::SILENCE_MS + (lead_ms.max(0) as u64).min(self.settings.max_clock_skew_ms);
+        let margin_ms = SILENCE_MS + (lead_ms.max(0) as u64).min(self.settings.max_clock_skew_ms);
         let blind_ms = |known: Option<&Known>| (own_ms + margin_ms).saturating_sub(self.silence_ms(known, now));
 
         let mut acknowledged = Acknowledged { by_all: self.storage.durable(), ..Acknowledged::default() };

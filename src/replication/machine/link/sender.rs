@@ -3,12 +3,10 @@
 //! The sender keeps only a position and a few clocks, and reads the log as the link has room. So a slow or frozen peer
 //! costs no memory: it falls behind on disk, and past the backlog it needs a snapshot.
 
-use super::frame::MAX_ITEM;
-use super::link::{Fault, Wire};
-use super::message::{Item, Message, Mode, Progress};
-use super::transfer::Outgoing;
+use super::fault::Fault;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Origins, Stamp};
+use crate::replication::wire::{Item, MAX_ITEM, Message, Mode, Progress, Wire};
 use crate::storage::{Cursor, Export, Position, Read, Storage};
 use crate::store::Record;
 
@@ -33,6 +31,23 @@ pub struct Sender {
     export: Option<(Export, Progress)>,
     /// Cursors that only keep the log from being trimmed.
     pins: Vec<Cursor>,
+}
+
+/// A peer's subscription, in this node's numbering.
+pub struct Wish {
+    pub number: u64,
+    pub mode: Mode,
+    pub subscriber: OriginId,
+    pub has: Clock,
+}
+
+/// A snapshot that is being sent.
+pub struct Outgoing {
+    pub export: Export,
+    pub progress: Progress,
+    /// The log from the snapshot on, which the receiver needs next.
+    pub floor: Position,
+    pub pins: Vec<Cursor>,
 }
 
 enum Task {
@@ -77,14 +92,8 @@ impl Sender {
     }
 
     /// `can_export` says whether snapshots can be made, as far as is known.
-    pub fn subscribe(
-        &mut self,
-        (number, mode): (u64, Mode),
-        subscriber: OriginId,
-        has: Clock,
-        storage: &Storage,
-        can_export: bool,
-    ) {
+    pub fn subscribe(&mut self, wish: Wish, storage: &Storage, can_export: bool) {
+        let Wish { number, mode, subscriber, has } = wish;
         // The new cursors come first, while the old ones still keep the log.
         let from_start = || storage.cursor(&|start| has.covers(start));
         let pins = match mode {
@@ -191,7 +200,7 @@ impl Sender {
                         }
                         Ok(Some(Read::Records(records))) => {
                             budget = budget.saturating_sub(records.len());
-                            stream.read(records, is_served, (wire, origins), sent)?;
+                            stream.read(records, is_served, wire, origins, sent)?;
                             cursor.release();
                             false
                         }
@@ -224,7 +233,8 @@ impl Stream {
         &mut self,
         mut records: &[u8],
         is_served: bool,
-        out: (&mut Wire, &Origins),
+        wire: &mut Wire,
+        origins: &Origins,
         sent: &mut u64,
     ) -> Result<(), Malformed> {
         while !records.is_empty() {
@@ -237,7 +247,8 @@ impl Stream {
                     }
                     let is_skipped = self.skip.contains(&op.origin);
                     if is_skipped || !is_served || op.body.len() > MAX_ITEM {
-                        self.note_passed(op.origin, !is_skipped);
+                        self.note_passed(op.origin);
+                        self.has_gap |= !is_skipped;
                         continue;
                     }
                     self.passed.retain(|&origin| origin != op.origin);
@@ -247,7 +258,7 @@ impl Stream {
                     self.told.advance(last);
                     *sent += 1;
                     if self.batch.len() >= BATCH_BYTES {
-                        self.send_batch(out.0, out.1);
+                        self.send_batch(wire, origins);
                     }
                 }
                 Record::Merge { clock, .. } => self.pass(&clock),
@@ -261,15 +272,15 @@ impl Stream {
     fn pass(&mut self, clock: &Clock) {
         for stamp in clock.stamps() {
             if !self.read.has(stamp) && !self.has.has(stamp) && self.subscriber != Some(stamp.origin) {
-                self.note_passed(stamp.origin, true);
+                self.note_passed(stamp.origin);
+                self.has_gap = true;
             }
             self.read.advance(stamp);
         }
     }
 
     #[inline]
-    fn note_passed(&mut self, origin: OriginId, is_gap: bool) {
-        self.has_gap |= is_gap;
+    fn note_passed(&mut self, origin: OriginId) {
         if !self.passed.contains(&origin) {
             self.passed.push(origin);
         }

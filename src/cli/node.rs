@@ -69,7 +69,8 @@ pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {
     let foreign_flags = foreign::names().filter_map(foreign_flag).collect();
     let sources =
         Sources { file: matches.get_one(FILE).cloned(), foreign_flags, ..sources(matches, DIRECTIVES.iter()) };
-    let ((config, warnings), is_detached) = (sources.load()?, matches.get_flag(daemon::DETACHED));
+    let (config, warnings) = sources.load()?;
+    let is_detached = matches.get_flag(daemon::DETACHED);
     if config.daemonize && !is_detached {
         let mut files = [&sources.file, &config.requirepass_file, &config.peer_secret_file].into_iter().flatten();
         if let Some(pipe) = files.find(|path| !path.is_file() || path.starts_with("/dev/stdin")) {

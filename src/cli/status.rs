@@ -178,7 +178,10 @@ impl Status {
             ..Member::default()
         }];
         let dialled = |node: &str| {
-            dials.iter().find_map(|line| Some(line.strip_prefix("address=")?.split_once(&format!(" node={node} "))?.0))
+            dials.iter().find_map(|line| {
+                let (address, _) = line.strip_prefix("address=")?.split_once(&format!(" node={node} "))?;
+                Some(address)
+            })
         };
         for line in numbered("peer") {
             let part = |name| part_of(line, name);

@@ -52,9 +52,9 @@ pub(super) fn command() -> Command {
 }
 
 fn passed_on() -> impl Iterator<Item = &'static Directive> {
-    DIRECTIVES
-        .iter()
-        .filter(|directive| !OWN_DIRECTIVES.into_iter().chain(OFF.map(|off| off.0)).any(|own| own == directive.name))
+    DIRECTIVES.iter().filter(|directive| {
+        !OWN_DIRECTIVES.into_iter().chain(OFF.map(|(name, _)| name)).any(|own| own == directive.name)
+    })
 }
 
 pub(super) fn run(matches: &ArgMatches) -> Result<(), String> {

@@ -7,6 +7,7 @@
 //! cursor means nothing to it, and its data may be gone.
 
 mod condition;
+mod piece;
 mod progress;
 mod server;
 mod source;
@@ -22,12 +23,19 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use self::condition::{Database, Role};
 use self::progress::Progress;
 use self::server::Server;
-use self::target::{Pass, Target};
+use self::target::Target;
 use super::endpoint::{self, Endpoint, path_flag};
 use super::say;
 use crate::config::Secret;
 
 pub(super) const NAME: &str = "copy";
+
+/// What one reading of the source is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pass {
+    Write,
+    Verify,
+}
 
 pub(super) fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::source::Piece;
-use super::target::Pass;
+use super::Pass;
+use super::piece::Piece;
 use crate::cli::say;
 
 const LINE_INTERVAL: Duration = Duration::from_secs(5);

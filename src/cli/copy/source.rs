@@ -4,6 +4,7 @@
 //! keys are all of them. Then the large keys are read to their ends, one by one. So are those that a busy source
 //! put off, since a key's reading moves on only with a reply that is taken.
 
+use super::piece::{Deadline, HASH, Kind, Piece, SET, STRING, ZSET};
 use super::server::{Request, Server, request};
 use super::target::Target;
 use super::wait::Obstacle;
@@ -15,45 +16,6 @@ const MAX_ELEMENTS: usize = 4096;
 /// Pieces are made to be about this size.
 const PIECE_BYTES: usize = 1 << 20;
 const SHORT_STRING_BYTES: usize = 64 << 10;
-
-/// A type, and its commands.
-#[derive(PartialEq)]
-pub struct Kind {
-    pub name: &'static str,
-    pub size: &'static str,
-    read: &'static str,
-    pub write: &'static str,
-    pub look_up: &'static str,
-    /// How many words make an element.
-    pub words: usize,
-}
-
-pub const ZSET: Kind = Kind { name: "zset", size: "ZCARD", read: "ZSCAN", write: "ZADD", look_up: "ZMSCORE", words: 2 };
-pub const SET: Kind =
-    Kind { name: "set", size: "SCARD", read: "SSCAN", write: "SADD", look_up: "SMISMEMBER", words: 1 };
-const HASH: Kind = Kind { name: "hash", size: "HLEN", read: "HSCAN", write: "HSET", look_up: "HMGET", words: 2 };
-pub const STRING: Kind =
-    Kind { name: "string", size: "STRLEN", read: "GETRANGE", write: "SET", look_up: "GET", words: 1 };
-
-/// Some elements of a key, or all of a string.
-pub struct Piece<'a> {
-    pub key: &'a [u8],
-    pub kind: &'static Kind,
-    pub words: Vec<Vec<u8>>,
-    pub is_first: bool,
-    pub is_last: bool,
-    /// The whole key's number of elements, or bytes.
-    pub size: i64,
-    pub deadline: Option<Deadline>,
-}
-
-/// In milliseconds since 1970.
-#[derive(Clone, Copy)]
-pub struct Deadline {
-    pub ms: i64,
-    /// If not, it was worked out from a time to live.
-    pub is_exact: bool,
-}
 
 /// A key that is being read.
 struct Reading {
@@ -184,7 +146,10 @@ impl Reading {
         let (words, is_last) = match elements {
             // It has gone, and so must any part of it that was copied.
             _ if expiry == -2 => {
-                return if self.is_first { Ok(false) } else { target.drop_key(&self.key).map(|()| false) };
+                if !self.is_first {
+                    target.drop_key(&self.key)?;
+                }
+                return Ok(false);
             }
             Frame::Null => return Ok(false),
             Frame::BulkString(bytes) if *self.kind == STRING => {

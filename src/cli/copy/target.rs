@@ -4,9 +4,10 @@
 //! A pipeline of writes is one transaction. Otherwise a target that is full would delete the keys and refuse what
 //! replaces them. Its requests are kept until they are answered, to be sent again if the target is busy.
 
+use super::Pass;
+use super::piece::{Deadline, Piece, SET, STRING, ZSET};
 use super::progress::Progress;
 use super::server::{Request, Server};
-use super::source::{Deadline, Piece, SET, STRING, ZSET};
 use crate::number::parse_f64;
 use crate::resp::client::Frame;
 
@@ -15,12 +16,6 @@ const PIPELINE_BYTES: usize = 1 << 20;
 const PIPELINE_COMMANDS: usize = 2000;
 /// How far a deadline may be off that was worked out from a time to live.
 const LEEWAY_MS: u64 = 2000;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pass {
-    Write,
-    Verify,
-}
 
 enum Expected {
     /// Anything but an error, which ends the copy.
@@ -32,6 +27,14 @@ enum Expected {
     Deadline(Option<Deadline>),
 }
 
+/// A command whose reply is due.
+struct Waiting {
+    key: Vec<u8>,
+    /// That of its key.
+    deadline: Option<Deadline>,
+    expected: Expected,
+}
+
 pub struct Target<'a> {
     server: &'a mut Server,
     pass: Pass,
@@ -39,8 +42,7 @@ pub struct Target<'a> {
     /// The deadline of the key that is being sent.
     deadline: Option<Deadline>,
     requests: Vec<Request>,
-    /// For each command that waits, its key and that key's deadline.
-    waiting: Vec<(Vec<u8>, Option<Deadline>, Expected)>,
+    waiting: Vec<Waiting>,
     waiting_bytes: usize,
 }
 
@@ -80,7 +82,7 @@ impl<'a> Target<'a> {
         expected: Expected,
     ) {
         self.requests.push([command.as_bytes(), key].into_iter().chain(words).map(Vec::from).collect());
-        self.waiting.push((key.into(), self.deadline, expected));
+        self.waiting.push(Waiting { key: key.into(), deadline: self.deadline, expected });
     }
 
     fn write(&mut self, Piece { key, kind, mut words, is_first, deadline, .. }: Piece) {
@@ -139,7 +141,7 @@ impl<'a> Target<'a> {
             self.server.review()?;
         }
         let is_exact = self.server.has_expire_time;
-        for ((key, deadline, expected), reply) in waiting.into_iter().zip(replies) {
+        for (Waiting { key, deadline, expected }, reply) in waiting.into_iter().zip(replies) {
             let differing = match (expected, reply) {
                 (expected, Frame::Error(error))
                     if matches!(expected, Expected::Success) || !error.starts_with("WRONGTYPE") =>
@@ -165,7 +167,9 @@ impl<'a> Target<'a> {
                 (Expected::Deadline(_), _) => Some("expiry"),
                 (Expected::Scores(_), _) => Some("type"),
             };
-            differing.into_iter().for_each(|what| self.progress.differ(&key, what));
+            if let Some(what) = differing {
+                self.progress.differ(&key, what);
+            }
         }
         self.waiting_bytes = 0;
         Ok(())

@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::disk::{Disk, File};
 use super::error::{Result, StorageError};
-use super::snapshot;
 
 pub const SNAPSHOT: &str = "snapshot.zmesh";
 pub const HEAD: &str = "log.head";
@@ -18,6 +17,9 @@ pub const PEERS: &str = "peers";
 pub const SEGMENTS: Series = Series("log-");
 pub const MERGES: Series = Series("merge-");
 const TEMPORARY: &str = ".zmesh-tmp";
+
+/// How a snapshot begins, under whatever name.
+pub const SNAPSHOT_MAGIC: &[u8; 8] = b"zmeshsnp";
 
 /// Text files hold a few lines; more than this is some other file.
 const MAX_TEXT: u64 = 1 << 20;
@@ -139,7 +141,7 @@ impl Folder {
         let is_own = |name: &str| name.ends_with(TEMPORARY) || name.starts_with(MERGES.0);
         let is_snapshot = |name: &str| {
             let mut magic = [0; 8];
-            self.open(name).and_then(|file| file.read_at(0, &mut magic)).is_ok() && magic == *snapshot::MAGIC
+            self.open(name).and_then(|file| file.read_at(0, &mut magic)).is_ok() && magic == *SNAPSHOT_MAGIC
         };
         let backup = names.iter().filter(|name| name.contains(".zmesh") && !is_own(name) && is_snapshot(name)).min();
         backup.map_or(Ok(()), |name| Err(StorageError::Misnamed { path: self.path(name) }))

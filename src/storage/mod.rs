@@ -47,7 +47,7 @@ use crate::store::Store;
 use crate::tally;
 use error::Result;
 use folder::Folder;
-use log::{Log, Retention};
+use log::{Flush, Log, Retention};
 use recovery::MergeFile;
 use snapshot::SnapshotInfo;
 
@@ -107,12 +107,17 @@ struct State {
     merges: Vec<MergeFile>,
     saved_changes: u64,
     last_save_ms: u64,
-    failed_save: Option<(u64, StorageError)>,
+    failed_save: Option<FailedSave>,
     saves: u64,
     last_sync_ms: u64,
     export_size: u64,
     acknowledged: Option<Clock>,
     upkeep_error: Option<StorageError>,
+}
+
+struct FailedSave {
+    at_ms: u64,
+    error: StorageError,
 }
 
 impl State {
@@ -190,7 +195,7 @@ impl Storage {
     /// After a failure the records are kept, and every call fails until they are written.
     #[inline]
     pub fn flush(&self) -> Result<()> {
-        self.log.flush(self.sync_each_flush.load(Relaxed))
+        self.log.flush(if self.sync_each_flush.load(Relaxed) { Flush::Sync } else { Flush::Write })
     }
 
     /// Whether a write may be applied now.
@@ -213,7 +218,7 @@ impl Storage {
 
     /// Writes and syncs every record made before the call.
     pub fn sync(&self) -> Result<()> {
-        self.log.flush(true)
+        self.log.flush(Flush::Sync)
     }
 
     /// The periodic work, for about ten calls a second: it resumes, flushes, syncs, rolls and trims. It may wait for
@@ -248,7 +253,7 @@ impl Storage {
     /// Cuts a backlog that is in memory down to about `room` bytes, oldest first. A peer that needed them gets a
     /// snapshot. What a peer is being sent stays, or it might never catch up.
     pub fn fit_backlog(&self, room: u64) {
-        if !self.appendonly && self.log.extent().1 > room {
+        if !self.appendonly && self.log.extent().bytes > room {
             self.note_upkeep(self.trim_to(room));
         }
     }
@@ -335,17 +340,17 @@ impl Storage {
     }
 
     pub fn status(&self) -> Status {
-        let ((segments, log_bytes), changes) = (self.log.extent(), self.store.changes());
+        let (extent, changes) = (self.log.extent(), self.store.changes());
         let state = self.state.lock();
         Status {
             last_save_ms: state.last_save_ms,
-            save_error: state.failed_save.as_ref().map(|(_, error)| error.clone()),
+            save_error: state.failed_save.as_ref().map(|failed| failed.error.clone()),
             saves: state.saves,
             saving: self.saving.is_locked(),
             changes_since_save: changes.saturating_sub(state.saved_changes),
             snapshot_bytes: state.snapshot_size(),
-            log_bytes,
-            segments,
+            log_bytes: extent.bytes,
+            segments: extent.segments,
             write_error: self.writable().err(),
         }
     }

@@ -40,6 +40,12 @@ pub struct MergeFile {
     pub size: u64,
 }
 
+/// A segment that has yet to be verified.
+struct SegmentFile {
+    number: u64,
+    file: Handle,
+}
+
 struct Progress<'a> {
     report: &'a mut dyn FnMut(u64, u64),
     done: u64,
@@ -60,9 +66,9 @@ impl Progress<'_> {
 pub fn recover(folder: &Folder, store: &Store, report: &mut dyn FnMut(u64, u64)) -> Result<Recovered> {
     folder.refuse_unread_data()?;
     let snapshot = folder.open_if_present(SNAPSHOT)?;
-    let open = |number| Ok((number, folder.open(&SEGMENTS.name(number))?));
+    let open = |number| Ok(SegmentFile { number, file: folder.open(&SEGMENTS.name(number))? });
     let files = SEGMENTS.among(&folder.list()?).into_iter().map(open).collect::<Result<Vec<_>>>()?;
-    let total = files.iter().map(|(_, file)| file).chain(&snapshot).map(Handle::size).sum::<Result<u64>>()?;
+    let total = files.iter().map(|segment| &segment.file).chain(&snapshot).map(Handle::size).sum::<Result<u64>>()?;
     let mut progress = Progress { report, done: 0, total };
 
     let mut recovered = Recovered { head: segment::read_head(folder)?, ..Recovered::default() };
@@ -89,8 +95,8 @@ impl Recovered {
         self.end < snapshot.log_end && !last.checkpoint.clock.covers(&snapshot.clock)
     }
 
-    fn verify(&mut self, folder: &Folder, files: &[(u64, Handle)]) -> Result<()> {
-        let last = files.last().map_or(0, |&(number, _)| number);
+    fn verify(&mut self, folder: &Folder, files: &[SegmentFile]) -> Result<()> {
+        let last = files.last().map_or(0, |last| last.number);
         if let Some(head) = self.head.filter(|&head| head > last) {
             return Err(StorageError::Missing {
                 path: folder.path(&SEGMENTS.name(head)),
@@ -98,16 +104,16 @@ impl Recovered {
                 salvage: Some(format!("delete {HEAD} to start without the writes that it held")),
             });
         }
-        if let Some([(before, _), after]) = files.windows(2).find(|pair| pair[0].0 + 1 != pair[1].0) {
+        if let Some([before, after]) = files.windows(2).find(|pair| pair[0].number + 1 != pair[1].number) {
             return Err(StorageError::Missing {
-                path: folder.path(&SEGMENTS.name(before + 1)),
+                path: folder.path(&SEGMENTS.name(before.number + 1)),
                 evidence: "there are segments before and after it".into(),
                 salvage: Some(self.spare_before(Some(after)).unwrap_or_else(|| {
                     format!("delete {HEAD} and the later segments, to start without the writes from there on")
                 })),
             });
         }
-        for (index, (number, file)) in files.iter().enumerate() {
+        for (index, SegmentFile { number, file }) in files.iter().enumerate() {
             if self.torn_bytes > 0 || !self.unfinished.is_empty() {
                 self.unfinished.push(*number);
                 continue;
@@ -129,8 +135,8 @@ impl Recovered {
     }
 
     /// The way out that loses nothing, if the snapshot holds everything before the segment `next`.
-    fn spare_before(&self, next: Option<&(u64, Handle)>) -> Option<String> {
-        let (number, file) = next?;
+    fn spare_before(&self, next: Option<&SegmentFile>) -> Option<String> {
+        let SegmentFile { number, file } = next?;
         let segment = Segment::read(file, *number, file.size().ok()?, &mut Reader::default()).ok()?;
         let advice = || format!("delete the segments before {}, which loses nothing", SEGMENTS.name(*number));
         self.snapshot_covers(&segment.checkpoint.clock).then(advice)

@@ -3,14 +3,13 @@
 //! It is a header block, the store's chunks, and an empty block that proves it whole. Reading trusts nothing, since
 //! the file may come from a peer.
 
-use super::block::{self, HEADER, Magic, PREAMBLE, Place, Reader};
+use super::block::{self, HEADER, PREAMBLE, Place, Reader};
 use super::error::Result;
-use super::folder::Handle;
+use super::folder::{Handle, SNAPSHOT_MAGIC};
 use super::segment::Position;
 use crate::crdt::Clock;
 use crate::store::{Capture, Checkpoint, Image, ImageBuilder, Store};
 
-pub const MAGIC: &Magic = b"zmeshsnp";
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
 /// Larger chunks are stored plain, which bounds what a claimed length can make a reader allocate.
@@ -34,7 +33,7 @@ fn place(offset: u64) -> Place {
 
 pub fn write(file: &Handle, capture: Capture, log_end: Position) -> Result<SnapshotInfo> {
     let clock = capture.checkpoint().clock.clone();
-    let mut out = block::preamble(MAGIC, capture.checkpoint());
+    let mut out = block::preamble(SNAPSHOT_MAGIC, capture.checkpoint());
     block::append(&mut out, place(PREAMBLE), |payload| {
         payload.extend(log_end.to_le_bytes());
         capture.checkpoint().encode(payload);
@@ -90,7 +89,7 @@ fn unpack<'a>(payload: &'a [u8], scratch: &'a mut Vec<u8>) -> Option<&'a [u8]> {
 pub fn read(file: &Handle, store: &Store, progress: &mut dyn FnMut(u64)) -> Result<(Image, SnapshotInfo)> {
     let size = file.size()?;
     let mut reader = Reader::default();
-    reader.preamble(file, MAGIC, size).map_err(|flaw| flaw.into_error(file, 0))?;
+    reader.preamble(file, SNAPSHOT_MAGIC, size).map_err(|flaw| flaw.into_error(file, 0))?;
 
     let header = reader.block(file, place(PREAMBLE), size).map_err(|flaw| flaw.into_error(file, PREAMBLE))?;
     let (log_end, checkpoint) = header.split_first_chunk().ok_or_else(|| file.damaged(PREAMBLE, "it has no header"))?;

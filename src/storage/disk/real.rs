@@ -18,7 +18,13 @@ pub struct RealDisk {
     path: PathBuf,
     /// Holds the lock, which the system releases however the process ends.
     directory: fs::File,
-    writable: bool,
+    access: Access,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Read,
+    Write,
 }
 
 impl RealDisk {
@@ -30,28 +36,30 @@ impl RealDisk {
             // The directory's own name must survive a power cut too.
             fs::File::open(path.join("..")).and_then(|parent| parent.sync_all()).map_err(failed)?;
         }
-        Self::lock(path, true)
+        Self::lock(path, Access::Write)
     }
 
     /// Opens the directory of a stopped node for reading.
     pub fn open_read_only(path: &Path) -> Result<Self> {
-        Self::lock(path, false)
+        Self::lock(path, Access::Read)
     }
 
-    fn lock(path: &Path, writable: bool) -> Result<Self> {
+    fn lock(path: &Path, access: Access) -> Result<Self> {
         let shown = path.display().to_string();
         let directory = fs::File::open(path).map_err(|error| StorageError::io("open", &shown, &error))?;
-        let kind =
-            if writable { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
+        let kind = match access {
+            Access::Read => FlockOperation::NonBlockingLockShared,
+            Access::Write => FlockOperation::NonBlockingLockExclusive,
+        };
         match flock(&directory, kind) {
-            Ok(()) => Ok(Self { path: path.into(), directory, writable }),
+            Ok(()) => Ok(Self { path: path.into(), directory, access }),
             Err(Errno::WOULDBLOCK) => Err(StorageError::Locked { path: shown }),
             Err(error) => Err(StorageError::io("lock", &shown, &error.into())),
         }
     }
 
     fn file(&self, name: &str, options: &mut OpenOptions) -> io::Result<Arc<dyn File>> {
-        let file = options.read(true).write(self.writable).mode(0o600).open(self.path.join(name))?;
+        let file = options.read(true).write(self.access == Access::Write).mode(0o600).open(self.path.join(name))?;
         Ok(Arc::new(RealFile { file, size_limit: size_limit().into() }))
     }
 }

@@ -53,6 +53,13 @@ pub struct Log {
     healthy: AtomicBool,
 }
 
+/// How far a flush takes the records.
+#[derive(Clone, Copy)]
+pub enum Flush {
+    Write,
+    Sync,
+}
+
 struct Appender {
     tail: Tail,
     /// The next block: room for its header, then the records that are drained and not yet written.
@@ -157,14 +164,20 @@ impl Log {
 
     /// Writes, and if asked syncs, every record made before the call.
     #[inline]
-    pub fn flush(&self, sync: bool) -> Result<()> {
+    pub fn flush(&self, flush: Flush) -> Result<()> {
         // A drain is counted before it empties the journal, so records that have left it are seen in `drained`.
-        let done = if sync { &self.synced } else { &self.written };
+        let done = match flush {
+            Flush::Write => &self.written,
+            Flush::Sync => &self.synced,
+        };
         if !self.store.pending() && self.drained.load(SeqCst) <= done.load(Acquire) {
             return Ok(());
         }
         let drain = self.write_pending()?;
-        if sync { self.sync_through(drain) } else { Ok(()) }
+        match flush {
+            Flush::Write => Ok(()),
+            Flush::Sync => self.sync_through(drain),
+        }
     }
 
     fn write_pending(&self) -> Result<u64> {

@@ -46,6 +46,12 @@ pub struct Retention<'a> {
     pub pin_limit: u64,
 }
 
+/// How much of the log is kept.
+pub struct Extent {
+    pub segments: usize,
+    pub bytes: u64,
+}
+
 impl Log {
     /// Begins to keep records, unless it does already. If the disk does not let it, writes are refused until it does.
     pub fn start(&self) {
@@ -283,9 +289,8 @@ impl Log {
         segments.iter().zip(ends).filter(|(segment, end)| end - segment.base < MIN_SEGMENT).count()
     }
 
-    /// How many segments there are, and their total size.
-    pub fn extent(&self) -> (usize, u64) {
+    pub fn extent(&self) -> Extent {
         let segments = self.segments.lock();
-        (segments.len(), segments.front().map_or(0, |first| self.end() - first.base))
+        Extent { segments: segments.len(), bytes: segments.front().map_or(0, |first| self.end() - first.base) }
     }
 }

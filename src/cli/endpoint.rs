@@ -11,7 +11,6 @@ use percent_encoding::percent_decode_str;
 
 use crate::config::{Address, Sources};
 use crate::net::tls::{self, Check};
-use crate::net::trust;
 use crate::resp::client::{Client, Frame};
 
 const ADDRESS: &str = "ADDRESS";
@@ -240,7 +239,7 @@ impl Endpoint {
         };
         let config = tls::for_tool(check, options.certificate.as_deref().zip(options.key.as_deref()))?;
         let secured = client.secure(config, options.name.as_ref().unwrap_or(host));
-        secured.map_err(|error| self.unreachable(trust::explain(error, options.prefix)))
+        secured.map_err(|error| self.unreachable(tls::explain_with_flags(error, options.prefix)))
     }
 
     fn unreachable(&self, why: impl fmt::Display) -> String {

@@ -3,7 +3,7 @@
 pub mod descriptors;
 pub mod lifetime;
 pub mod tls;
-pub mod trust;
+mod trust;
 
 use std::io;
 use std::os::fd::AsFd;

@@ -156,6 +156,29 @@ pub fn explain(error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{advice} ({error})"))
 }
 
+/// The same for a tool: names the flag that helps with a failed handshake. `prefix` is that of this server's flags.
+pub fn explain_with_flags(error: io::Error, prefix: &str) -> io::Error {
+    use rustls::CertificateError::*;
+
+    let Some(rustls::Error::InvalidCertificate(fault)) = error.get_ref().and_then(|inner| inner.downcast_ref()) else {
+        return explain(error);
+    };
+    let advice = match fault {
+        NotValidForName | NotValidForNameContext { .. } => format!(
+            "its certificate is not for that name; give one from its subjectAltName with --{prefix}sni, or the \
+             certificate itself with --{prefix}cacert"
+        ),
+        UnknownIssuer | BadSignature => {
+            format!("its certificate is from another authority; give that authority's with --{prefix}cacert")
+        }
+        Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. } => {
+            "its certificate is not valid at this time; renew it".into()
+        }
+        _ => format!("its certificate may be self-signed, or X.509 v1; give that very one with --{prefix}cacert"),
+    };
+    io::Error::new(error.kind(), format!("{advice}, or skip the check with --{prefix}insecure ({error})"))
+}
+
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds with only a C compiler")]
 fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()

@@ -3,8 +3,6 @@
 //!
 //! Whichever way a certificate comes to be trusted, the server must still prove that it has the key.
 
-use std::io;
-
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};
@@ -104,27 +102,4 @@ impl ServerCertVerifier for Verifier {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
     }
-}
-
-/// Names the flag that helps with a failed handshake. `prefix` is that of this server's flags.
-pub fn explain(error: io::Error, prefix: &str) -> io::Error {
-    use CertificateError::*;
-
-    let Some(Error::InvalidCertificate(fault)) = error.get_ref().and_then(|inner| inner.downcast_ref()) else {
-        return super::tls::explain(error);
-    };
-    let advice = match fault {
-        NotValidForName | NotValidForNameContext { .. } => format!(
-            "its certificate is not for that name; give one from its subjectAltName with --{prefix}sni, or the \
-             certificate itself with --{prefix}cacert"
-        ),
-        UnknownIssuer | BadSignature => {
-            format!("its certificate is from another authority; give that authority's with --{prefix}cacert")
-        }
-        Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. } => {
-            "its certificate is not valid at this time; renew it".into()
-        }
-        _ => format!("its certificate may be self-signed, or X.509 v1; give that very one with --{prefix}cacert"),
-    };
-    io::Error::new(error.kind(), format!("{advice}, or skip the check with --{prefix}insecure ({error})"))
 }

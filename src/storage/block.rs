@@ -3,6 +3,7 @@
 //! A block's header has a checksum of its own, which also covers where the block lies. So a length is never trusted
 //! before it is verified, and a block that was moved, or that belongs to another file, is not valid.
 
+use super::disk::SECTOR;
 use super::error::{Result, StorageError};
 use super::folder::Handle;
 use crate::crdt::members::VERSION;
@@ -12,8 +13,6 @@ use crate::store::Checkpoint;
 pub const PREAMBLE: u64 = 12;
 /// The payload's length, the payload's checksum, and the header's checksum.
 pub const HEADER: usize = 16;
-/// The unit that a disk writes whole or not at all.
-pub const SECTOR: u64 = 512;
 const READ_AHEAD: u64 = 256 << 10;
 
 pub type Magic = [u8; 8];

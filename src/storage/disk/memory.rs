@@ -10,8 +10,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::{Disk, File};
-use crate::storage::block::SECTOR;
+use super::{Disk, File, SECTOR};
 use crate::tally;
 
 /// Clones are handles to the same disk; [`MemoryDisk::deep_copy`] makes another disk.

@@ -12,6 +12,9 @@ use std::sync::Arc;
 pub use memory::MemoryDisk;
 pub use real::RealDisk;
 
+/// The unit that a disk writes whole or not at all.
+pub const SECTOR: u64 = 512;
+
 pub trait Disk: Send + Sync {
     /// How messages name a file, or with an empty name the directory.
     fn path(&self, name: &str) -> String;

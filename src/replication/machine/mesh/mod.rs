@@ -4,7 +4,7 @@
 //! driver's calls. Most of the others have a *review*, which [`Mesh::tick`] runs: it looks at the state as it is and
 //! does what is due, so no conclusion depends on the event that led to it.
 //!
-//! - However many links join two nodes, one *leads*, and the others carry no ops.
+//! - However many links join two nodes, this one subscribes to ops on only one, the *leading* link.
 //! - At most one snapshot is on its way here or being merged.
 //! - Only what is in the log is streamed, and no ops are taken while the log refuses writes.
 

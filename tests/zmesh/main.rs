@@ -41,6 +41,7 @@ mod pubsub;
 mod redis_conf;
 mod reference;
 mod scripts;
+mod shape;
 mod tls;
 mod transactions;
 mod upgrade;

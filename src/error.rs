@@ -56,6 +56,11 @@ impl Error {
     }
 }
 
+/// The start of a user's word, fit to quote in an error.
+pub fn excerpt(word: &[u8], limit: usize) -> String {
+    String::from_utf8_lossy(&word[..word.len().min(limit)]).replace(char::is_control, " ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::Error;

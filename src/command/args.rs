@@ -167,8 +167,3 @@ impl Deref for Keyword {
         &self.bytes[..self.len]
     }
 }
-
-/// The start of a user's word, fit to quote in an error.
-pub fn excerpt(word: &[u8], limit: usize) -> String {
-    String::from_utf8_lossy(&word[..word.len().min(limit)]).replace(char::is_control, " ")
-}

@@ -1,8 +1,7 @@
 //! Finds a request's row in the table, or says why there is none.
 
-use super::args::excerpt;
 use super::{COMMANDS, Spec};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, excerpt};
 use crate::resp::Request;
 
 /// Redis's commands and subcommands that zmesh lacks.
@@ -56,6 +55,12 @@ pub fn find(name: &[u8]) -> Option<&'static Spec> {
             return Some(spec);
         }
         slot = (slot + 1) % SLOTS.len();
+    }
+}
+
+impl Spec {
+    pub fn subcommands(&self) -> &'static [Spec] {
+        &COMMANDS[self.index + 1..][..self.subcommand_count]
     }
 }
 

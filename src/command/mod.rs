@@ -1,52 +1,37 @@
-//! Commands: the table that describes them, and the handlers of those that need only the store.
+//! Commands: one table that describes them all, and the handlers that it names.
 //!
-//! A handler parses, asks its [`Txn`] and replies. It knows nothing of sockets, clocks or peers. It makes its checks in
-//! Redis's order, so that a request with two faults gets the same error, and all of them before its first write,
-//! because there is no rollback.
+//! A command is a row of the table and a handler. Those in `data` get a [`Txn`] and nothing else. Those in `session`
+//! and `admin` get a `Call`, which also reaches the client's state and the node. None sees a socket. Whatever else
+//! treats a command specially asks for a [`flag`] or a property of its row.
 
+mod admin;
 mod args;
-mod batch;
-mod describe;
-mod documents;
-mod expiry;
-mod explain;
-mod geo;
-mod hash;
-mod introspect;
+pub(crate) mod call;
+mod data;
+pub mod flag;
 mod keys;
-mod keyspace;
-mod lcs;
 mod lookup;
-mod object;
 mod prefetch;
-mod random;
-mod scan;
-mod server;
-mod set;
+mod secrets;
+mod session;
 mod spec;
-mod string;
 mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
-mod zset;
 
 use std::time::Duration;
 
-pub use args::{Args, Keyword, excerpt};
+pub use args::{Args, Keyword};
 pub use lookup::{find, is_unsupported, lookup, missing_name, resolve};
 pub use prefetch::wanted;
-pub use server::ServerCommand;
-pub use spec::{Conflict, Group, Handler, Spec, flag};
+pub use spec::{Conflict, Group, Spec};
 pub use table::COMMANDS;
 
+use self::spec::Handler;
 use crate::error::{Error, Result};
 use crate::resp::{Reply, Request};
 use crate::store::{Access, Txn};
-
-/// The version of Redis whose replies zmesh gives, as text and as a script's number.
-pub const REDIS_VERSION: &str = "7.2.0";
-pub const REDIS_VERSION_NUMBER: i64 = 0x07_02_00;
 
 /// A blocking command found nothing to take, and has not replied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,54 +1,13 @@
 //! What a row of the command table says about a command.
 
+use super::call::{Call, Flow};
 use super::keys::KeySpec;
-use super::{Args, ServerCommand, Wait};
+use super::secrets::Secrets;
+use super::{Args, Wait, flag};
 use crate::error::{Error, Result};
+use crate::node::Gate;
 use crate::resp::{Reply, Request};
 use crate::store::Txn;
-
-/// Properties of a command, to test with [`Spec::has`].
-pub mod flag {
-    pub type Flags = u16;
-
-    pub const WRITE: Flags = 1;
-    pub const READONLY: Flags = 1 << 1;
-    /// May use more memory, so it is refused at the memory limit.
-    pub const DENYOOM: Flags = 1 << 2;
-    pub const ADMIN: Flags = 1 << 3;
-    pub const PUBSUB: Flags = 1 << 4;
-    pub const NOSCRIPT: Flags = 1 << 5;
-    pub const BLOCKING: Flags = 1 << 6;
-    pub const LOADING: Flags = 1 << 7;
-    pub const STALE: Flags = 1 << 8;
-    pub const FAST: Flags = 1 << 9;
-    pub const NO_AUTH: Flags = 1 << 10;
-    pub const NO_MULTI: Flags = 1 << 11;
-    /// Runs even while a script is busy.
-    pub const ALLOW_BUSY: Flags = 1 << 12;
-    /// Needs the whole store, not only the keys that it names.
-    pub const EXCLUSIVE: Flags = 1 << 13;
-    /// In Redis's ACL category `@dangerous`, as every `ADMIN` command is too.
-    pub const DANGEROUS: Flags = 1 << 14;
-    /// In the categories of an `ADMIN` command, without being one.
-    pub const FOR_OPERATORS: Flags = 1 << 15;
-
-    /// The flags that Redis has too, as COMMAND INFO names them.
-    pub const NAMES: [(Flags, &str); 13] = [
-        (WRITE, "write"),
-        (READONLY, "readonly"),
-        (DENYOOM, "denyoom"),
-        (ADMIN, "admin"),
-        (PUBSUB, "pubsub"),
-        (NOSCRIPT, "noscript"),
-        (BLOCKING, "blocking"),
-        (LOADING, "loading"),
-        (STALE, "stale"),
-        (FAST, "fast"),
-        (NO_AUTH, "no_auth"),
-        (NO_MULTI, "no_multi"),
-        (ALLOW_BUSY, "allow_busy"),
-    ];
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Spec {
@@ -63,7 +22,8 @@ pub struct Spec {
     /// What a cluster's client or proxy routes it by: its keys, or else its shard channels.
     pub routing: &'static [KeySpec],
     pub conflict: Conflict,
-    pub handler: Handler,
+    pub(super) handler: Handler,
+    pub(super) secrets: Secrets,
     pub summary: &'static str,
     pub group: Group,
     /// The row's place in [`COMMANDS`](super::COMMANDS).
@@ -74,18 +34,22 @@ pub struct Spec {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Handler {
+pub(super) enum Handler {
     /// Needs nothing but the store.
     Data(fn(&mut Args, &mut Txn, &mut Reply) -> Result<()>),
     /// Either replies, or writes nothing and asks to be run again when one of its keys is ready.
     Blocking(fn(&mut Args, &mut Txn, &mut Reply) -> Result<Option<Wait>>),
-    /// Needs the connection or the node.
-    Server(ServerCommand),
+    /// Needs the connection or the node, and says what the connection does next.
+    Server(fn(&mut Call, &mut Args) -> Result<Flow>),
 }
 
 impl Spec {
     pub(super) const fn routed_by(self, routing: &'static [KeySpec]) -> Self {
         Self { routing, ..self }
+    }
+
+    pub(super) const fn hiding(self, secrets: Secrets) -> Self {
+        Self { secrets, ..self }
     }
 
     /// Its name and arguments, as a manual shows them.
@@ -105,6 +69,24 @@ impl Spec {
         self.flags & flags != 0
     }
 
+    /// Whether the store is not enough to [run](super::run) it.
+    #[inline]
+    pub fn needs_connection(&self) -> bool {
+        matches!(self.handler, Handler::Server(_))
+    }
+
+    /// How it holds the store's gate, if it needs the store.
+    #[inline]
+    pub(crate) fn gate(&self) -> Option<Gate> {
+        if self.has(flag::EXCLUSIVE) {
+            Some(Gate::Exclusive)
+        } else if !self.needs_connection() || self.has(flag::USES_STORE) {
+            Some(Gate::Shared)
+        } else {
+            None
+        }
+    }
+
     #[inline]
     pub fn check_arity(&self, request: Request) -> Result<()> {
         let words = usize::from(self.arity.unsigned_abs());
@@ -116,10 +98,6 @@ impl Spec {
     #[inline]
     pub fn keys<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
         self.key_specs.iter().flat_map(move |spec| spec.keys(request))
-    }
-
-    pub fn subcommands(&self) -> &'static [Spec] {
-        &super::COMMANDS[self.index + 1..][..self.subcommand_count]
     }
 
     /// For a subcommand, the name of its command and its own.

@@ -5,14 +5,17 @@
 //! handler and a summary. Subcommands directly follow their command.
 
 use super::Conflict::{self, *};
-use super::Handler::{self, Blocking, Data, Server};
+use super::admin::{describe, info, introspect, mesh, node, settings};
+use super::call::{Call, Flow};
+use super::data::{documents, expiry, explain, geo, hash, keyspace, lcs, object, scan, set, string, zset};
+use super::flag::*;
 use super::keys::KeySpec;
 use super::keys::layout::*;
-use super::spec::flag::*;
-use super::{Group, ServerCommand as S, Spec};
-use super::{
-    describe, documents, expiry, explain, geo, hash, introspect, keyspace, lcs, object, scan, set, string, zset,
-};
+use super::secrets::Secrets;
+use super::session::{client, connection, link, pubsub, script, transaction};
+use super::spec::Handler::{self, Blocking, Data, Server};
+use super::{Args, Group, Spec};
+use crate::error::Result;
 
 const READ: Flags = READONLY;
 /// A write that may use more memory.
@@ -23,6 +26,8 @@ const ANYTIME: Flags = LOADING | STALE;
 const SESSION: Flags = NOSCRIPT | ANYTIME;
 const OPERATOR: Flags = ADMIN | SESSION;
 const GREETING: Flags = SESSION | FAST | NO_AUTH | ALLOW_BUSY;
+const SUBSCRIPTION: Flags = PUBSUB | SESSION | FOR_SUBSCRIBERS | PUSHES;
+const EVAL: Flags = NOSCRIPT | STALE | RUNS_SCRIPT | NEEDS_LUA | EXCLUSIVE | NEEDS_MESH;
 
 #[rustfmt::skip]
 const GROUPS: &[(Group, &[Spec])] = &[
@@ -167,44 +172,44 @@ const GROUPS: &[(Group, &[Spec])] = &[
         help("object|help"),
     ]),
     (Group::Connection, &[
-        server("ping", "[message]", -1, FAST, S::Ping, "Replies PONG, or with its argument."),
-        server("echo", "message", 2, ANYTIME | FAST, S::Echo, "Replies with its argument."),
-        server("select", "db", 2, ANYTIME | FAST, S::Select, "Switches to a database."),
-        server("hello", "[protover [AUTH username password] [SETNAME name]]", -1, GREETING, S::Hello, "Chooses the protocol and describes the server."),
-        server("auth", "[username] password", -2, GREETING, S::Auth, "Gives the password."),
-        server("quit", "", -1, GREETING, S::Quit, "Closes the connection."),
-        server("reset", "", 1, GREETING, S::Reset, "Returns the connection to its first state."),
+        server("ping", "[message]", -1, FAST | FOR_SUBSCRIBERS, connection::ping, "Replies PONG, or with its argument."),
+        server("echo", "message", 2, ANYTIME | FAST, connection::echo, "Replies with its argument."),
+        server("select", "db", 2, ANYTIME | FAST | SELECTS, connection::select, "Switches to a database."),
+        server("hello", "[protover [AUTH username password] [SETNAME name]]", -1, GREETING, connection::hello, "Chooses the protocol and describes the server.").hiding(Secrets::Credentials),
+        server("auth", "[username] password", -2, GREETING, connection::auth, "Gives the password.").hiding(Secrets::Arguments),
+        server("quit", "", -1, GREETING | FOR_SUBSCRIBERS | NEVER_QUEUED, connection::quit, "Closes the connection."),
+        server("reset", "", 1, GREETING | FOR_SUBSCRIBERS | NEVER_QUEUED, connection::reset, "Returns the connection to its first state."),
         container("client", "Inspects and controls connections."),
-        server("client|id", "", 2, SESSION, S::ClientId, "Gets the connection's number."),
-        server("client|setname", "name", 3, SESSION, S::ClientSetName, "Names the connection."),
-        server("client|getname", "", 2, SESSION, S::ClientGetName, "Gets the connection's name."),
-        server("client|setinfo", "<LIB-NAME name | LIB-VER version>", 4, SESSION, S::ClientSetInfo, "Records the client library's name or version."),
-        server("client|list", "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id...]", -2, OPERATOR, S::ClientList, "Describes the connections."),
-        server("client|info", "", 2, SESSION, S::ClientInfo, "Describes this connection."),
-        server("client|kill", "<address | <ID client-id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>", -3, OPERATOR, S::ClientKill, "Closes connections."),
-        server("client|unblock", "client-id [TIMEOUT | ERROR]", -3, OPERATOR, S::ClientUnblock, "Ends another connection's wait."),
-        server("client|reply", "<ON | OFF | SKIP>", 3, SESSION, S::ClientReply, "Turns replies on or off, or skips one."),
+        server("client|id", "", 2, SESSION, client::id, "Gets the connection's number."),
+        server("client|setname", "name", 3, SESSION, client::set_name, "Names the connection."),
+        server("client|getname", "", 2, SESSION, client::get_name, "Gets the connection's name."),
+        server("client|setinfo", "<LIB-NAME name | LIB-VER version>", 4, SESSION, client::set_info, "Records the client library's name or version."),
+        server("client|list", "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id...]", -2, OPERATOR, client::list, "Describes the connections."),
+        server("client|info", "", 2, SESSION, client::info, "Describes this connection."),
+        server("client|kill", "<address | <ID client-id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>", -3, OPERATOR, client::kill, "Closes connections."),
+        server("client|unblock", "client-id [TIMEOUT | ERROR]", -3, OPERATOR, client::unblock, "Ends another connection's wait."),
+        server("client|reply", "<ON | OFF | SKIP>", 3, SESSION, client::reply, "Turns replies on or off, or skips one."),
         help("client|help"),
     ]),
     (Group::Server, &[
-        server("info", "[section...]", -1, ANYTIME | DANGEROUS, S::Info, "Reports the node's state and statistics."),
-        server("time", "", 1, ANYTIME | FAST, S::Time, "Gets the node's time."),
-        server("role", "", 1, SESSION | FAST | FOR_OPERATORS, S::Role, "Reports the node as a master, as every node is."),
-        server("shutdown", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", -1, OPERATOR | NO_MULTI | ALLOW_BUSY, S::Shutdown, "Stops the node."),
-        server("save", "", 1, ADMIN | NOSCRIPT | NO_MULTI, S::Save, "Writes a snapshot and waits for it."),
-        server("bgsave", "[SCHEDULE]", -1, ADMIN | NOSCRIPT, S::BgSave, "Starts a snapshot."),
-        server("bgrewriteaof", "", 1, ADMIN | NOSCRIPT, S::BgRewriteAof, "Starts a snapshot, which lets the log be cut."),
-        server("lastsave", "", 1, ANYTIME | FAST | FOR_OPERATORS, S::LastSave, "Gets the time of the last snapshot."),
-        server("monitor", "", 1, OPERATOR, S::Monitor, "Streams the commands that this node's clients send."),
+        server("info", "[section...]", -1, ANYTIME | DANGEROUS | USES_STORE, info::info, "Reports the node's state and statistics."),
+        server("time", "", 1, ANYTIME | FAST, node::time, "Gets the node's time."),
+        server("role", "", 1, SESSION | FAST | FOR_OPERATORS, node::role, "Reports the node as a master, as every node is."),
+        server("shutdown", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", -1, OPERATOR | NO_MULTI | ALLOW_BUSY, node::shutdown, "Stops the node."),
+        server("save", "", 1, ADMIN | NOSCRIPT | NO_MULTI, node::save, "Writes a snapshot and waits for it."),
+        server("bgsave", "[SCHEDULE]", -1, ADMIN | NOSCRIPT, node::background_save, "Starts a snapshot."),
+        server("bgrewriteaof", "", 1, ADMIN | NOSCRIPT, node::rewrite_log, "Starts a snapshot, which lets the log be cut."),
+        server("lastsave", "", 1, ANYTIME | FAST | FOR_OPERATORS, node::last_save, "Gets the time of the last snapshot."),
+        server("monitor", "", 1, OPERATOR, node::monitor, "Streams the commands that this node's clients send."),
         container("config", "Reads and changes settings."),
-        server("config|get", "pattern...", -3, OPERATOR, S::ConfigGet, "Gets the settings that match patterns."),
-        server("config|set", "(name value)...", -4, OPERATOR, S::ConfigSet, "Changes settings on this node."),
-        server("config|resetstat", "", 2, OPERATOR, S::ConfigResetStat, "Zeroes the statistics."),
+        server("config|get", "pattern...", -3, OPERATOR, settings::get, "Gets the settings that match patterns."),
+        server("config|set", "(name value)...", -4, OPERATOR, settings::set, "Changes settings on this node.").hiding(Secrets::Settings),
+        server("config|resetstat", "", 2, OPERATOR, settings::reset_statistics, "Zeroes the statistics."),
         help("config|help"),
         container("slowlog", "Reads the record of slow commands."),
-        server("slowlog|get", "[count]", -2, ADMIN | ANYTIME, S::SlowlogGet, "Lists the latest slow commands."),
-        server("slowlog|len", "", 2, ADMIN | ANYTIME, S::SlowlogLen, "Counts the slow commands on record."),
-        server("slowlog|reset", "", 2, ADMIN | ANYTIME, S::SlowlogReset, "Forgets the slow commands."),
+        server("slowlog|get", "[count]", -2, ADMIN | ANYTIME, node::slowlog_get, "Lists the latest slow commands."),
+        server("slowlog|len", "", 2, ADMIN | ANYTIME, node::slowlog_len, "Counts the slow commands on record."),
+        server("slowlog|reset", "", 2, ADMIN | ANYTIME, node::slowlog_reset, "Forgets the slow commands."),
         help("slowlog|help"),
         container("memory", "Reports on memory."),
         row("memory|usage", "key [SAMPLES count]", -3, READ, PROBES_2ND, Read, Data(object::memory_usage), "Estimates the bytes that a key takes."),
@@ -219,65 +224,65 @@ const GROUPS: &[(Group, &[Spec])] = &[
         help("command|help"),
     ]),
     (Group::Transactions, &[
-        server("multi", "", 1, SESSION | FAST | ALLOW_BUSY, S::Multi, "Starts to queue commands."),
-        row("exec", "", 1, SESSION, NO_KEYS, Atomic, Server(S::Exec), "Runs the queued commands as one."),
-        server("discard", "", 1, SESSION | FAST | ALLOW_BUSY, S::Discard, "Drops the queued commands."),
-        row("watch", "key...", -2, SESSION | FAST | ALLOW_BUSY, PROBES_ALL, Read, Server(S::Watch), "Makes EXEC fail if this node sees a key change."),
-        server("unwatch", "", 1, SESSION | FAST | ALLOW_BUSY, S::Unwatch, "Stops watching keys."),
+        server("multi", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::multi, "Starts to queue commands."),
+        row("exec", "", 1, SESSION | NEVER_QUEUED | RUNS_QUEUE | EXCLUSIVE | NEEDS_MESH, NO_KEYS, Atomic, Server(transaction::exec), "Runs the queued commands as one."),
+        server("discard", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::discard, "Drops the queued commands."),
+        row("watch", "key...", -2, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED | USES_STORE, PROBES_ALL, Read, Server(transaction::watch), "Makes EXEC fail if this node sees a key change."),
+        server("unwatch", "", 1, SESSION | FAST | ALLOW_BUSY, transaction::unwatch, "Stops watching keys."),
     ]),
     (Group::Scripting, &[
-        row("eval", "script numkeys [key...] [argument...]", -3, NOSCRIPT | STALE, SCRIPT, Atomic, Server(S::Eval), "Runs a Lua script."),
-        row("evalsha", "sha1 numkeys [key...] [argument...]", -3, NOSCRIPT | STALE, SCRIPT, Atomic, Server(S::EvalSha), "Runs a script that this node has loaded."),
-        row("eval_ro", "script numkeys [key...] [argument...]", -3, READ | NOSCRIPT | STALE, SCRIPT_RO, Read, Server(S::EvalRo), "Runs a Lua script that may not write."),
-        row("evalsha_ro", "sha1 numkeys [key...] [argument...]", -3, READ | NOSCRIPT | STALE, SCRIPT_RO, Read, Server(S::EvalShaRo), "Runs a loaded script that may not write."),
+        row("eval", "script numkeys [key...] [argument...]", -3, EVAL, SCRIPT, Atomic, Server(script::eval), "Runs a Lua script."),
+        row("evalsha", "sha1 numkeys [key...] [argument...]", -3, EVAL, SCRIPT, Atomic, Server(script::evalsha), "Runs a script that this node has loaded."),
+        row("eval_ro", "script numkeys [key...] [argument...]", -3, READ | EVAL, SCRIPT_RO, Read, Server(script::eval), "Runs a Lua script that may not write."),
+        row("evalsha_ro", "sha1 numkeys [key...] [argument...]", -3, READ | EVAL, SCRIPT_RO, Read, Server(script::evalsha), "Runs a loaded script that may not write."),
         container("script", "Manages this node's scripts."),
-        server("script|load", "script", 3, NOSCRIPT | STALE, S::ScriptLoad, "Loads a script and returns its SHA-1."),
-        server("script|exists", "sha1...", -3, NOSCRIPT, S::ScriptExists, "Tests whether scripts are loaded."),
-        server("script|flush", "[ASYNC | SYNC]", -2, NOSCRIPT, S::ScriptFlush, "Unloads all scripts."),
-        server("script|kill", "", 2, NOSCRIPT | ALLOW_BUSY, S::ScriptKill, "Stops a running script that has not written."),
+        server("script|load", "script", 3, NOSCRIPT | STALE | NEEDS_LUA, script::load, "Loads a script and returns its SHA-1."),
+        server("script|exists", "sha1...", -3, NOSCRIPT | NEEDS_LUA, script::exists, "Tests whether scripts are loaded."),
+        server("script|flush", "[ASYNC | SYNC]", -2, NOSCRIPT | NEEDS_LUA, script::flush, "Unloads all scripts."),
+        server("script|kill", "", 2, NOSCRIPT | ALLOW_BUSY, script::kill, "Stops a running script that has not written."),
         help("script|help"),
         container("function", "Answers as a server without functions does."),
-        server("function|flush", "[ASYNC | SYNC]", -2, NOSCRIPT, S::FunctionFlush, "Replies OK: there are no functions to drop."),
-        server("function|list", "[LIBRARYNAME pattern] [WITHCODE]", -2, NOSCRIPT, S::FunctionList, "Replies with an empty list."),
+        server("function|flush", "[ASYNC | SYNC]", -2, NOSCRIPT, script::function_flush, "Replies OK: there are no functions to drop."),
+        server("function|list", "[LIBRARYNAME pattern] [WITHCODE]", -2, NOSCRIPT, script::function_list, "Replies with an empty list."),
         help("function|help"),
     ]),
     (Group::PubSub, &[
-        server("subscribe", "channel...", -2, PUBSUB | SESSION, S::Subscribe, "Listens to channels."),
-        server("psubscribe", "pattern...", -2, PUBSUB | SESSION, S::PSubscribe, "Listens to the channels that match patterns."),
-        server("ssubscribe", "channel...", -2, PUBSUB | SESSION, S::SSubscribe, "Listens to shard channels.").routed_by(CHANNELS),
-        server("unsubscribe", "[channel...]", -1, PUBSUB | SESSION, S::Unsubscribe, "Stops listening to channels."),
-        server("punsubscribe", "[pattern...]", -1, PUBSUB | SESSION, S::PUnsubscribe, "Stops listening to patterns."),
-        server("sunsubscribe", "[channel...]", -1, PUBSUB | SESSION, S::SUnsubscribe, "Stops listening to shard channels.").routed_by(CHANNELS),
-        row("publish", "channel message", 3, PUBSUB | ANYTIME | FAST, NO_KEYS, Broadcast, Server(S::Publish), "Sends a message to a channel."),
-        row("spublish", "channel message", 3, PUBSUB | ANYTIME | FAST, NO_KEYS, Broadcast, Server(S::SPublish), "Sends a message to a shard channel.").routed_by(CHANNEL),
+        server("subscribe", "channel...", -2, SUBSCRIPTION, pubsub::subscribe, "Listens to channels."),
+        server("psubscribe", "pattern...", -2, SUBSCRIPTION, pubsub::psubscribe, "Listens to the channels that match patterns."),
+        server("ssubscribe", "channel...", -2, SUBSCRIPTION, pubsub::ssubscribe, "Listens to shard channels.").routed_by(CHANNELS),
+        server("unsubscribe", "[channel...]", -1, SUBSCRIPTION, pubsub::unsubscribe, "Stops listening to channels."),
+        server("punsubscribe", "[pattern...]", -1, SUBSCRIPTION, pubsub::punsubscribe, "Stops listening to patterns."),
+        server("sunsubscribe", "[channel...]", -1, SUBSCRIPTION, pubsub::sunsubscribe, "Stops listening to shard channels.").routed_by(CHANNELS),
+        row("publish", "channel message", 3, PUBSUB | ANYTIME | FAST | NEEDS_MESH, NO_KEYS, Broadcast, Server(pubsub::publish), "Sends a message to a channel."),
+        row("spublish", "channel message", 3, PUBSUB | ANYTIME | FAST | NEEDS_MESH, NO_KEYS, Broadcast, Server(pubsub::spublish), "Sends a message to a shard channel.").routed_by(CHANNEL),
         container("pubsub", "Inspects this node's subscriptions."),
-        server("pubsub|channels", "[pattern]", -2, PUBSUB | ANYTIME, S::PubSubChannels, "Lists the channels that have listeners."),
-        server("pubsub|numsub", "[channel...]", -2, PUBSUB | ANYTIME, S::PubSubNumSub, "Counts the listeners of channels."),
-        server("pubsub|numpat", "", 2, PUBSUB | ANYTIME, S::PubSubNumPat, "Counts the patterns that have listeners."),
-        server("pubsub|shardchannels", "[pattern]", -2, PUBSUB | ANYTIME, S::PubSubShardChannels, "Lists the shard channels that have listeners."),
-        server("pubsub|shardnumsub", "[channel...]", -2, PUBSUB | ANYTIME, S::PubSubShardNumSub, "Counts the listeners of shard channels."),
+        server("pubsub|channels", "[pattern]", -2, PUBSUB | ANYTIME, pubsub::channels, "Lists the channels that have listeners."),
+        server("pubsub|numsub", "[channel...]", -2, PUBSUB | ANYTIME, pubsub::numsub, "Counts the listeners of channels."),
+        server("pubsub|numpat", "", 2, PUBSUB | ANYTIME, pubsub::numpat, "Counts the patterns that have listeners."),
+        server("pubsub|shardchannels", "[pattern]", -2, PUBSUB | ANYTIME, pubsub::shardchannels, "Lists the shard channels that have listeners."),
+        server("pubsub|shardnumsub", "[channel...]", -2, PUBSUB | ANYTIME, pubsub::shardnumsub, "Counts the listeners of shard channels."),
         help("pubsub|help"),
     ]),
     (Group::Mesh, &[
-        server("wait", "numnodes milliseconds", 3, 0, S::Wait, "Waits until other nodes hold this client's writes."),
+        server("wait", "numnodes milliseconds", 3, NEEDS_MESH, mesh::wait, "Waits until other nodes hold this client's writes."),
         row("crdt.create", "key kind [BIAS <A | R>]", -3, GROW | FAST, INSERTS, Merge, Data(documents::create), "Makes an empty set of a kind."),
         row("crdt.merge", "key json", 3, GROW, UPDATES, Merge, Data(documents::merge), "Merges a JSON document into a set or a register."),
         row("crdt.export", "key [TAGGED]", -2, READ, READS, Read, Data(documents::export), "Gets a set or a string as a JSON document."),
         row("crdt.newest", "key offset count", 4, READ, READS, Read, Data(documents::newest), "Lists a set's members, most recently added first."),
         row("crdt.compact", "key retention-ms", 3, WRITE, DELETES, Remove, Data(documents::compact), "Drops an or-set's old removed tags."),
         row("crdt.explain", "key [member]", -2, READ, READS, Read, Data(explain::explain), "Lists the live writes behind a value."),
-        server("crdt.digest", "", 1, NOSCRIPT | NO_MULTI, S::CrdtDigest, "Hashes the replicated state."),
-        server("crdt.clock", "", 1, NOSCRIPT | FAST, S::CrdtClock, "Gets a token for all that this node has seen."),
-        server("crdt.wait", "token milliseconds", 3, NOSCRIPT, S::CrdtWait, "Waits until this node has seen what a token stands for."),
-        server("crdt.pause", "", 1, OPERATOR | NO_MULTI, S::CrdtPause, "Drops and refuses all links."),
-        server("crdt.resume", "", 1, OPERATOR | NO_MULTI, S::CrdtResume, "Undoes CRDT.PAUSE."),
-        server("crdt.link", "word...", -2, OPERATOR | NO_AUTH | NO_MULTI | ALLOW_BUSY, S::CrdtLink, "Turns the connection into a link between nodes."),
+        server("crdt.digest", "", 1, NOSCRIPT | NO_MULTI, mesh::digest, "Hashes the replicated state."),
+        server("crdt.clock", "", 1, NOSCRIPT | FAST, mesh::token, "Gets a token for all that this node has seen."),
+        server("crdt.wait", "token milliseconds", 3, NOSCRIPT, mesh::wait_for_token, "Waits until this node has seen what a token stands for."),
+        server("crdt.pause", "", 1, OPERATOR | NO_MULTI, mesh::pause, "Drops and refuses all links."),
+        server("crdt.resume", "", 1, OPERATOR | NO_MULTI, mesh::resume, "Undoes CRDT.PAUSE."),
+        server("crdt.link", "word...", -2, OPERATOR | NO_AUTH | NO_MULTI | ALLOW_BUSY | FOR_OUTSIDERS, link::link, "Turns the connection into a link between nodes.").hiding(Secrets::Arguments),
         row("crdt.help", "[command [subcommand]]", -1, ANYTIME, NO_KEYS, Local, Data(describe::crdt_help), "Lists the CRDT commands, or describes any command."),
         container("crdt.peer", "Manages the members of the mesh."),
-        server("crdt.peer|add", "host:port", 3, OPERATOR, S::CrdtPeerAdd, "Starts to dial an address."),
-        server("crdt.peer|remove", "host:port", 3, OPERATOR, S::CrdtPeerRemove, "Stops dialling an address."),
-        server("crdt.peer|list", "", 2, OPERATOR, S::CrdtPeerList, "Lists the peers."),
-        server("crdt.peer|forget", "node-id", 3, OPERATOR, S::CrdtPeerForget, "Expels a node from the mesh."),
+        server("crdt.peer|add", "host:port", 3, OPERATOR, mesh::add_peer, "Starts to dial an address."),
+        server("crdt.peer|remove", "host:port", 3, OPERATOR, mesh::remove_peer, "Stops dialling an address."),
+        server("crdt.peer|list", "", 2, OPERATOR, mesh::list_peers, "Lists the peers."),
+        server("crdt.peer|forget", "node-id", 3, OPERATOR | USES_STORE | NEEDS_MESH, mesh::forget_peer, "Expels a node from the mesh."),
         help("crdt.peer|help"),
     ]),
 ];
@@ -305,6 +310,7 @@ const fn row(
         routing: key_specs,
         conflict,
         handler,
+        secrets: Secrets::None,
         summary,
         group,
         index,
@@ -313,15 +319,16 @@ const fn row(
     }
 }
 
+/// A command that needs the connection or the node, and names no keys.
 const fn server(
     name: &'static str,
     syntax: &'static str,
     arity: i8,
     flags: Flags,
-    command: S,
+    handler: fn(&mut Call, &mut Args) -> Result<Flow>,
     summary: &'static str,
 ) -> Spec {
-    row(name, syntax, arity, flags, NO_KEYS, Local, Server(command), summary)
+    row(name, syntax, arity, flags, NO_KEYS, Local, Server(handler), summary)
 }
 
 /// A command that is nothing without a subcommand.

@@ -2,35 +2,42 @@
 //!
 //! Whoever makes a key ready serves its waiters, in the order of their arrival: it runs each one's command for it and
 //! hands over the reply. A client's thread does that right after its own command, as Redis does. For peers' writes and
-//! state merges a thread of this module does.
+//! state merges a thread of the node's upkeep does.
 
 use std::collections::VecDeque;
 use std::mem::MaybeUninit;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use socket2::SockRef;
 use tokio::sync::oneshot;
 
-use super::Node;
 use super::clients::Client;
 use super::watches::Watches;
-use crate::command::{self, Spec};
 use crate::crdt::Time;
-use crate::resp::{OwnedRequest, Reply, Request};
+use crate::error::Result;
+use crate::resp::Reply;
 use crate::store::{Access, Kind, Txn};
 
-/// The reply, and the time of the write that it reports.
-pub type Served = (Reply, Option<Time>);
+/// A blocking command that found nothing to take, kept to be run again.
+pub trait Pop: Send + Sync {
+    fn keys(&self) -> Box<dyn Iterator<Item = &[u8]> + '_>;
+    /// Returns whether it replied. If not, it wrote nothing.
+    fn retry(&self, db: u8, txn: &mut Txn, out: &mut Reply) -> Result<bool>;
+}
+
+pub struct Served {
+    pub reply: Reply,
+    /// The time of the write that the reply reports.
+    pub written: Option<Time>,
+}
 
 pub struct Waiter {
     ticket: u64,
     client: Arc<Client>,
     db: u8,
-    spec: &'static Spec,
-    request: OwnedRequest,
+    pop: Box<dyn Pop>,
     /// Held while it is being served. Empty once it has been, or has given up.
     slot: Mutex<Option<oneshot::Sender<Served>>>,
     /// Its connection, to see at the last moment whether it has hung up.
@@ -50,33 +57,24 @@ pub struct Blocking {
 
 impl Blocking {
     /// Queues a client whose command found nothing. Its keys must still be locked.
-    pub fn wait(
-        &self,
-        client: &Arc<Client>,
-        db: u8,
-        spec: &'static Spec,
-        request: Request,
-    ) -> (Arc<Waiter>, oneshot::Receiver<Served>) {
+    pub fn wait(&self, client: &Arc<Client>, db: u8, pop: Box<dyn Pop>) -> (Arc<Waiter>, oneshot::Receiver<Served>) {
         let ((sender, served), ticket) = (oneshot::channel(), self.tickets.fetch_add(1, Ordering::Relaxed));
         let (client, slot, socket) = (client.clone(), Some(sender).into(), Mutex::default());
-        let waiter = Arc::new(Waiter { ticket, client, db, spec, request: request.to_owned(), slot, socket });
-        spec.keys(request).for_each(|key| self.waiters.add(db, key, ticket, waiter.clone()));
+        let waiter = Arc::new(Waiter { ticket, client, db, pop, slot, socket });
+        waiter.pop.keys().for_each(|key| self.waiters.add(db, key, ticket, waiter.clone()));
         (waiter, served)
     }
 
     /// Takes a waiter out of the queues. Once this returns, it has been served or never will be.
     pub fn cancel(&self, waiter: &Waiter) {
         waiter.slot.lock().take();
-        waiter
-            .spec
-            .keys(waiter.request.as_request())
-            .for_each(|key| self.waiters.remove(waiter.db, key, waiter.ticket));
+        waiter.pop.keys().for_each(|key| self.waiters.remove(waiter.db, key, waiter.ticket));
     }
 
     pub(super) fn signal(&self, db: u8, key: &[u8]) {
         if self.waiters.with(db, key, |_| ()).is_some() {
             let mut ready = self.ready.lock();
-            if !ready.iter().rev().take(8).any(|held| held.0 == db && held.1 == key) {
+            if !ready.iter().rev().take(8).any(|(held_db, held_key)| *held_db == db && held_key == key) {
                 ready.push_back((db, key.into()));
             }
             self.has_ready.store(true, Ordering::Release);
@@ -87,6 +85,11 @@ impl Blocking {
     #[inline]
     pub fn has_ready(&self) -> bool {
         self.has_ready.load(Ordering::Acquire)
+    }
+
+    /// Blocks the thread until a key is ready.
+    pub(super) fn await_ready(&self) {
+        self.signalled.wait_while(&mut self.ready.lock(), |ready| ready.is_empty());
     }
 
     /// Serves the waiters of the keys that have become ready. `txn` must have nothing uncommitted.
@@ -131,29 +134,15 @@ impl Waiter {
             return true;
         }
         let mut out = Reply::new(self.client.protocol());
-        let result = command::run(self.spec, self.request.as_request(), self.db, txn, &mut out);
+        let result = self.pop.retry(self.db, txn, &mut out);
         let written = txn.commit();
         match result {
-            Ok(Some(_)) => return false,
-            Ok(None) => {}
+            Ok(false) => return false,
+            Ok(true) => {}
             Err(error) => out.error(&error),
         }
         self.client.blocker.lock().take();
-        slot.take().map(|sender| sender.send((out, written)));
+        slot.take().map(|sender| sender.send(Served { reply: out, written }));
         true
-    }
-}
-
-impl Node {
-    /// Serves waiters for the writes that no client of this node made. It never returns.
-    pub(super) fn serve_blocked_for_peers(&self) {
-        let blocking = &self.events.blocking;
-        loop {
-            blocking.signalled.wait_while(&mut blocking.ready.lock(), |ready| ready.is_empty());
-            match self.check_writable().ok().and_then(|()| self.enter(false)) {
-                Some(mut txn) => blocking.serve(&mut txn),
-                None => std::thread::sleep(Duration::from_millis(5)),
-            }
-        }
     }
 }

@@ -246,10 +246,15 @@ impl Clients {
         self.mail_limit.store(bytes, Ordering::Relaxed);
     }
 
-    pub fn set_monitoring(&self, client: &Arc<Client>, is_on: bool) {
+    pub fn add_monitor(&self, client: &Arc<Client>) {
+        let mut monitors = self.monitors.write();
+        monitors.push(client.clone());
+        self.monitor_count.store(monitors.len(), Ordering::Relaxed);
+    }
+
+    pub fn remove_monitor(&self, client: &Client) {
         let mut monitors = self.monitors.write();
         monitors.retain(|monitor| monitor.id != client.id);
-        monitors.extend(is_on.then(|| client.clone()));
         self.monitor_count.store(monitors.len(), Ordering::Relaxed);
     }
 

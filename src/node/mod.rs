@@ -50,8 +50,7 @@ pub struct Node {
     pub started: Instant,
     /// Drawn at the start. It is the origin's too.
     pub incarnation: u64,
-    /// Bytes recovered so far, and in all.
-    pub loading: Mutex<(u64, u64)>,
+    pub loading: Mutex<Loading>,
     pub is_saving: AtomicBool,
     /// Told once the node has stopped cleanly, and the process may end.
     pub stopped: tokio::sync::Notify,
@@ -67,6 +66,27 @@ pub struct Node {
     is_unfilled: AtomicBool,
     running: OnceLock<Running>,
     is_halted: AtomicBool,
+}
+
+/// How far the recovery has come, in bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Loading {
+    pub done: u64,
+    pub total: u64,
+}
+
+/// How a client holds the store's gate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gate {
+    Shared,
+    Exclusive,
+}
+
+impl Gate {
+    #[inline]
+    pub fn held_by(txn: &Txn) -> Self {
+        if txn.is_exclusive() { Self::Exclusive } else { Self::Shared }
+    }
 }
 
 /// What a node has once it has recovered.
@@ -116,7 +136,7 @@ impl Node {
     pub fn recover(self: &Arc<Self>) -> std::result::Result<(), String> {
         let mut logged = Instant::now();
         let mut progress = |done: u64, total: u64| {
-            *self.loading.lock() = (done, total);
+            *self.loading.lock() = Loading { done, total };
             if logged.elapsed() >= PROGRESS_INTERVAL {
                 logged = Instant::now();
                 tracing::info!("recovering: {}% of {} MB", done * 100 / total.max(1), total >> 20);
@@ -136,10 +156,13 @@ impl Node {
         let keys: usize = self.store.shared(time::wall()).censuses().map(|(_, census)| census.keys).sum();
         tracing::info!("keys read from disk: {keys}");
         self.is_unfilled.store(keys == 0, Ordering::Relaxed);
+        // Settings may change during a recovery. A change from here on waits, and then finds the node running.
+        let applying = self.applying.lock();
         let links = Links::start(self.store.clone(), storage.clone(), self.link_setup(), deliver).map_err(no_thread)?;
+        // Only now is it known whether the mesh has other members, for whom the log must be kept.
+        storage.set_options(self.storage_options());
         self.running.get_or_init(|| Running { storage, links });
-        // CONFIG SET is served during a recovery.
-        self.apply_config();
+        drop(applying);
         self.start_upkeep().map_err(no_thread)
     }
 
@@ -170,12 +193,12 @@ impl Node {
 
     /// A transaction for a client, unless the store is held for long or the node is stopping. Then try again later.
     #[inline]
-    pub fn enter(&self, exclusive: bool) -> Option<Txn<'_>> {
+    pub fn enter(&self, gate: Gate) -> Option<Txn<'_>> {
         if self.scripts.has_run_for(GATE_PATIENCE.as_millis() as u64) {
             self.scripts.note_turned_away();
             return None;
         }
-        let txn = self.store.enter(self.now(), exclusive, GATE_PATIENCE)?;
+        let txn = self.store.enter(self.now(), gate == Gate::Exclusive, GATE_PATIENCE)?;
         (!self.is_halted.load(Ordering::Relaxed)).then_some(txn)
     }
 

@@ -23,7 +23,14 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct Slowlog(Mutex<(VecDeque<Entry>, u64)>);
+struct Record {
+    /// The newest first.
+    entries: VecDeque<Entry>,
+    next_id: u64,
+}
+
+#[derive(Default)]
+pub struct Slowlog(Mutex<Record>);
 
 impl Slowlog {
     pub fn record<'a>(
@@ -44,7 +51,7 @@ impl Slowlog {
         let summary = (left_out > 0).then(|| format!("... ({left_out} more arguments)").into_bytes());
         let words = words.take(kept).map(shorten).chain(summary).collect();
         let (address, name) = (client.address.to_string(), client.details.lock().name.clone());
-        let (entries, next_id) = &mut *self.0.lock();
+        let Record { entries, next_id } = &mut *self.0.lock();
         entries.push_front(Entry {
             id: *next_id,
             unix_seconds: time::since_epoch().as_secs(),
@@ -58,16 +65,16 @@ impl Slowlog {
     }
 
     pub fn count(&self) -> usize {
-        self.0.lock().0.len()
+        self.0.lock().entries.len()
     }
 
     pub fn reset(&self) {
-        self.0.lock().0.clear();
+        self.0.lock().entries.clear();
     }
 
     /// Replies with the newest `count` entries.
     pub fn write(&self, count: usize, out: &mut Reply) {
-        let entries = &self.0.lock().0;
+        let entries = &self.0.lock().entries;
         out.array(count.min(entries.len()));
         for entry in entries.iter().take(count) {
             out.array(6);

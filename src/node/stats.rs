@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::latency::{self, Histogram};
-use crate::command::COMMANDS;
 use crate::error::Error;
 use crate::time;
 
@@ -54,20 +53,27 @@ pub struct ThreadStats {
     pub misses: Counter,
 }
 
+/// How many commands had run by some time.
+struct Sample {
+    at_ms: u64,
+    commands: u64,
+}
+
 #[derive(Default)]
 pub struct Stats {
     threads: Mutex<Vec<Arc<ThreadStats>>>,
     errors: Mutex<BTreeMap<String, u64>>,
-    /// Recent times, each with the number of commands by then.
-    samples: Mutex<VecDeque<(u64, u64)>>,
+    /// The newest first.
+    samples: Mutex<VecDeque<Sample>>,
     pub error_replies: Counter,
     pub connections: Counter,
     pub rejected_connections: Counter,
 }
 
 impl Stats {
-    pub fn add_thread(&self) -> Arc<ThreadStats> {
-        let commands = COMMANDS.iter().map(|_| CommandStats::default()).collect();
+    /// Makes the counters of a thread, for a table of so many commands.
+    pub fn add_thread(&self, command_count: usize) -> Arc<ThreadStats> {
+        let commands = (0..command_count).map(|_| CommandStats::default()).collect();
         let stats = Arc::new(ThreadStats { commands, ..ThreadStats::default() });
         self.threads.lock().push(stats.clone());
         stats
@@ -105,7 +111,8 @@ impl Stats {
     }
 
     pub fn sample(&self) {
-        let (sample, mut samples) = ((time::steady_ms(), self.commands()), self.samples.lock());
+        let sample = Sample { at_ms: time::steady_ms(), commands: self.commands() };
+        let mut samples = self.samples.lock();
         samples.truncate(RATE_SAMPLES);
         samples.push_front(sample);
     }
@@ -114,7 +121,7 @@ impl Stats {
     pub fn rate(&self) -> u64 {
         let samples = self.samples.lock();
         let span = samples.front().zip(samples.back());
-        span.map_or(0, |(new, old)| new.1.saturating_sub(old.1) * 1000 / (new.0 - old.0).max(1))
+        span.map_or(0, |(new, old)| new.commands.saturating_sub(old.commands) * 1000 / (new.at_ms - old.at_ms).max(1))
     }
 
     pub fn reset(&self) {

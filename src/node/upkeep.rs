@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::{Node, Running, memory};
+use super::{Gate, Node, Running, memory};
 use crate::error::{Error, Result};
 use crate::replication::Stage;
 use crate::time;
 
 const INTERVAL: Duration = Duration::from_millis(100);
+/// How long blocked clients wait while the log or the store can take no write.
+const SERVE_RETRY: Duration = Duration::from_millis(5);
 const DAY: Duration = Duration::from_secs(86_400);
 /// The data must be past `maxmemory` on so many passes in a row. A large op is in memory several times over, for a moment.
 const PRESSED_PASSES: u32 = 5;
@@ -56,6 +58,18 @@ impl Node {
         })?;
         let node = self.clone();
         std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)
+    }
+
+    /// Serves waiters for the writes that no client of this node made. It never returns.
+    fn serve_blocked_for_peers(&self) {
+        let blocking = &self.events.blocking;
+        loop {
+            blocking.await_ready();
+            match self.check_writable().ok().and_then(|()| self.enter(Gate::Shared)) {
+                Some(mut txn) => blocking.serve(&mut txn),
+                None => std::thread::sleep(SERVE_RETRY),
+            }
+        }
     }
 
     /// Whether its own data is past `maxmemory`. A slow client's buffers may stop writes, but must cost no data.

@@ -44,11 +44,26 @@ impl fmt::Display for Sha {
     }
 }
 
-struct Entry {
+/// How long a script stays in the cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stay {
+    /// Until a flush.
+    Kept,
+    /// Until newer ones need its room.
+    Passing,
+}
+
+pub struct Entry {
     function: RegistryKey,
     mode: Mode,
     bytes: usize,
     used: u64,
+}
+
+impl Entry {
+    pub fn new(function: RegistryKey, mode: Mode, source_bytes: usize) -> Self {
+        Self { function, mode, bytes: source_bytes + OVERHEAD, used: 0 }
+    }
 }
 
 #[derive(Default)]
@@ -76,17 +91,10 @@ impl Cache {
         Some((&entry.function, entry.mode))
     }
 
-    pub fn insert(
-        &mut self,
-        sha: Sha,
-        (function, mode): (RegistryKey, Mode),
-        source_bytes: usize,
-        is_kept: bool,
-        memory_limit: usize,
-    ) -> Result<()> {
+    pub fn insert(&mut self, sha: Sha, mut entry: Entry, stay: Stay, memory_limit: usize) -> Result<()> {
         self.uses += 1;
-        let entry = Entry { function, mode, bytes: source_bytes + OVERHEAD, used: self.uses };
-        if is_kept {
+        entry.used = self.uses;
+        if stay == Stay::Kept {
             self.reserve(entry.bytes, memory_limit)?;
             self.kept.insert(sha, entry);
             return Ok(());

@@ -29,7 +29,7 @@ use mlua::chunk::ChunkMode;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
 
 pub use activity::{Activity, not_busy};
-pub use cache::Sha;
+pub use cache::{Sha, Stay};
 pub use convert::Failure;
 pub use shebang::Mode;
 
@@ -52,6 +52,16 @@ pub trait Host {
     fn count_error(&mut self, error: &Error);
 }
 
+/// Tells whether a request names a command, for `redis.acl_check_cmd`.
+pub type IsCommand = fn(Request) -> bool;
+
+/// What a script gets as `KEYS` and `ARGV`.
+#[derive(Clone, Copy)]
+pub struct Inputs<'a> {
+    pub keys: Request<'a>,
+    pub arguments: Request<'a>,
+}
+
 /// A compiled script.
 pub struct Script {
     pub sha: Sha,
@@ -65,19 +75,20 @@ pub struct Interpreter {
     runner: Function,
     caller: Rc<redis::Caller>,
     budget: Rc<Budget>,
+    is_command: IsCommand,
     collected_bytes: usize,
     lua: Lua,
 }
 
 impl Interpreter {
-    pub fn new(activity: Arc<Activity>) -> Result<Self> {
+    pub fn new(activity: Arc<Activity>, is_command: IsCommand) -> Result<Self> {
         let interpreter =
-            Self::build(activity).map_err(|error| Error::err(format_args!("cannot start Lua: {error}")))?;
+            Self::build(activity, is_command).map_err(|error| Error::err(format_args!("cannot start Lua: {error}")))?;
         interpreter.share_usage();
         Ok(interpreter)
     }
 
-    fn build(activity: Arc<Activity>) -> mlua::Result<Self> {
+    fn build(activity: Arc<Activity>, is_command: IsCommand) -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
         let (budget, caller) = (Rc::new(Budget::new(activity)), Rc::new(redis::Caller::default()));
         let open = |name: &str| {
@@ -85,7 +96,7 @@ impl Interpreter {
             lua.globals().raw_set(name, &table)?;
             mlua::Result::Ok(Library { lua: &lua, budget: &budget, table })
         };
-        redis::define(&open("redis")?, &caller)?;
+        redis::define(&open("redis")?, &caller, is_command)?;
         random::define(&open("math")?)?;
         bit::define(&open("bit")?)?;
         cjson::define(&open("cjson")?)?;
@@ -100,12 +111,20 @@ impl Interpreter {
             watched.check_alive().map(|()| VmState::Continue)
         })?;
         lua.gc_collect()?;
-        Ok(Self { cache: cache::Cache::default(), runner, caller, budget, collected_bytes: lua.used_memory(), lua })
+        Ok(Self {
+            cache: cache::Cache::default(),
+            runner,
+            caller,
+            budget,
+            is_command,
+            collected_bytes: lua.used_memory(),
+            lua,
+        })
     }
 
     /// Forgets all scripts, and whatever settings they changed.
     pub fn flush(&mut self) -> Result<()> {
-        *self = Self::new(self.budget.activity.clone())?;
+        *self = Self::new(self.budget.activity.clone(), self.is_command)?;
         Ok(())
     }
 
@@ -118,11 +137,11 @@ impl Interpreter {
         Some(Script { sha, mode, function: self.lua.registry_value(key).ok()? })
     }
 
-    /// Compiles a script, unless it is cached. One that `is_kept` stays until a flush.
-    pub fn load(&mut self, source: &[u8], is_kept: bool, memory_limit: usize) -> Result<Script> {
+    /// Compiles a script, unless it is cached.
+    pub fn load(&mut self, source: &[u8], stay: Stay, memory_limit: usize) -> Result<Script> {
         let sha = Sha::of(source);
         if let Some(script) = self.find(sha) {
-            if is_kept {
+            if stay == Stay::Kept {
                 self.cache.keep(sha, memory_limit)?;
             }
             return Ok(script);
@@ -136,7 +155,7 @@ impl Interpreter {
                 Error::err(format_args!("Error compiling script (new function): {}", native::describe(&error)))
             })
             .and_then(|(key, function)| {
-                self.cache.insert(sha, (key, mode), source.len(), is_kept, memory_limit)?;
+                self.cache.insert(sha, cache::Entry::new(key, mode, source.len()), stay, memory_limit)?;
                 Ok(Script { sha, mode, function })
             });
         self.lua.expire_registry_values();
@@ -148,7 +167,7 @@ impl Interpreter {
     pub fn run(
         &mut self,
         script: &Script,
-        (keys, arguments): (Request, Request),
+        Inputs { keys, arguments }: Inputs,
         memory_limit: usize,
         host: &mut dyn Host,
         out: &mut Reply,

@@ -6,11 +6,10 @@ use std::rc::Rc;
 use mlua::{Lua, MultiValue, Result, Value};
 
 use super::native::{self, Budget, Library, Native, Raised, raise};
-use super::{Host, Sha, convert};
-use crate::command;
+use super::{Host, IsCommand, Sha, convert};
 use crate::error::Error;
 use crate::number::write_f64;
-use crate::resp::{OwnedRequest, Protocol, Reply};
+use crate::resp::{OwnedRequest, Protocol, REDIS_VERSION, REDIS_VERSION_NUMBER, Reply};
 
 /// The most bytes in a line that a script logs.
 const MAX_LOGGED: usize = 1024;
@@ -27,7 +26,7 @@ const CONSTANTS: [(&str, i64); 10] = [
     ("REPL_SLAVE", 2),
     ("REPL_REPLICA", 2),
     ("REPL_ALL", 3),
-    ("REDIS_VERSION_NUM", command::REDIS_VERSION_NUMBER),
+    ("REDIS_VERSION_NUM", REDIS_VERSION_NUMBER),
 ];
 
 /// What `redis.call` keeps from one command to the next.
@@ -106,9 +105,9 @@ fn fill(request: &mut OwnedRequest, words: MultiValue, limit: usize) -> crate::e
     Ok(())
 }
 
-pub fn define(library: &Library, caller: &Rc<Caller>) -> Result<()> {
+pub fn define(library: &Library, caller: &Rc<Caller>, is_command: IsCommand) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| library.table.raw_set(name, value))?;
-    library.table.raw_set("REDIS_VERSION", command::REDIS_VERSION)?;
+    library.table.raw_set("REDIS_VERSION", REDIS_VERSION)?;
     library.define("error_reply", |call| match sole_string(call) {
         Some(text) => native::error_table(call.lua, with_code(&text.as_bytes()), false),
         None => native::error_table(call.lua, "ERR wrong number or type of arguments", false),
@@ -141,14 +140,15 @@ pub fn define(library: &Library, caller: &Rc<Caller>) -> Result<()> {
     // As in Redis when no debugger is attached.
     library.define("breakpoint", |_| Ok(false))?;
     library.define("debug", |_| Ok(()))?;
-    library.define("acl_check_cmd", |call| {
+    library.define("acl_check_cmd", move |call| {
         let mut request = OwnedRequest::default();
         if let Err(error) = fill(&mut request, call.values.clone(), call.budget.limit()) {
             return Err(mlua::Error::external(Raised { text: error.to_string(), is_counted: false }));
         }
-        match command::lookup(request.as_request()) {
-            Ok(_) => Ok(true),
-            Err(_) => raise("Invalid command passed to redis.acl_check_cmd()"),
+        if is_command(request.as_request()) {
+            Ok(true)
+        } else {
+            raise("Invalid command passed to redis.acl_check_cmd()")
         }
     })
 }

@@ -1,7 +1,6 @@
 //! A script's optional first line, such as `#!lua flags=no-writes`.
 
-use crate::command::excerpt;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, excerpt};
 
 const QUOTED: usize = 128;
 

@@ -14,23 +14,32 @@ pub struct Affinity {
     threads: usize,
     present: usize,
     wanted: usize,
-    /// The shard that it waited for last, and how often.
-    waits: (usize, u8),
+    /// The shard that it waited for last.
+    shard: usize,
+    /// How often in a row it waited for that shard.
+    waits: u8,
     since: Instant,
 }
 
 impl Affinity {
     pub fn new(home: usize, threads: usize) -> Self {
-        Self { home, threads, present: home, wanted: home, waits: (0, 0), since: Instant::now() }
+        Self { home, threads, present: home, wanted: home, shard: 0, waits: 0, since: Instant::now() }
+    }
+
+    pub fn home(&self) -> usize {
+        self.home
     }
 
     /// Notes the end of a batch, and the shard that its writes waited for, if they did.
     #[inline]
     pub fn note(&mut self, waited_for: Option<usize>, now: Instant) {
         if let Some(shard) = waited_for {
-            self.waits = (shard, if self.waits.0 == shard { self.waits.1 + 1 } else { 1 });
-            if self.waits.1 == WAITS {
-                (self.wanted, self.since, self.waits.1) = (shard % self.threads, now, 0);
+            self.waits = if self.shard == shard { self.waits + 1 } else { 1 };
+            self.shard = shard;
+            if self.waits == WAITS {
+                self.wanted = shard % self.threads;
+                self.since = now;
+                self.waits = 0;
             }
         }
         if self.wanted != self.home && now.duration_since(self.since) > STAY {
@@ -52,7 +61,10 @@ mod tests {
     #[test]
     fn only_repeated_waits_for_one_shard_move_a_connection_and_only_for_a_while() {
         let (mut affinity, now) = (Affinity::new(0, 2), Instant::now());
-        let mut after = |shard, now| (affinity.note(shard, now), affinity.take_move()).1;
+        let mut after = |shard, now| {
+            affinity.note(shard, now);
+            affinity.take_move()
+        };
         assert_eq!([1, 1, 3, 1, 1].map(|shard| after(Some(shard), now)), [None; 5]);
         assert_eq!([after(None, now), after(Some(1), now), after(None, now + STAY)], [None, Some(1), None]);
         assert_eq!([after(None, now + 2 * STAY), after(None, now + 3 * STAY)], [Some(0), None]);

@@ -14,13 +14,11 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsStream};
 
-use super::access::{self, Standing};
 use super::affinity::Affinity;
-use super::call::{Flow, Pending};
-use super::commands::link::Visitor;
-use super::commands::transaction::Queue;
 use super::session::Session;
 use super::workers::Workers;
+use crate::command::call::access::{self, Standing};
+use crate::command::call::{Flow, Pending, Queue, Visitor};
 use crate::net::{self, Stream};
 use crate::node::clients::Client;
 use crate::node::stats::ThreadStats;
@@ -49,12 +47,13 @@ pub struct Arrival {
     pub is_tls: bool,
 }
 
-pub async fn serve(
-    workers: Arc<Workers>,
-    stats: Arc<ThreadStats>,
-    affinity: Affinity,
-    arrival: Arrival,
-) -> io::Result<()> {
+/// Serves a new connection on one of the workers' threads.
+pub fn start(workers: &Arc<Workers>, arrival: Arrival) {
+    let affinity = workers.place();
+    workers.spawn(affinity.home(), |stats| serve(workers.clone(), stats, affinity, arrival));
+}
+
+async fn serve(workers: Arc<Workers>, stats: Arc<ThreadStats>, affinity: Affinity, arrival: Arrival) -> io::Result<()> {
     let (node, Arrival { stream, is_tls }) = (workers.node.clone(), arrival);
     let (mut stream, config) = (TcpStream::from_std(stream)?, node.config());
     stream.set_nodelay(true)?;
@@ -135,10 +134,8 @@ impl Connection {
                     Flow::Close => self.is_closing = true,
                     Flow::Link(visitor) => return self.link(visitor).await,
                     Flow::Wait(pending) => {
-                        if let Some((waiter, Ok(socket))) = pending
-                            .waiter
-                            .as_ref()
-                            .map(|w| (w, net::duplicate(&mut self.stream, self.session.state.config.maxclients)))
+                        if let Some(waiter) = &pending.waiter
+                            && let Ok(socket) = net::duplicate(&mut self.stream, self.session.state.config.maxclients)
                         {
                             waiter.watch_socket(socket);
                         }

@@ -1,27 +1,32 @@
 //! Which requests wait while a node that has just started is behind its peers.
 
-use super::commands::script;
-use super::session::State;
-use crate::command::{Handler, ServerCommand, Spec, flag};
+use crate::command::call::State;
+use crate::command::{Spec, flag};
 use crate::replication::Stage;
 use crate::resp::Request;
 use crate::store::{Access, Store, Txn};
 
 fn may_write(spec: &Spec) -> bool {
-    spec.has(flag::WRITE) || (script::is_eval(spec) && !spec.has(flag::READONLY))
+    spec.has(flag::WRITE) || (spec.has(flag::RUNS_SCRIPT) && !spec.has(flag::READONLY))
 }
 
 /// Whether it can write to keys other than those that it names, in the selected database.
 fn strays(spec: &Spec) -> bool {
-    let is_select = matches!(spec.handler, Handler::Server(ServerCommand::Select));
-    is_select || (may_write(spec) && (script::is_eval(spec) || spec.has(flag::EXCLUSIVE)))
+    spec.has(flag::SELECTS) || (may_write(spec) && spec.has(flag::EXCLUSIVE))
 }
 
 /// Whether the request must wait. A write to a key that looks expired would erase it, though the peers may have extended it.
 #[cold]
-pub fn must_wait(stage: Stage, store: &Store, txn: &mut Txn, state: &State, spec: &Spec, request: Request) -> bool {
-    let commands: Vec<(&Spec, Request)> = match (spec.handler, &state.queue) {
-        (Handler::Server(ServerCommand::Exec), Some(queue)) => queue.commands().collect(),
+pub fn must_wait(
+    stage: Stage,
+    store: &Store,
+    txn: &mut Txn,
+    state: &State,
+    spec: &'static Spec,
+    request: Request,
+) -> bool {
+    let commands: Vec<_> = match &state.queue {
+        Some(queue) if spec.has(flag::RUNS_QUEUE) => queue.commands().collect(),
         _ => vec![(spec, request)],
     };
     let mut writes = commands.iter().filter(|(spec, _)| may_write(spec)).peekable();

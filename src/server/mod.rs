@@ -3,10 +3,8 @@
 //! Each connection lives on one of a few threads. It runs all the requests that one read brought, lets the thread's
 //! other connections do the same, and only then writes the log and its replies. So many commands share one log write.
 
-mod access;
+mod admission;
 mod affinity;
-mod call;
-mod commands;
 mod connection;
 mod hold;
 mod http;
@@ -32,12 +30,26 @@ use crate::node::{Node, StopOptions};
 /// Clients that come during a short recovery wait for it, and are not told LOADING.
 const QUIET_RECOVERY: Duration = Duration::from_millis(300);
 const POLICE_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a stop that met another waits before it tries again.
+const STOP_RETRY: Duration = Duration::from_millis(100);
 
 /// How far a start has come.
 pub enum Stage {
     /// The node has its ports and its directory.
     Opened,
     Recovered,
+}
+
+/// Where clients connect.
+struct Port {
+    listener: TcpListener,
+    is_tls: bool,
+}
+
+impl Port {
+    fn describe(&self) -> Option<String> {
+        Some(format!("{}{}", self.listener.local_addr().ok()?, if self.is_tls { " (TLS)" } else { "" }))
+    }
 }
 
 /// Runs a node until SHUTDOWN, SIGTERM, SIGINT or, if asked, the end of its standard input.
@@ -67,10 +79,11 @@ async fn serve(
     let config = fit_clients(config);
     listen::check_ports(&config)?;
     let tls = Tls::load(&config)?;
-    let plain = listen::bind(&config, "port", config.port)?.into_iter().map(|listener| (listener, false));
-    let secure = listen::bind(&config, "tls-port", config.tls_port)?.into_iter().map(|listener| (listener, true));
-    let (listeners, monitors) =
-        (Vec::from_iter(plain.chain(secure)), listen::bind(&config, "metrics-port", config.metrics_port)?);
+    let plain = listen::bind(&config, "port", config.port)?;
+    let secure = listen::bind(&config, "tls-port", config.tls_port)?;
+    let monitors = listen::bind(&config, "metrics-port", config.metrics_port)?;
+    let plain = plain.into_iter().map(|listener| Port { listener, is_tls: false });
+    let ports: Vec<_> = plain.chain(secure.into_iter().map(|listener| Port { listener, is_tls: true })).collect();
     let node = Node::open(config, tls).map_err(|error| error.to_string())?;
     let workers = Arc::new(workers::Workers::start(&node).map_err(|error| format!("cannot start a thread: {error}"))?);
     let (name, dir) = (&node.identity.node_id, node.config().dir.clone());
@@ -84,11 +97,8 @@ async fn serve(
 
     let (recovering, (recovered, is_recovered)) = (node.clone(), tokio::sync::watch::channel(false));
     let mut recovery = tokio::task::spawn_blocking(move || recovering.recover());
-    let address = |(listener, is_tls): &(TcpListener, bool)| {
-        Some(format!("{}{}", listener.local_addr().ok()?, if *is_tls { " (TLS)" } else { "" }))
-    };
-    let addresses: Vec<_> = listeners.iter().filter_map(address).collect();
-    for (listener, is_tls) in listeners {
+    let addresses: Vec<_> = ports.iter().filter_map(Port::describe).collect();
+    for Port { listener, is_tls } in ports {
         let (workers, mut is_recovered) = (workers.clone(), is_recovered.clone());
         tokio::spawn(async move {
             let _ = tokio::time::timeout(QUIET_RECOVERY, is_recovered.changed()).await;
@@ -129,7 +139,7 @@ fn admit(workers: &Arc<workers::Workers>, mut arrival: Arrival) {
         workers.node.stats.rejected_connections.add(1);
         let _ = arrival.stream.write_all(connection::FULL);
     } else {
-        workers.assign(arrival);
+        connection::start(workers, arrival);
     }
 }
 
@@ -140,7 +150,7 @@ async fn stop_with_stdin(node: Arc<Node>) {
     tracing::info!("stopping, since standard input has closed");
     // Another stop may be under way, and may fail.
     while node.clone().stop(StopOptions { force: true, ..StopOptions::default() }).await.is_err() {
-        tokio::time::sleep(POLICE_INTERVAL).await;
+        tokio::time::sleep(STOP_RETRY).await;
     }
 }
 

@@ -10,8 +10,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::call::Flow;
 use super::session::Session;
+use crate::command::call::Flow;
+use crate::command::{self, COMMANDS};
 use crate::node::Node;
 use crate::script::{self, Interpreter};
 
@@ -37,9 +38,9 @@ pub struct ScriptThread {
 impl ScriptThread {
     pub fn start(node: &Arc<Node>) -> std::io::Result<Self> {
         let ((queue, seats), (started, has_started)) = (mpsc::channel::<Seat>(), mpsc::channel());
-        let (activity, stats) = (node.scripts.clone(), node.stats.add_thread());
+        let (activity, stats) = (node.scripts.clone(), node.stats.add_thread(COMMANDS.len()));
         let serve = move || {
-            let mut interpreter = match Interpreter::new(activity) {
+            let mut interpreter = match Interpreter::new(activity, |request| command::lookup(request).is_ok()) {
                 Ok(interpreter) => interpreter,
                 Err(error) => return drop(started.send(error)),
             };

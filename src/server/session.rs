@@ -1,30 +1,23 @@
-//! One client's conversation, apart from its socket: which requests may run, and under which locks.
+//! One client's conversation, apart from its socket: running its requests in batches, each under the locks it needs.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::access::{self, STRANGER_BUFFER, Standing};
+use super::admission::admit;
 use super::affinity::Affinity;
-use super::call::{Call, Finish, Flow, Pending};
-use super::commands::pubsub::Outbox;
-use super::commands::script;
-use super::commands::transaction::{Queue, Watched};
 use super::hold;
-use crate::command::{self, Handler, ServerCommand as S, Spec, flag};
-use crate::config::Config;
-use crate::crdt::Time;
-use crate::error::{Error, Result};
+use crate::command::call::access::{self, STRANGER_BUFFER, Standing};
+use crate::command::call::{Buffered, Call, Finish, Flow, Pending, Queue, Replies, State};
+use crate::command::{self, Spec, flag};
+use crate::error::Error;
 use crate::node::clients::Client;
-use crate::node::pubsub::Topic;
 use crate::node::stats::ThreadStats;
-use crate::node::{Node, memory};
+use crate::node::{Gate, Node};
 use crate::replication::Stage;
-use crate::resp::{Limits, Protocol, ProtocolError, Reply, Request, Requests};
+use crate::resp::{Limits, Protocol, ProtocolError, Reply, Requests};
 use crate::script::Interpreter;
 use crate::store::{PREFETCH_WINDOW, Txn};
-use crate::time;
 
 /// The most requests that run under one hold of the gate, and one reading of the wall clock.
 const BATCH: usize = 128;
@@ -32,9 +25,6 @@ const BATCH: usize = 128;
 const GATE_RETRY: Duration = Duration::from_millis(1);
 /// How long a request that is held waits before it is looked at again.
 const HOLD_RETRY: Duration = Duration::from_millis(10);
-/// Requests wait while this much output is unsent. They are still read, since many clients write a whole pipeline
-/// before they read anything.
-const OUTPUT_PAUSE: usize = 4 << 20;
 /// A batch ends after this long, as when each of its writes must first set a shard aside for a snapshot.
 const SLICE: Duration = Duration::from_millis(1);
 /// A batch ends once this much waits for the log.
@@ -56,158 +46,9 @@ pub struct Session {
     is_pending_silent: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Replies {
-    On,
-    Off,
-    /// Off for so many more commands.
-    Skip(u8),
-}
-
-/// What commands read and change of their connection.
-pub struct State {
-    pub client: Arc<Client>,
-    pub config: Arc<Config>,
-    pub standing: Standing,
-    /// Whether it came over TLS, with a certificate that was verified.
-    pub has_certificate: bool,
-    /// The nonce that a node's proof must answer.
-    pub challenge: Option<String>,
-    pub db: u8,
-    pub queue: Option<Queue>,
-    pub watched: Vec<Watched>,
-    /// By [`Topic`].
-    pub subscriptions: [BTreeSet<Vec<u8>>; 3],
-    pub outbox: Outbox,
-    pub is_monitor: bool,
-    pub replies: Replies,
-    /// The time of this client's last write, for WAIT.
-    pub last_write: Time,
-    pub last_command: Option<&'static str>,
-    /// The input that had arrived when the batch began.
-    pub input_bytes: usize,
-}
-
-impl State {
-    #[inline]
-    pub fn is_subscriber(&self) -> bool {
-        self.subscriptions.iter().any(|names| !names.is_empty())
-    }
-
-    /// Takes the client out of everything that other clients can reach it through.
-    pub fn leave(&mut self, node: &Node) {
-        self.unwatch(node);
-        for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
-            let names = std::mem::take(&mut self.subscriptions[topic as usize]);
-            names.iter().for_each(|name| node.events.pubsub.unsubscribe(topic, name, &self.client));
-        }
-        if std::mem::take(&mut self.is_monitor) {
-            node.clients.set_monitoring(&self.client, false);
-        }
-    }
-
-    /// Updates what CLIENT LIST shows.
-    pub fn share(&self, now: Instant, buffered: Option<(usize, usize)>) {
-        let details = &mut *self.client.details.lock();
-        (details.db, details.last_command, details.is_monitor) = (self.db, self.last_command, self.is_monitor);
-        details.subscriptions = self.subscriptions.each_ref().map(BTreeSet::len);
-        details.queued = self.queue.as_ref().map(Queue::len);
-        details.active_ms = time::steady_ms_at(now);
-        (details.input_bytes, details.output_bytes) = buffered.unwrap_or((details.input_bytes, details.output_bytes));
-    }
-
-    /// How much unsent output makes its requests wait. A client that has a limit is let run into that.
-    #[inline]
-    pub fn output_pause(&self) -> usize {
-        let limit = self.config.client_output_buffer_limit.normal();
-        if self.is_admitted() {
-            OUTPUT_PAUSE.max(limit.hard.max(limit.soft).saturating_mul(2))
-        } else {
-            STRANGER_BUFFER / 16
-        }
-    }
-
-    /// Fails if the command adds data, and there is no room for more.
-    #[inline]
-    pub fn check_memory(&self, node: &Node, spec: &Spec) -> Result<()> {
-        if spec.has(flag::DENYOOM) && memory::is_over(self.config.maxmemory) {
-            Err(node.out_of_memory())
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Fails if the command may not run, or be queued, now.
-    #[inline]
-    fn admit(&self, node: &Node, spec: &Spec, request: Request, out: &Reply) -> Result<()> {
-        spec.check_arity(request)?;
-        self.check_access(spec)?;
-        if node.is_forgotten() && touches_data(spec) {
-            return Err(node.forgotten());
-        }
-        if spec.has(flag::WRITE) {
-            self.check_memory(node, spec)?;
-            node.make_room(request.bytes())?;
-        } else if !spec.has(flag::LOADING) {
-            node.running()?;
-        }
-        if node.scripts.is_busy(self.config.busy_reply_threshold)
-            && (!spec.has(flag::ALLOW_BUSY) || gate_for(spec).is_some())
-        {
-            let advice = "You can only call SCRIPT KILL or SHUTDOWN NOSAVE.";
-            return Err(Error::coded(format!("BUSY Redis is busy running a script. {advice}")));
-        }
-        if self.queue.is_some() && spec.has(flag::NO_MULTI) {
-            return Err(Error::err("Command not allowed inside a transaction"));
-        }
-        if self.is_subscriber() && !out.is_resp3() && !is_for_subscribers(spec) {
-            let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
-            return Err(Error::err(format_args!("Can't execute '{}': {allowed}", spec.name)));
-        }
-        if self.is_monitor && spec.has(flag::WRITE | flag::READONLY) {
-            return Err(Error::err("Replica can't interact with the keyspace"));
-        }
-        Ok(())
-    }
-}
-
-fn touches_data(spec: &Spec) -> bool {
-    spec.has(flag::WRITE | flag::READONLY)
-        || script::is_eval(spec)
-        || matches!(spec.handler, Handler::Server(S::Exec | S::Wait | S::CrdtPeerForget | S::Publish | S::SPublish))
-}
-
-fn changes_subscriptions(spec: &Spec) -> bool {
-    let Handler::Server(command) = spec.handler else { return false };
-    matches!(command, S::Subscribe | S::PSubscribe | S::SSubscribe | S::Unsubscribe | S::PUnsubscribe | S::SUnsubscribe)
-}
-
-fn is_for_subscribers(spec: &Spec) -> bool {
-    changes_subscriptions(spec) || matches!(spec.handler, Handler::Server(S::Ping | S::Quit | S::Reset))
-}
-
-/// Whether a command runs at once even after MULTI.
-fn is_never_queued(spec: &Spec) -> bool {
-    matches!(spec.handler, Handler::Server(S::Exec | S::Discard | S::Multi | S::Watch | S::Quit | S::Reset))
-}
-
 #[inline]
 fn needs_interpreter(spec: &Spec, queue: Option<&Queue>) -> bool {
-    match spec.handler {
-        Handler::Server(S::Exec) => queue.is_some_and(Queue::needs_interpreter),
-        _ => script::needs_interpreter(spec),
-    }
-}
-
-/// Whether a command needs the store's gate, and if so whether alone.
-#[inline]
-fn gate_for(spec: &Spec) -> Option<bool> {
-    match spec.handler {
-        Handler::Server(S::Exec | S::Eval | S::EvalSha | S::EvalRo | S::EvalShaRo) => Some(true),
-        Handler::Server(S::Watch | S::Info | S::CrdtPeerForget) => Some(false),
-        Handler::Server(_) => None,
-        Handler::Data(_) | Handler::Blocking(_) => Some(spec.has(flag::EXCLUSIVE)),
-    }
+    spec.has(flag::NEEDS_LUA) || (spec.has(flag::RUNS_QUEUE) && queue.is_some_and(Queue::needs_interpreter))
 }
 
 /// Starts loading the data for some requests from `first` on, and returns where those end.
@@ -230,24 +71,7 @@ fn silence(out: &mut Reply, unlogged: &mut [Range<usize>], start: usize) {
 impl Session {
     pub fn new(node: Arc<Node>, client: Arc<Client>, stats: Arc<ThreadStats>, affinity: Affinity) -> Self {
         let (config_version, out) = (node.config_version(), Reply::new(Protocol::Resp2));
-        let mut state = State {
-            client,
-            config: node.config(),
-            standing: Standing::NeedsPassword,
-            has_certificate: false,
-            challenge: None,
-            db: 0,
-            queue: None,
-            watched: Vec::new(),
-            subscriptions: Default::default(),
-            outbox: Outbox::default(),
-            is_monitor: false,
-            replies: Replies::On,
-            last_write: Time::ZERO,
-            last_command: None,
-            input_bytes: 0,
-        };
-        state.set_standing(Standing::of(&state.client, &state.config));
+        let state = State::new(client, node.config());
         Self {
             node,
             stats,
@@ -311,20 +135,22 @@ impl Session {
                 break;
             }
             out.set_limit(start + state.config.proto_max_bulk_len + REPLY_SLACK);
-            let admitted = spec.clone().and_then(|spec| state.admit(node, spec, request, out).map(|()| spec));
+            let admitted = spec.clone().and_then(|spec| admit(state, node, spec, request, out).map(|()| spec));
             state.last_command = spec.as_ref().ok().map(|spec| spec.name);
             match (admitted, &mut state.queue) {
-                (Ok(spec), Some(queue)) if !is_never_queued(spec) => queue.push(spec, request, &state.config, out),
+                (Ok(spec), Some(queue)) if !spec.has(flag::NEVER_QUEUED) => {
+                    queue.push(spec, request, &state.config, out)
+                }
                 (Ok(spec), queue) if interpreter.is_none() && needs_interpreter(spec, queue.as_ref()) => {
                     flow = Flow::Script;
                     break;
                 }
                 (Ok(spec), _) => {
-                    let gate = gate_for(spec);
-                    if gate != txn.as_ref().map(Txn::is_exclusive) {
+                    let gate = spec.gate();
+                    if gate != txn.as_ref().map(Gate::held_by) {
                         txn = None;
-                        if let Some(exclusive) = gate {
-                            txn = node.enter(exclusive);
+                        if let Some(gate) = gate {
+                            txn = node.enter(gate);
                             if txn.is_none() {
                                 flow = Flow::Wait(Pending::pause(GATE_RETRY));
                                 break;
@@ -337,7 +163,7 @@ impl Session {
                         flow = Flow::Wait(Pending::pause(HOLD_RETRY));
                         break;
                     }
-                    if let Some(txn) = txn.as_mut().filter(|_| gate == Some(false) && done >= prefetched) {
+                    if let Some(txn) = txn.as_mut().filter(|_| gate == Some(Gate::Shared) && done >= prefetched) {
                         prefetched = prefetch(txn, state.db, requests, done);
                     }
                     flow = Call {
@@ -352,7 +178,7 @@ impl Session {
                         script_began: None,
                     }
                     .run(spec, request);
-                    if state.replies != Replies::On && changes_subscriptions(spec) {
+                    if state.replies != Replies::On && spec.has(flag::PUSHES) {
                         // Confirmations are pushes, which CLIENT REPLY does not silence.
                         start = out.len();
                     }
@@ -396,7 +222,7 @@ impl Session {
             done += 1;
         }
         affinity.note(txn.and_then(|txn| txn.waited_for()).filter(|_| !unlogged.is_empty()), clock);
-        state.share(clock, Some((requests.buffered(), out.len())));
+        state.share(clock, Some(Buffered { input: requests.buffered(), output: out.len() }));
         (done, flow)
     }
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::runtime::{Builder, Handle};
 
 use super::affinity::Affinity;
-use super::connection::{self, Arrival};
 use super::script_thread::ScriptThread;
+use crate::command::COMMANDS;
 use crate::node::stats::ThreadStats;
 use crate::node::{Node, memory};
 
@@ -23,8 +23,13 @@ const RELEASE_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Workers {
     pub node: Arc<Node>,
     pub scripts: ScriptThread,
-    /// Each connection holds its thread's statistics, so their count of owners is the thread's load.
-    threads: Vec<(Handle, Arc<ThreadStats>)>,
+    threads: Vec<Thread>,
+}
+
+struct Thread {
+    runtime: Handle,
+    /// Each of its connections holds these, so their count of owners is the thread's load.
+    stats: Arc<ThreadStats>,
 }
 
 impl Workers {
@@ -34,7 +39,7 @@ impl Workers {
             let handle = runtime.handle().clone();
             let run = move || runtime.block_on(release_memory());
             std::thread::Builder::new().name(format!("clients-{index}")).spawn(run)?;
-            Ok((handle, node.stats.add_thread()))
+            Ok(Thread { runtime: handle, stats: node.stats.add_thread(COMMANDS.len()) })
         };
         Ok(Self {
             node: node.clone(),
@@ -43,11 +48,11 @@ impl Workers {
         })
     }
 
-    pub fn assign(self: &Arc<Self>, arrival: Arrival) {
-        let load = |&thread: &usize| Arc::strong_count(&self.threads[thread].1) - IDLE_OWNERS;
+    /// Chooses the thread of a new connection.
+    pub fn place(&self) -> Affinity {
+        let load = |&thread: &usize| Arc::strong_count(&self.threads[thread].stats) - IDLE_OWNERS;
         let thread = if load(&0) < TOGETHER { 0 } else { (0..self.threads.len()).min_by_key(load).unwrap_or(0) };
-        let affinity = Affinity::new(thread, self.threads.len());
-        self.spawn(thread, |stats| connection::serve(self.clone(), stats, affinity, arrival));
+        Affinity::new(thread, self.threads.len())
     }
 
     /// Runs a connection's task on a thread, with that thread's statistics.
@@ -55,7 +60,7 @@ impl Workers {
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        let (runtime, stats) = &self.threads[thread];
+        let Thread { runtime, stats } = &self.threads[thread];
         let task = task(stats.clone());
         runtime.spawn(async { task.await.inspect_err(|error| tracing::debug!("a connection ended: {error}")) });
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{COMMANDS, Handler, flag, resolve, run};
+use super::{COMMANDS, flag, resolve, run};
 use crate::crdt::Time;
 use crate::resp::{OwnedRequest, Protocol, Reply};
 use crate::store::{Observer, Store, Touch};
@@ -213,7 +213,7 @@ fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
         -9223372036854775807 -9223372036854775808 nx xx gt ch incr rev byscore bylex limit withscores weights aggregate \
         min max count match get ex keepttl persist db replace idx km store storedist frommember byradius bybox any";
     let words: Vec<_> = words.split(' ').collect();
-    let rows = COMMANDS.iter().filter(|spec| !matches!(spec.handler, Handler::Server(_)));
+    let rows = COMMANDS.iter().filter(|spec| !spec.needs_connection());
     for (seed, spec) in (0..).zip(rows.cycle().take(3000)) {
         let (session, mut random) = (Session::new(), fastrand::Rng::with_seed(seed));
         let kinds = ["CRDT.CREATE g g-set", "SADD g a 2", "CRDT.CREATE p 2p-set", "SADD p a b", "SREM p a"];

@@ -46,7 +46,7 @@ pub fn commands(input: &[u8]) {
             Some(b"SWAP") => nodes.swap(0, 1),
             Some(b"PULL") => merge(node, other).unwrap(),
             Some(b"LATER") => now = Time::from_millis(now.millis() + 60_000),
-            _ => run(&node.0, request, now),
+            _ => run(&node.0, 0, request, now),
         }
     }
     let [(first, _), (second, _)] = &nodes;

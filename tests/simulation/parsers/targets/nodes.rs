@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use zmesh::command::{self, Handler, flag};
+use zmesh::command::{self, flag};
 use zmesh::config::Fsync;
 use zmesh::crdt::{MemberId, NodeName, Origin, Time};
 use zmesh::replication::{Hello, LinkId, Mesh, Now, Settings};
@@ -67,14 +67,8 @@ pub fn merge(into: &Node, from: &Node) -> Result<(), StorageError> {
 }
 
 /// Runs a request if it needs only the store.
-pub fn run(store: &Store, request: Request, now: Time) {
-    run_in(0, store, request, now);
-}
-
-fn run_in(db: u8, store: &Store, request: Request, now: Time) {
-    let Some(spec) = command::resolve(request).ok().filter(|spec| !matches!(spec.handler, Handler::Server(_))) else {
-        return;
-    };
+pub fn run(store: &Store, db: u8, request: Request, now: Time) {
+    let Some(spec) = command::resolve(request).ok().filter(|spec| !spec.needs_connection()) else { return };
     let mut txn = if spec.has(flag::EXCLUSIVE) { store.exclusive(now) } else { store.shared(now) };
     let mut out = Reply::new(Protocol::Resp3);
     out.set_limit(MAX_BYTES);
@@ -93,7 +87,7 @@ pub fn assert_sound(store: &Store) {
         drop(txn);
         for (key, line) in keys.iter().flat_map(|key| USES.split(';').map(move |line| (key, line))) {
             let words = line.split_whitespace().map(|word| if word == "K" { key } else { word.as_bytes() });
-            run_in(db, store, OwnedRequest::from_iter(words).as_request(), NOW.wall);
+            run(store, db, OwnedRequest::from_iter(words).as_request(), NOW.wall);
         }
     }
     assert_loads(store);

@@ -1,0 +1,146 @@
+//! Running one command: its handler, and the statistics, slow log and monitors that go with it.
+
+pub mod access;
+mod blocked;
+mod flow;
+mod outbox;
+mod queue;
+mod state;
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use blocked::Blocked;
+pub use flow::{Finish, Flow, Pending, Visitor};
+pub use queue::Queue;
+pub use state::{Buffered, Replies, State, Watched};
+
+use self::blocked::WaitingPop;
+use super::{Args, Handler, Spec, Wait, flag};
+use crate::error::{Error, Result};
+use crate::node::Node;
+use crate::node::stats::ThreadStats;
+use crate::resp::{Reply, Request};
+use crate::script::Interpreter;
+use crate::store::Txn;
+use crate::time;
+
+/// All that a command can reach.
+pub struct Call<'a, 's> {
+    pub node: &'a Arc<Node>,
+    pub stats: &'a ThreadStats,
+    pub state: &'a mut State,
+    pub out: &'a mut Reply,
+    /// There for the commands that need the gate, and for every command inside EXEC or a script.
+    pub txn: Option<&'a mut Txn<'s>>,
+    /// When the previous command ended, which is when this one begins.
+    pub clock: &'a mut Instant,
+    /// Whether this is inside EXEC or a script, where nothing may wait.
+    pub is_nested: bool,
+    /// There on the interpreter's thread, except inside a script.
+    pub interpreter: Option<&'a mut Interpreter>,
+    /// Inside a script, the node's time at its start.
+    pub script_began: Option<Duration>,
+}
+
+impl<'s> Call<'_, 's> {
+    pub fn txn(&mut self) -> Result<&mut Txn<'s>> {
+        self.txn.as_deref_mut().ok_or_else(no_data)
+    }
+
+    /// Runs an admitted command, and replies or says what the reply waits for. The caller commits.
+    #[inline]
+    pub fn run(&mut self, spec: &'static Spec, request: Request) -> Flow {
+        let (began, db) = (*self.clock, self.state.db);
+        let mut is_monitored = self.node.clients.has_monitors() && !spec.has(flag::ADMIN);
+        if is_monitored && spec.has(flag::RUNS_SCRIPT) {
+            // A script is shown before its commands.
+            self.tell_monitors(db, spec, request);
+            is_monitored = false;
+        }
+        let result = match (spec.handler, &mut self.txn) {
+            (Handler::Data(_) | Handler::Blocking(_), Some(txn)) => {
+                match super::run(spec, request, db, txn, self.out) {
+                    Ok(Some(wait)) => Ok(self.block(spec, request, wait)),
+                    Ok(None) => {
+                        self.count_lookups(spec, request);
+                        Ok(Flow::Done)
+                    }
+                    Err(error) => Err(error),
+                }
+            }
+            (Handler::Data(_) | Handler::Blocking(_), None) => Err(no_data()),
+            (Handler::Server(handler), _) => handler(self, &mut Args::new(spec, request)),
+        };
+        *self.clock = Instant::now();
+        let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
+        stats.calls.add(1);
+        let nanos = took.as_secs() * 1_000_000_000 + u64::from(took.subsec_nanos());
+        stats.nanos.add(nanos);
+        stats.latency.record(nanos);
+        if self.state.config.slowlog_log_slower_than.is_some_and(|limit| took >= limit) && !spec.has(flag::RUNS_QUEUE) {
+            let words = spec.secrets.redact(request);
+            self.node.slowlog.record(words.into_iter(), took, &self.state.client, self.state.config.slowlog_max_len);
+        }
+        if is_monitored {
+            self.tell_monitors(db, spec, request);
+        }
+        result.unwrap_or_else(|error| {
+            stats.failed.add(1);
+            self.node.stats.count_error(&error);
+            self.out.error(&error);
+            Flow::Done
+        })
+    }
+
+    /// Counts the keys that a reading command found and missed. They are still locked.
+    #[inline]
+    fn count_lookups(&self, spec: &Spec, request: Request) {
+        let Some(txn) = self.txn.as_deref().filter(|_| spec.has(flag::READONLY)) else { return };
+        let (count, mut misses) = (spec.keys(request).count() as u64, 0);
+        if txn.has_missed() {
+            for key in spec.keys(request).filter(|key| count == 1 || txn.kind(key).is_none()) {
+                self.node.events.notify_miss(txn.db(), key);
+                misses += 1;
+            }
+            self.stats.misses.add(misses);
+        }
+        self.stats.hits.add(count - misses);
+    }
+
+    #[cold]
+    fn block(&mut self, spec: &'static Spec, request: Request, Wait { timeout }: Wait) -> Flow {
+        if self.is_nested {
+            self.out.null_array();
+            return Flow::Done;
+        }
+        let pop = WaitingPop { spec, request: request.to_owned() };
+        Flow::Wait(pop.queue(self.node, &self.state.client, self.state.db, timeout))
+    }
+
+    #[cold]
+    fn tell_monitors(&self, db: u8, spec: &Spec, request: Request) {
+        let now = time::since_epoch();
+        let from = if self.script_began.is_some() { "lua".into() } else { self.state.client.address.to_string() };
+        let mut line = format!("{}.{:06} [{db} {from}]", now.as_secs(), now.subsec_micros());
+        for word in spec.secrets.redact(request) {
+            line.push_str(" \"");
+            for &byte in word {
+                let _ = match byte {
+                    7 => write!(line, "\\a"),
+                    8 => write!(line, "\\b"),
+                    b'\'' => write!(line, "'"),
+                    _ => write!(line, "{}", byte.escape_ascii()),
+                };
+            }
+            line.push('"');
+        }
+        self.node.clients.tell_monitors(&line);
+    }
+}
+
+#[cold]
+fn no_data() -> Error {
+    Error::err("the command cannot reach the data here")
+}

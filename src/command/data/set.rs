@@ -1,0 +1,223 @@
+//! Sets.
+
+use ahash::AHashSet;
+
+use super::batch::Batch;
+use super::random::{self, Picks};
+use crate::command::Args;
+use crate::error::{Error, Result};
+use crate::number::parse_i64;
+use crate::resp::Reply;
+use crate::store::{Edit, Event, Kind, Set, Txn};
+
+pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let key = args.bytes()?;
+    let mut met = None;
+    if args.len() > 1 && txn.has_rule(key) {
+        txn.check_edits(key, Edit::Add, args.clone())?;
+        // Each add to an or-set writes all of the member's tags, so repeats would cost the square of their number.
+        met = Some(AHashSet::new());
+    }
+    let members = args.filter(|&member| met.as_mut().is_none_or(|met| met.insert(member)));
+    out.count(members.map(|member| txn.sadd(key, member, Event::Sadd).map(usize::from)).sum::<Result<_>>()?);
+    Ok(())
+}
+
+pub fn srem(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    if args.len() > 2 {
+        let mut members = args.clone();
+        txn.check_edits(members.bytes()?, Edit::Remove, members)?;
+    }
+    super::keyspace::remove_members(args, txn, out, Kind::Set, Event::Srem)
+}
+
+fn contains(set: Option<Set>, member: &[u8]) -> bool {
+    set.is_some_and(|set| set.contains(member))
+}
+
+pub fn sismember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    out.count(contains(txn.set(args.bytes()?)?, args.bytes()?).into());
+    Ok(())
+}
+
+pub fn smismember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let set = txn.set(args.bytes()?)?;
+    out.array(args.len());
+    args.for_each(|member| out.count(contains(set, member).into()));
+    Ok(())
+}
+
+pub fn scard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    out.count(txn.set(args.bytes()?)?.map_or(0, Set::count));
+    Ok(())
+}
+
+/// Whether Redis would keep these members as a sorted array of integers. Applications come to rely on that order.
+pub fn is_intset<'a>(mut members: impl Iterator<Item = &'a [u8]>, count: usize, txn: &Txn) -> bool {
+    count <= txn.packing().intset_entries && members.all(|member| parse_i64(member).is_some())
+}
+
+/// Visits `count` members, in numeric order if Redis would.
+pub fn in_order<'a, I>(members: impl Fn() -> I, count: usize, txn: &Txn, visit: impl FnMut(&'a [u8]))
+where
+    I: Iterator<Item = &'a [u8]>,
+{
+    if is_intset(members(), count, txn) {
+        let mut sorted: smallvec::SmallVec<[_; 32]> = members().map(|member| (parse_i64(member), member)).collect();
+        sorted.sort_unstable_by_key(|(number, _)| *number);
+        sorted.iter().map(|(_, member)| *member).for_each(visit);
+    } else {
+        members().for_each(visit);
+    }
+}
+
+pub fn smembers(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let set = txn.set(args.bytes()?)?;
+    out.set(set.map_or(0, Set::count));
+    if let Some(set) = set {
+        in_order(|| set.iter(), set.count(), txn, |member| out.bulk(member));
+    }
+    Ok(())
+}
+
+fn any_member(set: Set<'_>) -> Option<&[u8]> {
+    set.nth(random::any(set.count()))
+}
+
+pub fn spop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let key = args.bytes()?;
+    let members = match args.len() {
+        0 => {
+            let member = txn.set(key)?.and_then(any_member);
+            out.bulk_or_null(member);
+            Batch::of(member)
+        }
+        1 => {
+            let (count, set) = (args.non_negative()?, txn.set(key)?);
+            let indexes = random::distinct(set.map_or(0, Set::count), count);
+            let members = Batch::of(indexes.into_iter().filter_map(|index| set?.nth(index)));
+            out.set(members.iter().len());
+            members.iter().for_each(|(member, ())| out.bulk(member));
+            members
+        }
+        _ => return Err(Error::Syntax),
+    };
+    txn.check_edits(key, Edit::Remove, members.iter().map(|(member, ())| member))?;
+    members.remove_from(txn, key, Kind::Set, Event::Spop)
+}
+
+pub fn srandmember(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let key = args.bytes()?;
+    match args.len() {
+        0 => out.bulk_or_null(txn.set(key)?.and_then(any_member)),
+        1 => {
+            let (picks, set) = (Picks::parse(args, "")?, txn.set(key)?);
+            picks.reply(set.map_or(0, Set::count), out, |index, out| {
+                out.bulk_or_null(set.and_then(|set| set.nth(index)))
+            })?;
+        }
+        _ => return Err(Error::Syntax),
+    }
+    Ok(())
+}
+
+pub fn smove(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let (source, target, member) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let found = match txn.set(source)? {
+        Some(set) => txn.set(target).map(|_| set.contains(member))?,
+        None => false,
+    };
+    if found && source != target {
+        txn.check_edits(target, Edit::Add, [member])?;
+        txn.remove(source, Kind::Set, member, Event::Srem)?;
+        txn.sadd(target, member, Event::Sadd)?;
+    }
+    out.count(found.into());
+    Ok(())
+}
+
+/// The sets to combine, of which there is at least one. An absent key is `None`.
+type Inputs<'t> = Vec<Option<Set<'t>>>;
+type Operation = for<'t> fn(Inputs<'t>) -> Vec<&'t [u8]>;
+
+fn open<'a, 't>(keys: impl Iterator<Item = &'a [u8]>, txn: &'t Txn) -> Result<Inputs<'t>> {
+    keys.map(|key| txn.set(key)).collect()
+}
+
+fn union(sets: Inputs<'_>) -> Vec<&[u8]> {
+    let mut met = AHashSet::new();
+    sets.into_iter().flatten().flat_map(Set::iter).filter(|member| met.insert(*member)).collect()
+}
+
+fn shared(mut sets: Inputs<'_>) -> impl Iterator<Item = &[u8]> {
+    sets.sort_by_key(|set| set.map_or(0, Set::count));
+    sets[0].into_iter().flat_map(Set::iter).filter(move |member| sets[1..].iter().all(|set| contains(*set, member)))
+}
+
+fn intersection(sets: Inputs<'_>) -> Vec<&[u8]> {
+    shared(sets).collect()
+}
+
+fn difference(sets: Inputs<'_>) -> Vec<&[u8]> {
+    let mut members: Vec<_> = sets[0].into_iter().flat_map(Set::iter).collect();
+    // Each set costs no more than the smaller of its size and the first's.
+    let (small, large): (Vec<Set>, _) = sets[1..].iter().flatten().partition(|set| set.count() < members.len());
+    let unwanted: AHashSet<_> = small.into_iter().flat_map(Set::iter).collect();
+    members.retain(|member| !unwanted.contains(member) && !large.iter().any(|set| set.contains(member)));
+    members
+}
+
+fn list(args: &mut Args, txn: &Txn, out: &mut Reply, operation: Operation) -> Result<()> {
+    let members = operation(open(args, txn)?);
+    out.set(members.len());
+    in_order(|| members.iter().copied(), members.len(), txn, |member| out.bulk(member));
+    Ok(())
+}
+
+fn store(args: &mut Args, txn: &mut Txn, out: &mut Reply, operation: Operation, event: Event) -> Result<()> {
+    let (target, members) = (args.bytes()?, Batch::of(operation(open(args, txn)?)));
+    out.count(members.store(txn, target, event)?);
+    Ok(())
+}
+
+pub fn sunion(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, union)
+}
+
+pub fn sinter(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, intersection)
+}
+
+pub fn sdiff(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, difference)
+}
+
+pub fn sunionstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    store(args, txn, out, union, Event::SunionStore)
+}
+
+pub fn sinterstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    store(args, txn, out, intersection, Event::SinterStore)
+}
+
+pub fn sdiffstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    store(args, txn, out, difference, Event::SdiffStore)
+}
+
+pub fn sintercard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let count = args.at_least(1, "numkeys should be greater than 0")?;
+    let keys = args.several(count).ok_or_else(|| Error::err("Number of keys can't be greater than number of args"))?;
+    let limit = parse_limit(args)?;
+    out.count(shared(open(keys.iter(), txn)?).take(limit).count());
+    Ok(())
+}
+
+/// Reads the options of SINTERCARD and ZINTERCARD, where a limit of zero is none.
+pub fn parse_limit(args: &mut Args) -> Result<usize> {
+    let mut limit = 0;
+    while args.flag("limit") {
+        limit = args.at_least(0, "LIMIT can't be negative")?;
+    }
+    args.end()?;
+    Ok(if limit == 0 { usize::MAX } else { limit })
+}

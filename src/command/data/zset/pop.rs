@@ -1,0 +1,143 @@
+//! Taking members from either end of a sorted set, at once or when there are some.
+
+use std::time::Duration;
+
+use crate::command::data::batch::Batch;
+use crate::command::{Args, Wait};
+use crate::error::{Error, Result};
+use crate::number::parse_f64;
+use crate::resp::{Reply, Request};
+use crate::store::{Event, Kind, Txn};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum End {
+    Min,
+    Max,
+}
+
+/// Removes and returns up to `count` members, if the key exists.
+fn take(txn: &mut Txn, key: &[u8], end: End, count: usize) -> Result<Option<Batch<f64>>> {
+    let Some(zset) = txn.zset(key)? else { return Ok(None) };
+    let (ranks, event) = match end {
+        End::Min => (0..count, Event::ZpopMin),
+        End::Max => (zset.count().saturating_sub(count)..zset.count(), Event::ZpopMax),
+    };
+    let members: Batch<f64> = zset.range(ranks, end == End::Max).collect();
+    members.remove_from(txn, key, Kind::Zset, event)?;
+    Ok(Some(members))
+}
+
+/// As [`take`], from the first of `keys` that exists.
+fn take_first<'a>(txn: &mut Txn, keys: Request<'a>, end: End, count: usize) -> Result<Option<(&'a [u8], Batch<f64>)>> {
+    keys.iter().find_map(|key| Some(take(txn, key, end, count).transpose()?.map(|members| (key, members)))).transpose()
+}
+
+fn write_member((member, score): (&[u8], f64), out: &mut Reply) {
+    out.bulk(member);
+    out.double(score);
+}
+
+fn pop(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Result<()> {
+    let key = args.bytes()?;
+    let count = match args.len() {
+        0 => None,
+        1 => Some(args.non_negative()?),
+        _ => return Err(Error::Syntax),
+    };
+    match (take(txn, key, end, count.unwrap_or(1))?, count) {
+        (None, _) => out.array(0),
+        (Some(members), Some(_)) => super::list(members.iter(), members.iter().len(), true, out),
+        (Some(members), None) => {
+            out.array(2);
+            members.iter().for_each(|member| write_member(member, out));
+        }
+    }
+    Ok(())
+}
+
+pub fn zpopmin(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    pop(args, txn, out, End::Min)
+}
+
+pub fn zpopmax(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    pop(args, txn, out, End::Max)
+}
+
+fn pop_or_wait(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Result<Option<Wait>> {
+    let keys = args.several(args.len() - 1).ok_or(Error::Syntax)?;
+    let wait = parse_timeout(args.bytes()?, txn.now_ms())?;
+    let Some((key, members)) = take_first(txn, keys, end, 1)? else { return Ok(Some(wait)) };
+    out.array(3);
+    out.bulk(key);
+    members.iter().for_each(|member| write_member(member, out));
+    Ok(None)
+}
+
+pub fn bzpopmin(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
+    pop_or_wait(args, txn, out, End::Min)
+}
+
+pub fn bzpopmax(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
+    pop_or_wait(args, txn, out, End::Max)
+}
+
+/// The arguments of ZMPOP and BZMPOP.
+struct MultiPop<'a> {
+    keys: Request<'a>,
+    end: End,
+    count: usize,
+}
+
+impl<'a> MultiPop<'a> {
+    fn parse(args: &mut Args<'a>) -> Result<Self> {
+        let key_count = args.at_least(1, "numkeys should be greater than 0")?;
+        let keys = args.several(key_count).ok_or(Error::Syntax)?;
+        let end = match args.keyword().as_deref() {
+            Some(b"min") => End::Min,
+            Some(b"max") => End::Max,
+            _ => return Err(Error::Syntax),
+        };
+        let count = if args.flag("count") { args.at_least(1, "count should be greater than 0")? } else { 1 };
+        args.end()?;
+        Ok(Self { keys, end, count })
+    }
+
+    /// Pops and replies, unless none of the keys exists. Returns whether it did.
+    fn run(self, txn: &mut Txn, out: &mut Reply) -> Result<bool> {
+        let Some((key, members)) = take_first(txn, self.keys, self.end, self.count)? else { return Ok(false) };
+        out.array(2);
+        out.bulk(key);
+        out.array(members.iter().len());
+        for member in members.iter() {
+            out.array(2);
+            write_member(member, out);
+        }
+        Ok(true)
+    }
+}
+
+pub fn zmpop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    if !MultiPop::parse(args)?.run(txn, out)? {
+        out.null_array();
+    }
+    Ok(())
+}
+
+pub fn bzmpop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
+    let (timeout, pop) = (args.bytes()?, MultiPop::parse(args)?);
+    let wait = parse_timeout(timeout, txn.now_ms())?;
+    Ok((!pop.run(txn, out)?).then_some(wait))
+}
+
+/// Reads seconds, and rounds them up so that a short wait does not become an endless one.
+fn parse_timeout(text: &[u8], now_ms: u64) -> Result<Wait> {
+    let seconds = parse_f64(text).ok_or_else(|| Error::err("timeout is not a float or out of range"))?;
+    let millis = (seconds * 1000.0).ceil();
+    if millis < 0.0 {
+        Err(Error::err("timeout is negative"))
+    } else if millis + now_ms as f64 >= i64::MAX as f64 {
+        Err(Error::err("timeout is out of range"))
+    } else {
+        Ok(Wait { timeout: (millis > 0.0).then(|| Duration::from_millis(millis as u64)) })
+    }
+}

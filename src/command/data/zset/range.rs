@@ -1,0 +1,143 @@
+//! Counting, listing, storing and removing ranges of a sorted set.
+
+use std::ops::Range;
+
+use super::span::{By, Span};
+use crate::command::Args;
+use crate::command::data::batch::Batch;
+use crate::error::{Error, Result};
+use crate::resp::Reply;
+use crate::store::{Event, Kind, Txn, Zset};
+
+/// The arguments of ZRANGE and its kin.
+struct Query<'a> {
+    key: &'a [u8],
+    span: Span<'a>,
+    reverse: bool,
+    /// How many members to pass over, and how many to take.
+    limit: (usize, usize),
+    with_scores: bool,
+}
+
+impl<'a> Query<'a> {
+    /// The older commands have a `fixed` order and direction, and no options to choose them.
+    #[inline]
+    fn parse(args: &mut Args<'a>, fixed: Option<(By, bool)>, stores: bool) -> Result<Self> {
+        let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
+        let (mut by, mut reverse) = fixed.unzip();
+        let (mut offset, mut count, mut with_scores) = (0, -1, false);
+        while let Some(option) = args.keyword() {
+            match &*option {
+                b"withscores" if !stores => with_scores = true,
+                b"limit" if args.len() >= 2 => (offset, count) = (args.integer()?, args.integer()?),
+                b"rev" if reverse.is_none() => reverse = Some(true),
+                b"byscore" if by.is_none() => by = Some(By::Score),
+                b"bylex" if by.is_none() => by = Some(By::Name),
+                _ => return Err(Error::Syntax),
+            }
+        }
+        let (by, reverse) = (by.unwrap_or(By::Rank), reverse.unwrap_or(false));
+        if by == By::Rank && count != -1 {
+            return Err(Error::err(
+                "syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
+            ));
+        }
+        if by == By::Name && with_scores {
+            return Err(Error::err("syntax error, WITHSCORES not supported in combination with BYLEX"));
+        }
+        let or_all = |number: i64| usize::try_from(number).unwrap_or(usize::MAX);
+        let limit = (if by == By::Rank { 0 } else { or_all(offset) }, or_all(count));
+        Ok(Self { key, span: Span::parse(by, from, to, reverse)?, reverse, limit, with_scores })
+    }
+
+    #[inline]
+    fn ranks(&self, zset: Zset) -> Range<usize> {
+        let all = self.span.ranks(zset);
+        let skip = self.limit.0.min(all.len());
+        let take = self.limit.1.min(all.len() - skip);
+        let start = if self.reverse { all.end - skip - take } else { all.start + skip };
+        start..start + take
+    }
+}
+
+fn list(args: &mut Args, txn: &Txn, out: &mut Reply, fixed: Option<(By, bool)>) -> Result<()> {
+    let query = Query::parse(args, fixed, false)?;
+    match txn.zset(query.key)? {
+        Some(zset) => {
+            let ranks = query.ranks(zset);
+            super::list(zset.range(ranks.clone(), query.reverse), ranks.len(), query.with_scores, out);
+        }
+        None => out.array(0),
+    }
+    Ok(())
+}
+
+pub fn zrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, None)
+}
+
+pub fn zrevrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, Some((By::Rank, true)))
+}
+
+pub fn zrangebyscore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, Some((By::Score, false)))
+}
+
+pub fn zrevrangebyscore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, Some((By::Score, true)))
+}
+
+pub fn zrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, Some((By::Name, false)))
+}
+
+pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    list(args, txn, out, Some((By::Name, true)))
+}
+
+pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
+    let members: Batch<f64> =
+        txn.zset(query.key)?.into_iter().flat_map(|zset| zset.range(query.ranks(zset), false)).collect();
+    out.count(members.store(txn, target, Event::ZrangeStore)?);
+    Ok(())
+}
+
+/// Reads a key and the two ends of a range, and finds the ranks between them.
+fn locate<'a>(args: &mut Args<'a>, txn: &Txn, by: By) -> Result<(&'a [u8], Range<usize>)> {
+    let (key, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?, false)?);
+    Ok((key, txn.zset(key)?.map_or(0..0, |zset| span.ranks(zset))))
+}
+
+pub fn zcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    locate(args, txn, By::Score).map(|(_, ranks)| out.count(ranks.len()))
+}
+
+pub fn zlexcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    locate(args, txn, By::Name).map(|(_, ranks)| out.count(ranks.len()))
+}
+
+fn remove(args: &mut Args, txn: &mut Txn, out: &mut Reply, by: By, event: Event) -> Result<()> {
+    let (key, ranks) = locate(args, txn, by)?;
+    out.count(ranks.len());
+    match txn.zset(key)?.filter(|_| !ranks.is_empty()) {
+        // Deleting the key erases the same writes, without listing each member to the peers.
+        Some(zset) if ranks.len() == zset.count() => _ = txn.delete(key, event),
+        Some(zset) => Batch::from_iter(zset.range(ranks, false)).remove_from(txn, key, Kind::Zset, event)?,
+        None => {}
+    }
+    Ok(())
+}
+
+pub fn zremrangebyrank(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    remove(args, txn, out, By::Rank, Event::ZremRangeByRank)
+}
+
+pub fn zremrangebyscore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    remove(args, txn, out, By::Score, Event::ZremRangeByScore)
+}
+
+pub fn zremrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    remove(args, txn, out, By::Name, Event::ZremRangeByLex)
+}

@@ -1,0 +1,210 @@
+//! EVAL, SCRIPT and FUNCTION.
+//!
+//! A script runs under the exclusive gate, and its writes are one op, even if it fails halfway.
+
+use std::time::{Duration, Instant};
+
+use crate::command::call::{Call, Flow, Pending};
+use crate::command::{self, Args, Conflict, Spec, flag};
+use crate::error::{Error, Result};
+use crate::logging;
+use crate::node::memory;
+use crate::resp::{Reply, Request};
+use crate::script::{Host, Inputs, Interpreter, Mode, Script, Sha, Stay, not_busy};
+
+/// How often SCRIPT KILL looks whether the script has ended or become busy.
+const KILL_RETRY: Duration = Duration::from_millis(2);
+
+/// Lends the interpreter out of the call, so that the script's commands can use the rest of it.
+fn with_interpreter(call: &mut Call, work: impl FnOnce(&mut Call, &mut Interpreter) -> Result<()>) -> Result<()> {
+    let interpreter = call.interpreter.take().ok_or_else(|| Error::err("the command cannot reach Lua here"))?;
+    let result = work(call, interpreter);
+    call.interpreter = Some(interpreter);
+    result
+}
+
+pub fn eval(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    let source = args.bytes()?;
+    let inputs = parse_inputs(args)?;
+    with_interpreter(call, |call, interpreter| {
+        let script = interpreter.load(source, Stay::Passing, call.state.config.lua_memory_limit)?;
+        run(call, interpreter, args.spec(), &script, inputs)
+    })?;
+    Ok(Flow::Done)
+}
+
+pub fn evalsha(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    let missing = || Error::coded("NOSCRIPT No matching script. Please use EVAL.");
+    let sha = Sha::parse(args.bytes()?).ok_or_else(missing)?;
+    let inputs = parse_inputs(args)?;
+    with_interpreter(call, |call, interpreter| {
+        let script = interpreter.find(sha).ok_or_else(missing)?;
+        run(call, interpreter, args.spec(), &script, inputs)
+    })?;
+    Ok(Flow::Done)
+}
+
+fn parse_inputs<'a>(args: &mut Args<'a>) -> Result<Inputs<'a>> {
+    let count = usize::try_from(args.integer()?).map_err(|_| Error::err("Number of keys can't be negative"))?;
+    let words = args.several(args.len()).and_then(|words| words.split_at(count));
+    let (keys, arguments) = words.ok_or_else(|| Error::err("Number of keys can't be greater than number of args"))?;
+    Ok(Inputs { keys, arguments })
+}
+
+fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, inputs: Inputs) -> Result<()> {
+    if script.mode == Mode::Writes && memory::is_over(call.state.config.maxmemory) {
+        return Err(call.node.out_of_memory());
+    }
+    if matches!(script.mode, Mode::Writes | Mode::AllowsOom) {
+        if spec.has(flag::READONLY) {
+            return Err(Error::err("Can not execute a script with write flag using *_ro command."));
+        }
+        call.node.check_writable()?;
+    }
+    let (db, limit, start) = (call.state.db, call.state.config.lua_memory_limit, call.out.len());
+    let is_read_only = spec.has(flag::READONLY) || script.mode == Mode::NoWrites;
+    let mut out = std::mem::take(call.out);
+    let began = Duration::from_micros(call.node.now_micros());
+    let mut host = Commands { call, began, is_read_only, mode: script.mode, has_written: false };
+    let failures = lua.run(script, inputs, limit, &mut host, &mut out);
+    (*call.out, call.state.db) = (out, db);
+    for failure in failures.iter().filter(|failure| !failure.is_counted) {
+        call.node.stats.count_error(&failure.error);
+    }
+    if call.out.as_bytes().get(start) == Some(&b'-') {
+        call.stats.commands[spec.index].failed.add(1);
+    }
+    Ok(())
+}
+
+/// Runs the commands of one script.
+struct Commands<'c, 'a, 's> {
+    call: &'c mut Call<'a, 's>,
+    began: Duration,
+    is_read_only: bool,
+    mode: Mode,
+    has_written: bool,
+}
+
+impl Commands<'_, '_, '_> {
+    fn admit(&mut self, spec: &Spec, request: Request) -> Result<()> {
+        spec.check_arity(request).map_err(|_| Error::err("Wrong number of args calling Redis command from script"))?;
+        if spec.has(flag::NOSCRIPT) {
+            return Err(Error::err("This Redis command is not allowed from script"));
+        }
+        if self.is_read_only && (spec.has(flag::WRITE) || spec.conflict == Conflict::Broadcast) {
+            return Err(Error::err("Write commands are not allowed from read-only scripts."));
+        }
+        if !spec.has(flag::WRITE) {
+            return Ok(());
+        }
+        if self.call.txn()?.written_bytes() > self.call.state.config.lua_memory_limit {
+            return Err(Error::coded("OOM the script's writes are larger than lua-memory-limit"));
+        }
+        // Once it has begun to write, a script is not stopped halfway for the sake of the log or of memory.
+        if !self.has_written {
+            if self.mode == Mode::Undeclared {
+                self.call.state.check_memory(self.call.node, spec)?;
+            }
+            self.call.node.make_room(request.bytes())?;
+            self.call.node.scripts.begin_writing()?;
+            self.has_written = true;
+        }
+        Ok(())
+    }
+}
+
+/// For a name that Redis lacks too, the error is Redis's to the letter.
+#[cold]
+fn unknown_command(request: Request) -> Error {
+    const UNKNOWN: &str = "Unknown Redis command called from script";
+    let name = command::missing_name(request);
+    logging::warn_seldom(format_args!("a script called {:?}, which zmesh does not have", name.replace('|', " ")));
+    if command::is_unsupported(&name) {
+        Error::err(format_args!("{UNKNOWN}: '{name}' is not supported by zmesh"))
+    } else {
+        Error::err(UNKNOWN)
+    }
+}
+
+impl Host for Commands<'_, '_, '_> {
+    fn call(&mut self, request: Request, out: &mut Reply) {
+        let spec = command::lookup(request).map_err(|_| unknown_command(request));
+        let admitted = spec.and_then(|spec| {
+            let admitted = self.admit(spec, request).map(|()| spec);
+            admitted.inspect_err(|_| self.call.stats.commands[spec.index].rejected.add(1))
+        });
+        match admitted {
+            Ok(spec) => {
+                let Call { node, stats, state, txn, .. } = self.call;
+                let (txn, clock, script_began) = (txn.as_deref_mut(), &mut Instant::now(), Some(self.began));
+                Call { node, stats, state, out, txn, clock, is_nested: true, interpreter: None, script_began }
+                    .run(spec, request);
+            }
+            Err(error) => {
+                self.count_error(&error);
+                out.error(&error);
+            }
+        }
+    }
+
+    fn count_error(&mut self, error: &Error) {
+        self.call.node.stats.count_error(error);
+    }
+}
+
+pub fn load(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    with_interpreter(call, |call, interpreter| {
+        call.out.bulk(interpreter.load(args.bytes()?, Stay::Kept, call.state.config.lua_memory_limit)?.sha);
+        Ok(())
+    })?;
+    Ok(Flow::Done)
+}
+
+pub fn exists(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    with_interpreter(call, |call, interpreter| {
+        call.out.array(args.len());
+        args.for_each(|sha| call.out.count(Sha::parse(sha).is_some_and(|sha| interpreter.contains(&sha)).into()));
+        Ok(())
+    })?;
+    Ok(Flow::Done)
+}
+
+pub fn flush(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    let _ = args.flag("sync") || args.flag("async");
+    args.end().map_err(|_| Error::err("SCRIPT FLUSH only support SYNC|ASYNC option"))?;
+    with_interpreter(call, |_, interpreter| interpreter.flush())?;
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+/// As in Redis, a script that ends within `busy-reply-threshold` is never killed.
+pub fn kill(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    let (scripts, threshold) = (call.node.scripts.clone(), call.state.config.busy_reply_threshold);
+    if call.is_nested {
+        // EXEC holds the gate, so no script runs.
+        return Err(not_busy());
+    }
+    let killed = async move {
+        while !scripts.has_run_for(threshold) {
+            if !scripts.has_run_for(0) {
+                return Err(not_busy());
+            }
+            tokio::time::sleep(KILL_RETRY).await;
+        }
+        scripts.kill()
+    };
+    Ok(Flow::Wait(Pending::work(killed, |(), out| out.ok())))
+}
+
+pub fn function_flush(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    let _ = args.flag("sync") || args.flag("async");
+    args.end().map_err(|_| Error::err("FUNCTION FLUSH only supports SYNC|ASYNC option"))?;
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+pub fn function_list(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    call.out.array(0);
+    Ok(Flow::Done)
+}

@@ -1,0 +1,97 @@
+//! MULTI, EXEC and WATCH. A transaction runs under the exclusive gate, and its writes are one op.
+
+use std::sync::atomic::Ordering;
+
+use crate::command::call::{Call, Flow, Queue, Watched};
+use crate::command::{Args, Conflict, Spec, flag};
+use crate::error::{Error, Result};
+use crate::store::Access;
+
+/// Once the reply to EXEC is past its limit, each further command may add only so much.
+const SHORT_REPLY: usize = 128;
+
+pub fn multi(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    if call.state.queue.is_some() {
+        return Err(Error::err("MULTI calls can not be nested"));
+    }
+    call.state.queue = Some(Queue::default());
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+pub fn discard(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    call.state.queue.take().ok_or_else(|| Error::err("DISCARD without MULTI"))?;
+    unwatch(call, args)
+}
+
+pub fn watch(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    if call.state.queue.is_some() {
+        return Err(Error::err("WATCH inside MULTI is not allowed"));
+    }
+    let (db, client, watches) = (call.state.db, call.state.client.clone(), &call.node.events.watches);
+    for key in args.filter(|key| watches.with(db, key, |clients| clients.contains_key(&client.id)) != Some(true)) {
+        let txn = call.txn()?;
+        txn.lock(db, [key], Access::Read);
+        let existed = txn.kind(key).is_some();
+        watches.add(db, key, client.id, client.clone());
+        call.state.watched.push(Watched { db, key: key.into(), existed });
+    }
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+pub fn unwatch(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    call.state.unwatch(call.node);
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+/// Whether repeating a short command can write without bound: APPEND and RENAME write the whole value again.
+fn can_write_much(spec: &Spec) -> bool {
+    spec.has(flag::DENYOOM) || spec.conflict == Conflict::Move
+}
+
+pub fn exec(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    let queue = call.state.queue.take().ok_or_else(|| Error::err("EXEC without MULTI"))?;
+    let mut has_expired = false;
+    if let Some(txn) = &mut call.txn {
+        // Locking a key also finishes any state merge in its shard, which may be what breaks the watch.
+        for Watched { db, key, existed } in &call.state.watched {
+            txn.lock(*db, [&key[..]], Access::Read);
+            has_expired |= *existed && txn.kind(key).is_none();
+        }
+    }
+    let is_broken = has_expired || call.state.client.is_dirty.load(Ordering::Relaxed);
+    call.state.unwatch(call.node);
+    if queue.is_doomed() {
+        return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
+    }
+    if queue.commands().any(|(spec, _)| spec.has(flag::WRITE)) {
+        let memory = queue.commands().try_for_each(|(spec, _)| call.state.check_memory(call.node, spec));
+        memory
+            .and_then(|()| call.node.make_room(queue.bytes()))
+            .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;
+    }
+    if is_broken {
+        call.out.null_array();
+        return Ok(Flow::Done);
+    }
+    call.out.array(queue.len());
+    call.is_nested = true;
+    let mut flow = Flow::Done;
+    for (spec, request) in queue.commands() {
+        let (is_full, start) = (call.out.overflowed(), call.out.len());
+        if is_full && spec.has(flag::READONLY) {
+            call.out.error(&Error::ReplyTooLarge);
+        } else if can_write_much(spec) && call.txn()?.written_bytes() > call.state.config.client_query_buffer_limit {
+            call.out.error(&Error::coded("OOM the transaction's writes are larger than client-query-buffer-limit"));
+        } else if let Flow::Close = call.run(spec, request) {
+            flow = Flow::Close;
+        } else if is_full && call.out.len() - start > SHORT_REPLY {
+            call.out.truncate(start);
+            call.out.error(&Error::err("the command ran, but its reply would be too large"));
+        }
+    }
+    call.is_nested = false;
+    Ok(flow)
+}

@@ -10,6 +10,7 @@ mod mesh;
 mod model;
 mod oracle;
 mod parsers;
+mod resp;
 mod seeds;
 mod store;
 mod workload;

@@ -92,6 +92,11 @@ impl<'s> Txn<'s> {
         }
     }
 
+    #[inline]
+    pub fn gate(&self) -> Gate {
+        if self.is_exclusive() { Gate::Exclusive } else { Gate::Shared }
+    }
+
     pub fn is_exclusive(&self) -> bool {
         matches!(self.gate, GateGuard::Exclusive { .. })
     }

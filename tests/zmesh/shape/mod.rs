@@ -21,9 +21,10 @@ use rules::Rules;
 #[rustfmt::skip]
 const ORDER: &[(&str, &[&str])] = &[
     ("src", &[
-        "cli", "server", "node", "script", "command", "resp", "replication", "net", "logging", "time", "storage",
-        "config", "store", "crdt", "collections", "tally", "json", "error", "number", "codec", "pattern", "words",
+        "cli", "server", "command", "node", "script", "resp", "replication", "net", "logging", "time", "storage",
+        "config", "types", "store", "crdt", "collections", "tally", "json", "error", "number", "codec", "pattern", "words",
     ]),
+    ("src/store", &["recover", "tidy", "merge", "snapshot", "txn", "journal", "keyspace", "entry", "event"]),
     ("src/replication", &["io", "machine", "wire"]),
     ("src/replication/machine", &["mesh", "jobs", "link", "reports", "time"]),
 ];
@@ -32,14 +33,9 @@ const ORDER: &[(&str, &[&str])] = &[
 const CIRCULAR: &[&str] = &[
     // A pack is made of thin bytes, and `thin.rs` keeps all the unsafe code, that which holds a pack included.
     "src/collections",
-    // A session runs commands, and some commands change the session.
-    "src/server",
 ];
 
 const MAX_FILES: usize = 16;
-
-/// No rule applies within these yet. What they import from the rest of `src` is checked.
-const NOT_YET_CHECKED: &[&str] = &["src/command", "src/crdt", "src/store"];
 
 fn read(package: &Path, folder: &str, files: &mut Files) {
     for entry in fs::read_dir(package.join(folder)).unwrap().map(Result::unwrap) {
@@ -57,7 +53,7 @@ fn read(package: &Path, folder: &str, files: &mut Files) {
 fn imports_point_down_and_never_go_round_and_no_folder_is_crowded() {
     let mut files = Files::new();
     read(Path::new(env!("CARGO_MANIFEST_DIR")), "src", &mut files);
-    let rules = Rules { order: ORDER, circular: CIRCULAR, max_files: MAX_FILES, unchecked: NOT_YET_CHECKED };
+    let rules = Rules { order: ORDER, circular: CIRCULAR, max_files: MAX_FILES };
     let faults = rules.faults(&files);
     assert!(faults.is_empty(), "the source tree breaks the rules in {}:\n{}", file!(), faults.join("\n"));
 }

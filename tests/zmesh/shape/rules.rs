@@ -10,24 +10,18 @@ pub struct Rules<'a> {
     pub order: &'a [(&'a str, &'a [&'a str])],
     pub circular: &'a [&'a str],
     pub max_files: usize,
-    pub unchecked: &'a [&'a str],
 }
 
 impl Rules<'_> {
     pub fn faults(&self, files: &Files) -> Vec<String> {
         let modules = module::read_crate(files);
         let mut imports = imports::find(&modules);
-        imports.retain(|import| self.applies_to(&import.folder));
 
         let mut faults = self.unlisted(&modules);
         faults.extend(imports.iter().filter_map(|import| self.misdirected(import, &modules)));
         faults.extend(self.circles(&imports));
         faults.extend(self.crowded(files));
         faults
-    }
-
-    fn applies_to(&self, folder: &str) -> bool {
-        !self.unchecked.iter().any(|unchecked| std::path::Path::new(folder).starts_with(unchecked))
     }
 
     fn order_of(&self, folder: &str) -> Option<&[&str]> {
@@ -95,7 +89,7 @@ impl Rules<'_> {
         for (folder, _) in files.keys().filter_map(|file| file.rsplit_once('/')) {
             *counts.entry(folder).or_default() += 1;
         }
-        counts.retain(|folder, count| *count > self.max_files && self.applies_to(folder));
+        counts.retain(|_, count| *count > self.max_files);
         let describe = |(folder, count)| format!("{folder} holds {count} files, and may hold {}", self.max_files);
         counts.into_iter().map(describe).collect()
     }

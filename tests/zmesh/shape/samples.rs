@@ -3,7 +3,7 @@
 use super::module::Files;
 use super::rules::Rules;
 
-const RULES: Rules = Rules { order: &[("src", &["high", "low"])], circular: &[], max_files: 5, unchecked: &[] };
+const RULES: Rules = Rules { order: &[("src", &["high", "low"])], circular: &[], max_files: 5 };
 const ROOMS: Rules = Rules { order: &[("src/low", &["a", "b", "c"])], ..RULES };
 const NONE: [&str; 0] = [];
 
@@ -115,12 +115,4 @@ fn a_folder_holds_only_so_many_files_of_any_kind() {
     let more = [("src/low/d.txt", ""), ("src/low/e.txt", ""), ("src/low/f.txt", "")];
     assert_eq!(faults(RULES, &more[..2]), NONE);
     assert_eq!(faults(RULES, &more), ["src/low holds 6 files, and may hold 5"]);
-}
-
-#[test]
-fn an_unchecked_folder_still_may_not_import_from_above() {
-    assert_eq!(
-        faults(Rules { unchecked: &["src/low"], ..RULES }, &[("src/low/b/deep.rs", "use crate::{high, low::A};")]),
-        ["src/low/b/deep.rs imports `crate::high`, but high is above low in src"]
-    );
 }

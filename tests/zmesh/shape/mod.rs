@@ -33,6 +33,10 @@ const ORDER: &[(&str, &[&str])] = &[
 const CIRCULAR: &[&str] = &[
     // A pack is made of thin bytes, and `thin.rs` keeps all the unsafe code, that which holds a pack included.
     "src/collections",
+    // The table names every handler, and those of COMMAND and scripts look in the table.
+    "src/command",
+    // A packed cell holds bundles, which hold packed runs. A stamp names an origin, and the origins order stamps.
+    "src/crdt",
 ];
 
 const MAX_FILES: usize = 16;

@@ -15,7 +15,7 @@ pub struct Rules<'a> {
 impl Rules<'_> {
     pub fn faults(&self, files: &Files) -> Vec<String> {
         let modules = module::read_crate(files);
-        let mut imports = imports::find(&modules);
+        let imports = imports::find(&modules);
 
         let mut faults = self.unlisted(&modules);
         faults.extend(imports.iter().filter_map(|import| self.misdirected(import, &modules)));

@@ -36,7 +36,9 @@ impl Node {
         let (mut peers, mut pressed_passes) = (None, 0u32);
         self.repeat("tidy", move |node, running| {
             running.storage.fit_backlog(memory::room(node.config().maxmemory));
-            pressed_passes = if node.is_pressed() { pressed_passes.saturating_add(1) } else { 0 };
+            if let Some(is_pressed) = node.is_pressed() {
+                pressed_passes = if is_pressed { pressed_passes.saturating_add(1) } else { 0 };
+            }
             node.erase_expired(running, pressed_passes >= PRESSED_PASSES);
             // Both follow from what the links have learnt.
             let now = (node.storage_options().has_peers, node.expects_peers());
@@ -73,12 +75,16 @@ impl Node {
         }
     }
 
-    /// Whether its own data is past `maxmemory`. A slow client's buffers may stop writes, but must cost no data.
-    fn is_pressed(&self) -> bool {
+    /// Whether its own data is past `maxmemory`, or nothing if the node is too busy to tell. A client's buffers and what a
+    /// running command holds may stop writes, but must cost no data.
+    fn is_pressed(&self) -> Option<bool> {
         let maxmemory = self.config().maxmemory;
-        self.stage() == Stage::Serving
-            && memory::is_over(maxmemory)
-            && memory::is_over(maxmemory.saturating_add(self.clients.buffered_bytes()))
+        let is_over = || memory::is_over(maxmemory.saturating_add(self.clients.buffered_bytes()));
+        if self.stage() != Stage::Serving || !memory::is_over(maxmemory) || !is_over() {
+            return Some(false);
+        }
+        // Only between commands is every reply among its client's buffers.
+        self.enter(Gate::Exclusive).map(|_still| is_over())
     }
 
     fn erase_expired(&self, running: &Running, has_been_pressed: bool) {
@@ -90,7 +96,7 @@ impl Node {
                 frontier.waive_grace();
             }
             has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
-            if !has_more && has_been_pressed && self.is_pressed() {
+            if !has_more && has_been_pressed && self.is_pressed() == Some(true) {
                 frontier.wait_for_nobody();
                 has_more = frontier.erase_expired(&self.store, &running.storage, self.now());
             }

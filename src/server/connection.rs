@@ -15,10 +15,10 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsStream};
 
 use super::affinity::Affinity;
-use super::session::Session;
+use super::session::{Session, note_buffers};
 use super::workers::Workers;
 use crate::command::call::access::{self, Standing};
-use crate::command::call::{Flow, Pending, Queue, Visitor};
+use crate::command::call::{Flow, Pending, Visitor};
 use crate::net::{self, Stream};
 use crate::node::clients::Client;
 use crate::node::stats::ThreadStats;
@@ -178,8 +178,7 @@ impl Connection {
             }
         }
         state.client.unsent.store(out.len(), Ordering::Relaxed);
-        let queued = state.queue.as_ref().map_or(0, Queue::bytes);
-        state.client.buffers.store(requests.capacity() + queued + out.capacity(), Ordering::Relaxed);
+        note_buffers(state, requests, out);
         let is_sent = out.is_empty() && Pin::new(&mut self.stream).poll_flush(cx)?.is_ready();
         let has_mail = state.client.has_mail() && out.len() < MAIL_PAUSE;
         if self.is_closing {

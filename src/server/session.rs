@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::admission::admit;
@@ -31,6 +32,8 @@ const SLICE: Duration = Duration::from_millis(1);
 const LOG_PAUSE: usize = 8 << 20;
 /// So that the largest string can still be one of the elements of a reply.
 const REPLY_SLACK: usize = 1 << 20;
+/// More output than this is noted before the gate is let go, so that it is never taken for data.
+const LARGE_OUTPUT: usize = 64 << 10;
 
 pub struct Session {
     pub node: Arc<Node>,
@@ -44,6 +47,13 @@ pub struct Session {
     unlogged: Vec<Range<usize>>,
     /// Whether CLIENT REPLY has silenced the command that is pending.
     is_pending_silent: bool,
+}
+
+/// Tells the node how much of its memory is this client's.
+#[inline]
+pub fn note_buffers(state: &State, requests: &Requests, out: &Reply) {
+    let queued = state.queue.as_ref().map_or(0, Queue::bytes);
+    state.client.buffers.store(requests.capacity() + queued + out.capacity(), Ordering::Relaxed);
 }
 
 #[inline]
@@ -178,6 +188,9 @@ impl Session {
                         script_began: None,
                     }
                     .run(spec, request);
+                    if out.len() > LARGE_OUTPUT {
+                        note_buffers(state, requests, out);
+                    }
                     if state.replies != Replies::On && spec.has(flag::PUSHES) {
                         // Confirmations are pushes, which CLIENT REPLY does not silence.
                         start = out.len();

@@ -167,22 +167,50 @@ fn one_large_op_leaves_nothing_behind_that_counts_as_data() {
     }
 }
 
-#[test]
-fn a_client_that_is_slow_to_read_costs_no_key_that_a_peer_has_extended() {
+/// Two nodes that are cut off from each other. On `a` the cart has expired, and `b` has extended it.
+fn with_a_cart_that_only_looks_expired() -> Mesh {
     let mesh = Mesh::start("a-b", &[]);
     let a = &mesh["a"];
-    a.fill("large", 16 << 20).unwrap();
     a.run("HSET cart book 1");
     mesh.sync();
     mesh.cut("a", "b");
     assert_eq!([mesh["b"].run("EXPIRE cart 600"), a.run("PEXPIRE cart 1")], ["1", "1"]);
+    mesh
+}
 
+#[track_caller]
+fn assert_the_cart_is_back(mesh: &Mesh) {
+    mesh.heal();
+    mesh.sync();
+    assert_eq!(mesh["a"].run("HGET cart book"), "1");
+}
+
+#[test]
+fn a_client_that_is_slow_to_read_costs_no_key_that_a_peer_has_extended() {
+    let mesh = with_a_cart_that_only_looks_expired();
+    let a = &mesh["a"];
+    a.fill("large", 16 << 20).unwrap();
     a.run("CONFIG SET maxmemory 40mb");
     let mut reader = a.wire();
     reader.send("MGET large large large");
     eventually("its reply fills the memory", || a.run("SET k v").starts_with("error OOM"));
     a.let_pass(1500);
-    mesh.heal();
-    mesh.sync();
-    assert_eq!(a.run("HGET cart book"), "1");
+    assert_the_cart_is_back(&mesh);
+}
+
+#[test]
+fn what_a_running_command_holds_costs_no_key_that_a_peer_has_extended() {
+    let mesh = with_a_cart_that_only_looks_expired();
+    let a = &mesh["a"];
+    a.fill("text", 8000).unwrap();
+    let maxmemory = a.figure("memory", "used_memory") + 2 * MB;
+    a.run(&format!("CONFIG SET maxmemory {maxmemory}"));
+    let now_ms = || a.figure("server", "server_time_usec") / 1000;
+    let end_ms = now_ms() + 1500;
+    // Each of these works in a table of 8 MB.
+    while now_ms() < end_ms {
+        assert!(a.run("LCS text text IDX").contains("len 8000"));
+    }
+    assert!(a.figure("memory", "used_memory_peak") > maxmemory);
+    assert_the_cart_is_back(&mesh);
 }

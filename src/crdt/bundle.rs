@@ -26,19 +26,29 @@ impl<'a> Run<'a> {
 }
 
 impl Cell<'_> {
-    /// Readies a skimmed cell for a write by `origin`.
+    /// Readies a skimmed cell for a write that may name any run.
     #[inline]
-    pub fn open_for(&mut self, origin: OriginId, is_increment: bool) {
-        if self.runs.len() > 1 && !(is_increment && self.live_runs().any(|run| run.origin == origin)) {
+    pub fn open(&mut self) {
+        if self.runs.len() > 1 {
             self.unbundle();
         }
     }
 
-    /// As [`Self::open_for`], for a change that may name any run.
+    /// Readies it for an increment by `origin`, which needs no bundle opened if that has a run outside them.
+    #[inline]
+    pub fn open_for_increment(&mut self, origin: OriginId) {
+        if self.runs.len() > 1 && !self.live_runs().any(|run| run.origin == origin) {
+            self.unbundle();
+        }
+    }
+
+    /// Readies it for a change that `origin` has made.
     #[inline]
     pub fn open_to(&mut self, origin: OriginId, change: &Change) {
         let is_open = |before: &Progress| self.live_runs().any(|run| run.origin == origin && run.start == before.start);
-        self.open_for(origin, matches!(change, Change::Increment { before: Some(before), .. } if is_open(before)));
+        if !matches!(change, Change::Increment { before: Some(before), .. } if is_open(before)) {
+            self.open();
+        }
     }
 
     /// Gives `None` if a bundle does not decode.

@@ -25,7 +25,7 @@ const ASSIGN_ORIGIN: u8 = 0x3f;
 const RUN_ORIGIN: u8 = 0x1f;
 
 /// The cell's one write, if that is an assign. Most reads need no more than this.
-#[inline]
+#[inline(always)]
 pub fn sole_assign(bytes: &[u8]) -> Option<Assign<'_>> {
     let mut input = Input(bytes);
     let tag = input.array::<1>()?[0];
@@ -97,7 +97,7 @@ impl<'a> Cell<'a> {
         cell
     }
 
-    /// As [`Self::decode`], but bundles stay closed. That is enough for the value, and for [`Self::open_for`].
+    /// As [`Self::decode`], but bundles stay closed. That is enough for the value, and for [`Self::open`].
     #[inline(always)]
     pub fn skim(bytes: &'a [u8]) -> Self {
         let mut cell = Self::default();
@@ -279,7 +279,7 @@ impl<'a> Input<'a> {
         Some(Time(word(0) | word(3) << 24))
     }
 
-    #[inline]
+    #[inline(always)]
     fn assign(&mut self, tag: u8) -> Option<Assign<'a>> {
         let stamp = self.stamp(tag, ASSIGN_ORIGIN)?;
         Some(Assign { stamp, payload: if tag & LAST == 0 { self.bytes()? } else { std::mem::take(&mut self.0) } })

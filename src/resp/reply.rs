@@ -243,7 +243,7 @@ impl Reply {
         self.raw(b"\r\n");
     }
 
-    #[inline]
+    #[inline(always)]
     fn header(&mut self, kind: u8, number: usize) {
         match number {
             0..10 => self.raw(&[kind, b'0' + number as u8, b'\r', b'\n']),
@@ -310,20 +310,25 @@ impl Reply {
         self.finish(header, if self.is_resp3() { b'~' } else { b'*' }, items);
     }
 
-    #[inline]
+    #[inline(always)]
     fn finish(&mut self, header: Deferred, kind: u8, number: usize) {
         let at = self.sent + header.0;
         self.bytes[at] = kind;
         if number < 10 {
             self.bytes[at + 1] = b'0' + number as u8;
         } else {
-            let mut buffer = itoa::Buffer::new();
-            let digits = buffer.format(number).as_bytes();
-            let end = self.bytes.len();
-            self.bytes.resize(end + digits.len() - 1, 0);
-            self.bytes.copy_within(at + 2..end, at + 1 + digits.len());
-            self.bytes[at + 1..][..digits.len()].copy_from_slice(digits);
+            self.widen(at + 1, number);
         }
+    }
+
+    /// Writes a number of several digits in the place of one digit.
+    fn widen(&mut self, at: usize, number: usize) {
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(number).as_bytes();
+        let end = self.bytes.len();
+        self.bytes.resize(end + digits.len() - 1, 0);
+        self.bytes.copy_within(at + 1..end, at + digits.len());
+        self.bytes[at..][..digits.len()].copy_from_slice(digits);
     }
 }
 

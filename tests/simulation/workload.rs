@@ -11,7 +11,7 @@ use zmesh::number::LongDouble;
 use zmesh::store::{Access, Event, Kind, Transfer, Txn};
 use zmesh::types::set::{self, ruled};
 use zmesh::types::string::{self, Expiry};
-use zmesh::types::zset::{self, Add, Condition};
+use zmesh::types::zset::{self, Add, Condition, Order};
 use zmesh::types::{self, Remove, hash};
 
 use crate::kinds::{self, KINDS};
@@ -246,8 +246,9 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
             })?)
         }
         Verb::ZpopMin => {
-            let lowest =
-                zset::read(txn, key)?.and_then(|zset| zset.range(0..1, false).next()).map(|(member, _)| text(member));
+            let lowest = zset::read(txn, key)?
+                .and_then(|zset| zset.range(0..1, Order::LowestFirst).next())
+                .map(|(member, _)| text(member));
             if let Some(member) = &lowest {
                 zset::remove(txn, key, member.as_bytes(), Event::ZpopMin)?;
             }
@@ -331,7 +332,7 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
     let count = match kind {
         Type::Zset => {
             let zset = zset::read(txn, key)?.unwrap();
-            for (rank, (member, score)) in zset.range(0..zset.count(), false).enumerate() {
+            for (rank, (member, score)) in zset.range(0..zset.count(), Order::LowestFirst).enumerate() {
                 assert_eq!((zset.rank(member), zset.score(member)), (Some((rank, score)), Some(score)));
                 elements.push((text(member), score.to_string()));
             }

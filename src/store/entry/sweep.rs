@@ -68,7 +68,7 @@ impl<'a> Sweep<'a> {
             let mut counted = Counted { member: record.member, runs: SmallVec::new() };
             let mut cell = Cell::default();
             cell.fill(record.value);
-            cell.open_for(origin, false);
+            cell.open();
             for run in cell.live_runs() {
                 if let Ok(origin) = seen.binary_search_by_key(&run.origin, |seen| seen.origin) {
                     let (age, length) = (seen[origin].time.0 - run.last.0, run.last.0 - run.start.0);
@@ -118,7 +118,7 @@ impl<'a> Sweep<'a> {
         }
         let swept = |bytes, cell: &mut _| {
             Cell::fill(cell, bytes);
-            cell.open_for(origin, false);
+            cell.open();
             cell.sweep(origin, |stamp| covers(&seen, stamp));
         };
         // Building anew from what is left is quicker than taking members out of a tree.

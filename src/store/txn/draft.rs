@@ -163,7 +163,10 @@ impl<'s> Draft<'s> {
     ) -> Outcome {
         self.address(element.place, event);
         let stamp = self.stamp();
-        cell.open_for(stamp.origin, matches!(intent, Intent::Increment { .. }));
+        match intent {
+            Intent::Increment { .. } => cell.open_for_increment(stamp.origin),
+            _ => cell.open(),
+        }
         let change = match intent {
             Intent::Assign | Intent::Reassign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
             Intent::Increment { delta, exact } => cell.increment_as(stamp.origin, delta, exact.then_some(payload)),

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 pub use score::{Condition, packed_score, score, write_payload};
 
-use self::score::Step;
+use self::score::{Assigned, Step};
 use super::ZSET;
 use super::collection::{Collection, Elements};
 use crate::collections::Record;
@@ -36,7 +36,7 @@ impl DataType for Type {
     }
 
     fn describe(_: &[u8], assign: &Assign, _: &Origins) -> Description {
-        let (score, condition) = score::read_payload(assign.payload);
+        let Assigned { score, condition } = score::read_payload(assign.payload);
         let write = match condition {
             Condition::Always => "assign",
             Condition::Greater => "assign-gt",
@@ -55,6 +55,12 @@ impl Elements for Type {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    LowestFirst,
+    HighestFirst,
+}
+
 /// Ranks count from the lowest score.
 pub type Zset<'a> = Collection<'a, Type>;
 
@@ -70,9 +76,14 @@ impl<'a> Zset<'a> {
         self.view.rank(member)
     }
 
-    /// How many members have a lower score, or with `or_equal` no higher one.
-    pub fn count_below(self, score: f64, or_equal: bool) -> usize {
-        self.view.count_below(score, or_equal)
+    /// How many members have a lower score.
+    pub fn count_below(self, score: f64) -> usize {
+        self.view.count_below(score, false)
+    }
+
+    /// How many have no higher one.
+    pub fn count_up_to(self, score: f64) -> usize {
+        self.view.count_below(score, true)
     }
 
     /// The rank of the first member for which `before` is false, where all scores are equal.
@@ -80,9 +91,9 @@ impl<'a> Zset<'a> {
         self.view.partition_point(before)
     }
 
-    /// The members with these ranks, from the lowest or, with `reverse`, the highest.
-    pub fn range(self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = (&'a [u8], f64)> {
-        self.view.range(ranks, reverse)
+    /// The members with these ranks, in this order.
+    pub fn range(self, ranks: Range<usize>, order: Order) -> impl Iterator<Item = (&'a [u8], f64)> {
+        self.view.range(ranks, order == Order::HighestFirst)
     }
 }
 

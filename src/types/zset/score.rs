@@ -29,9 +29,15 @@ pub fn write_payload(score: f64, condition: Condition, out: &mut Vec<u8>) {
     }
 }
 
+/// What an assign's payload holds.
+pub struct Assigned {
+    pub score: f64,
+    pub condition: Condition,
+}
+
 /// Any bytes read as some score, never NaN.
 #[inline]
-pub fn read_payload(payload: &[u8]) -> (f64, Condition) {
+pub fn read_payload(payload: &[u8]) -> Assigned {
     let (score, rest) = match (payload.split_first_chunk(), payload.split_first_chunk()) {
         (Some((&float, rest)), _) => (f64::from_le_bytes(float), rest),
         (None, Some((&integer, rest))) => (i32::from_le_bytes(integer).into(), rest),
@@ -42,14 +48,15 @@ pub fn read_payload(payload: &[u8]) -> (f64, Condition) {
         b"<" => Condition::Less,
         _ => Condition::Always,
     };
-    (if score.is_nan() { 0.0 } else { score }, condition)
+    Assigned { score: if score.is_nan() { 0.0 } else { score }, condition }
 }
 
 /// The assign that the increments are added to.
 #[inline]
 pub fn winner<'c, 'a>(cell: &'c Cell<'a>) -> Option<&'c Assign<'a>> {
     cell.assigns.iter().reduce(|held, next| {
-        let (old, (new, condition)) = (read_payload(held.payload).0, read_payload(next.payload));
+        let old = read_payload(held.payload).score;
+        let Assigned { score: new, condition } = read_payload(next.payload);
         match condition {
             Condition::Greater if new <= old => held,
             Condition::Less if new >= old => held,
@@ -60,7 +67,7 @@ pub fn winner<'c, 'a>(cell: &'c Cell<'a>) -> Option<&'c Assign<'a>> {
 
 #[inline]
 fn base(cell: &Cell) -> f64 {
-    winner(cell).map_or(0.0, |assign| read_payload(assign.payload).0)
+    winner(cell).map_or(0.0, |assign| read_payload(assign.payload).score)
 }
 
 /// The member's score, if it exists.
@@ -68,7 +75,7 @@ fn base(cell: &Cell) -> f64 {
 pub fn score(cell: &Cell) -> Option<f64> {
     match (cell.increments(), cell.exact()) {
         (None, _) => cell.is_live().then(|| base(cell)),
-        (Some(_), Some(exact)) => Some(read_payload(exact).0),
+        (Some(_), Some(exact)) => Some(read_payload(exact).score),
         (Some(increments), None) => Some((Sum::from_float(base(cell)) + increments).float()),
     }
 }
@@ -77,7 +84,7 @@ pub fn score(cell: &Cell) -> Option<f64> {
 #[inline]
 pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
-        Some(assign) => read_payload(assign.payload).0,
+        Some(assign) => read_payload(assign.payload).score,
         None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
     }
 }
@@ -85,7 +92,7 @@ pub fn packed_score(bytes: &[u8]) -> f64 {
 /// The score of whole increments on at most one assign.
 fn whole_score(bytes: &[u8]) -> Option<f64> {
     let (increments, rest) = packed::whole_increments(bytes)?;
-    let base = if rest.is_empty() { 0.0 } else { read_payload(packed::sole_assign(rest)?.payload).0 };
+    let base = if rest.is_empty() { 0.0 } else { read_payload(packed::sole_assign(rest)?.payload).score };
     Some(increments.map_or(base, |sum| (Sum::from_float(base) + Sum::from_integer(sum)).float()))
 }
 

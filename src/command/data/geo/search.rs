@@ -7,7 +7,7 @@ use crate::command::{Args, flag};
 use crate::error::{Error, Result};
 use crate::resp::Reply;
 use crate::store::{Event, Txn};
-use crate::types::zset::{self, Zset};
+use crate::types::zset::{self, Order, Zset};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Form {
@@ -123,11 +123,11 @@ impl<'a> Search<'a> {
         }
         let Some(places) = places else { return Ok(Vec::new()) };
 
-        let rank = |score| places.count_below(score, false);
+        let rank = |score| places.count_below(score);
         let near = shape
             .cover(centre)
             .into_iter()
-            .flat_map(|scores| places.range(rank(scores.start)..rank(scores.end), false));
+            .flat_map(|scores| places.range(rank(scores.start)..rank(scores.end), Order::LowestFirst));
         let hit = |(member, score)| {
             Some(Hit { member, score, distance: shape.reach(centre, Point::from_score(score))? / unit })
         };

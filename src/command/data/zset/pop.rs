@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::{Reply, Request};
 use crate::store::{Event, Txn};
-use crate::types::zset;
+use crate::types::zset::{self, Order};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum End {
@@ -23,7 +23,8 @@ fn take(txn: &mut Txn, key: &[u8], end: End, count: usize) -> Result<Option<Batc
         End::Min => (0..count, Event::ZpopMin),
         End::Max => (zset.count().saturating_sub(count)..zset.count(), Event::ZpopMax),
     };
-    let members: Batch<f64> = zset.range(ranks, end == End::Max).collect();
+    let order = if end == End::Max { Order::HighestFirst } else { Order::LowestFirst };
+    let members: Batch<f64> = zset.range(ranks, order).collect();
     members.remove_from(txn, key, zset::remove, event)?;
     Ok(Some(members))
 }

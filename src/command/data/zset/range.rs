@@ -8,7 +8,7 @@ use crate::command::data::batch::Batch;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
 use crate::store::{Event, Txn};
-use crate::types::zset::{self, Zset};
+use crate::types::zset::{self, Order, Zset};
 
 /// The arguments of ZRANGE and its kin.
 struct Query<'a> {
@@ -66,7 +66,8 @@ fn list(args: &mut Args, txn: &Txn, out: &mut Reply, fixed: Option<(By, bool)>) 
     match zset::read(txn, query.key)? {
         Some(zset) => {
             let ranks = query.ranks(zset);
-            super::list(zset.range(ranks.clone(), query.reverse), ranks.len(), query.with_scores, out);
+            let order = if query.reverse { Order::HighestFirst } else { Order::LowestFirst };
+            super::list(zset.range(ranks.clone(), order), ranks.len(), query.with_scores, out);
         }
         None => out.array(0),
     }
@@ -99,8 +100,10 @@ pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 
 pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
-    let members: Batch<f64> =
-        zset::read(txn, query.key)?.into_iter().flat_map(|zset| zset.range(query.ranks(zset), false)).collect();
+    let members: Batch<f64> = zset::read(txn, query.key)?
+        .into_iter()
+        .flat_map(|zset| zset.range(query.ranks(zset), Order::LowestFirst))
+        .collect();
     out.count(members.store(txn, target, Event::ZrangeStore)?);
     Ok(())
 }
@@ -125,7 +128,9 @@ fn remove(args: &mut Args, txn: &mut Txn, out: &mut Reply, by: By, event: Event)
     match zset::read(txn, key)?.filter(|_| !ranks.is_empty()) {
         // Deleting the key erases the same writes, without listing each member to the peers.
         Some(zset) if ranks.len() == zset.count() => _ = txn.delete(key, event),
-        Some(zset) => Batch::from_iter(zset.range(ranks, false)).remove_from(txn, key, zset::remove, event)?,
+        Some(zset) => {
+            Batch::from_iter(zset.range(ranks, Order::LowestFirst)).remove_from(txn, key, zset::remove, event)?
+        }
         None => {}
     }
     Ok(())

@@ -97,7 +97,8 @@ impl<'a> Cut<'a> {
         match self {
             Self::Start | Self::Score { score: f64::NEG_INFINITY, after: false } => 0,
             Self::End | Self::Score { score: f64::INFINITY, after: true } => zset.count(),
-            Self::Score { score, after } => zset.count_below(score, after),
+            Self::Score { score, after: false } => zset.count_below(score),
+            Self::Score { score, after: true } => zset.count_up_to(score),
             Self::Name { name, after } => {
                 zset.partition_point(|member| if after { member <= name } else { member < name })
             }

@@ -18,6 +18,8 @@ const SERVE_RETRY: Duration = Duration::from_millis(5);
 const DAY: Duration = Duration::from_secs(86_400);
 /// The data must be past `maxmemory` on so many passes in a row. A large op is in memory several times over, for a moment.
 const PRESSED_PASSES: u32 = 5;
+/// How long each of them waits for the running commands to end.
+const PRESSED_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Node {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> io::Result<()> {
@@ -75,16 +77,19 @@ impl Node {
         }
     }
 
-    /// Whether its own data is past `maxmemory`, or nothing if the node is too busy to tell. A client's buffers and what a
-    /// running command holds may stop writes, but must cost no data.
+    /// Whether its own data is past `maxmemory`, or nothing if the node is too busy to tell. Clients' buffers, Lua and what
+    /// a running command holds may stop writes, but must cost no data.
     fn is_pressed(&self) -> Option<bool> {
         let maxmemory = self.config().maxmemory;
-        let is_over = || memory::is_over(maxmemory.saturating_add(self.clients.buffered_bytes()));
+        let is_over = || {
+            let (_, lua_bytes) = self.scripts.usage();
+            memory::is_over(maxmemory.saturating_add(self.clients.buffered_bytes()).saturating_add(lua_bytes as u64))
+        };
         if self.stage() != Stage::Serving || !memory::is_over(maxmemory) || !is_over() {
             return Some(false);
         }
         // Only between commands is every reply among its client's buffers.
-        self.enter(Gate::Exclusive).map(|_still| is_over())
+        self.store.enter(self.now(), Gate::Exclusive, PRESSED_PATIENCE).map(|_still| is_over())
     }
 
     fn erase_expired(&self, running: &Running, has_been_pressed: bool) {

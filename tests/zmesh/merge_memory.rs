@@ -214,3 +214,16 @@ fn what_a_running_command_holds_costs_no_key_that_a_peer_has_extended() {
     assert!(a.figure("memory", "used_memory_peak") > maxmemory);
     assert_the_cart_is_back(&mesh);
 }
+
+#[test]
+fn a_scripts_garbage_costs_no_key_that_a_peer_has_extended() {
+    let mesh = with_a_cart_that_only_looks_expired();
+    let a = &mesh["a"];
+    a.run("EVAL return 0");
+    let maxmemory = a.figure("memory", "used_memory") + 2 * MB;
+    a.run(&format!("CONFIG SET maxmemory {maxmemory}"));
+    assert_eq!(a.run("EVAL_RO return(#string.rep('x',4e6)) 0"), "4000000");
+    assert!(a.figure("memory", "used_memory") > maxmemory);
+    a.let_pass(1500);
+    assert_the_cart_is_back(&mesh);
+}

@@ -16,6 +16,15 @@ fn every_example_runs_twice_against_one_cluster() {
     for example in ["leaderboard", "watchlist", "progress"].repeat(2) {
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["run", "--quiet", "--example", example, &port]).current_dir(env!("CARGO_MANIFEST_DIR"));
+        // Cargo sets these for a test. A build script watches them, so they would have half the crates built again.
+        for (name, _) in std::env::vars_os() {
+            if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+                .iter()
+                .any(|start| name.as_encoded_bytes().starts_with(start.as_bytes()))
+            {
+                cargo.env_remove(name);
+            }
+        }
         let output = cargo.output().unwrap();
         assert!(output.status.success(), "{example} failed:\n{}", String::from_utf8_lossy(&output.stderr));
     }

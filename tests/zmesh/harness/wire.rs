@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 
 use super::PATIENCE;
 
@@ -30,6 +30,13 @@ impl fmt::Display for Frame {
 }
 
 pub struct Wire(BufReader<TcpStream>);
+
+impl Drop for Wire {
+    /// Closing is not enough to hang up at once: a process that another test is starting holds a copy of the socket.
+    fn drop(&mut self) {
+        let _ = self.0.get_ref().shutdown(Shutdown::Write);
+    }
+}
 
 impl Wire {
     #[track_caller]

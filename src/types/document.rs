@@ -82,9 +82,10 @@ pub fn export(txn: &Txn, key: &[u8], form: Form) -> Result<Option<Json>> {
         (Form::Own, Some(rule)) => rule.write(&mut members),
         (Form::Own, None) if shown.kind == STRING => register::export(txn, key),
         (Form::Tagged, _) if shown.kind == OR_SET => tagged::write(members),
-        (Form::Tagged, Some(rule)) => {
-            Err(Error::err(format_args!("only a plain set or an or-set has a tagged form, not this {}", rule.name())))
-        }
+        (Form::Tagged, Some(_)) => Err(Error::err(format_args!(
+            "only a plain set or an or-set has a tagged form, not this {}",
+            shown.kind.name()
+        ))),
         (_, None) => Err(Error::WrongType),
     };
     document.map(Some)

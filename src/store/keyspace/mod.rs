@@ -174,7 +174,8 @@ impl Keyspace {
     }
 
     fn side(&self, id: ShardId) -> &Side {
-        &self.database(id.db).sides[usize::from(id.index)]
+        let (_, side) = self.shard(id);
+        side
     }
 
     /// Starts loading what it takes to lock a shard.

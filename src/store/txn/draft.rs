@@ -163,14 +163,19 @@ impl<'s> Draft<'s> {
     ) -> Outcome {
         self.address(element.place, event);
         let stamp = self.stamp();
-        match intent {
-            Intent::Increment { .. } => cell.open_for_increment(stamp.origin),
-            _ => cell.open(),
-        }
         let change = match intent {
-            Intent::Assign | Intent::Reassign => Change::Assign { erase: cell.erase_as(stamp.origin), payload },
-            Intent::Increment { delta, exact } => cell.increment_as(stamp.origin, delta, exact.then_some(payload)),
-            Intent::Remove => Change::Remove { erase: cell.erase_as(stamp.origin) },
+            Intent::Assign | Intent::Reassign => {
+                cell.open();
+                Change::Assign { erase: cell.erase_as(stamp.origin), payload }
+            }
+            Intent::Increment { delta, exact } => {
+                cell.open_for_increment(stamp.origin);
+                cell.increment_as(stamp.origin, delta, exact.then_some(payload))
+            }
+            Intent::Remove => {
+                cell.open();
+                Change::Remove { erase: cell.erase_as(stamp.origin) }
+            }
         };
         cell.apply(stamp, &change, self.replica.origins());
         let outcome = element.store(cell, &change, aftermath, out);

@@ -26,7 +26,6 @@ pub enum Edit {
 
 /// A kind's rule, applied to cells. A state is written to `out`, where no bytes at all stand for the default.
 pub trait Operations: Sync {
-    fn name(&self) -> &'static str;
     fn bias(&self) -> Option<&'static str>;
     fn added_at(&self, cell: &Cell) -> Option<(Primitive, u64)>;
 
@@ -160,10 +159,6 @@ impl<R: Rule> DataType for Ruled<R> {
 }
 
 impl<R: Rule + Sync> Operations for Ruled<R> {
-    fn name(&self) -> &'static str {
-        R::NAME
-    }
-
     fn bias(&self) -> Option<&'static str> {
         R::BIAS
     }

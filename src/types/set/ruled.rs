@@ -39,8 +39,8 @@ pub(in crate::types) fn rule(kind: Kind) -> Option<&'static dyn Operations> {
 
 /// The kind with this name and bias. Without a bias, that is the first of the name.
 pub fn named(name: &str, bias: Option<&str>) -> Option<Kind> {
-    let is_wanted = |rule: &dyn Operations| rule.name() == name && (bias.is_none() || bias == rule.bias());
-    RULES.iter().find(|(_, rule)| is_wanted(*rule)).map(|&(kind, _)| kind)
+    let mut of_name = RULES.iter().filter(|(kind, _)| kind.name() == name);
+    of_name.find(|(_, rule)| bias.is_none() || bias == rule.bias()).map(|&(kind, _)| kind)
 }
 
 /// Reads a document whose `type` names `kind`, and settles its bias.

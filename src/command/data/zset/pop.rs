@@ -10,28 +10,28 @@ use crate::resp::{Reply, Request};
 use crate::store::{Event, Txn};
 use crate::types::zset::{self, Order};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum End {
-    Min,
-    Max,
-}
-
 /// Removes and returns up to `count` members, if the key exists.
-fn take(txn: &mut Txn, key: &[u8], end: End, count: usize) -> Result<Option<Batch<f64>>> {
+fn take(txn: &mut Txn, key: &[u8], order: Order, count: usize) -> Result<Option<Batch<f64>>> {
     let Some(zset) = zset::read(txn, key)? else { return Ok(None) };
-    let (ranks, event) = match end {
-        End::Min => (0..count, Event::ZpopMin),
-        End::Max => (zset.count().saturating_sub(count)..zset.count(), Event::ZpopMax),
+    let (ranks, event) = match order {
+        Order::LowestFirst => (0..count, Event::ZpopMin),
+        Order::HighestFirst => (zset.count().saturating_sub(count)..zset.count(), Event::ZpopMax),
     };
-    let order = if end == End::Max { Order::HighestFirst } else { Order::LowestFirst };
     let members: Batch<f64> = zset.range(ranks, order).collect();
     members.remove_from(txn, key, zset::remove, event)?;
     Ok(Some(members))
 }
 
 /// As [`take`], from the first of `keys` that exists.
-fn take_first<'a>(txn: &mut Txn, keys: Request<'a>, end: End, count: usize) -> Result<Option<(&'a [u8], Batch<f64>)>> {
-    keys.iter().find_map(|key| Some(take(txn, key, end, count).transpose()?.map(|members| (key, members)))).transpose()
+fn take_first<'a>(
+    txn: &mut Txn,
+    keys: Request<'a>,
+    order: Order,
+    count: usize,
+) -> Result<Option<(&'a [u8], Batch<f64>)>> {
+    keys.iter()
+        .find_map(|key| Some(take(txn, key, order, count).transpose()?.map(|members| (key, members))))
+        .transpose()
 }
 
 fn write_member((member, score): (&[u8], f64), out: &mut Reply) {
@@ -39,14 +39,14 @@ fn write_member((member, score): (&[u8], f64), out: &mut Reply) {
     out.double(score);
 }
 
-fn pop(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Result<()> {
+fn pop(args: &mut Args, txn: &mut Txn, out: &mut Reply, order: Order) -> Result<()> {
     let key = args.bytes()?;
     let count = match args.len() {
         0 => None,
         1 => Some(args.non_negative()?),
         _ => return Err(Error::Syntax),
     };
-    match (take(txn, key, end, count.unwrap_or(1))?, count) {
+    match (take(txn, key, order, count.unwrap_or(1))?, count) {
         (None, _) => out.array(0),
         (Some(members), Some(_)) => super::list(members.iter(), members.iter().len(), true, out),
         (Some(members), None) => {
@@ -58,17 +58,17 @@ fn pop(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Result<()> 
 }
 
 pub fn zpopmin(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    pop(args, txn, out, End::Min)
+    pop(args, txn, out, Order::LowestFirst)
 }
 
 pub fn zpopmax(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    pop(args, txn, out, End::Max)
+    pop(args, txn, out, Order::HighestFirst)
 }
 
-fn pop_or_wait(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Result<Option<Wait>> {
+fn pop_or_wait(args: &mut Args, txn: &mut Txn, out: &mut Reply, order: Order) -> Result<Option<Wait>> {
     let keys = args.several(args.len() - 1).ok_or(Error::Syntax)?;
     let wait = parse_timeout(args.bytes()?, txn.now_ms())?;
-    let Some((key, members)) = take_first(txn, keys, end, 1)? else { return Ok(Some(wait)) };
+    let Some((key, members)) = take_first(txn, keys, order, 1)? else { return Ok(Some(wait)) };
     out.array(3);
     out.bulk(key);
     members.iter().for_each(|member| write_member(member, out));
@@ -76,17 +76,17 @@ fn pop_or_wait(args: &mut Args, txn: &mut Txn, out: &mut Reply, end: End) -> Res
 }
 
 pub fn bzpopmin(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
-    pop_or_wait(args, txn, out, End::Min)
+    pop_or_wait(args, txn, out, Order::LowestFirst)
 }
 
 pub fn bzpopmax(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
-    pop_or_wait(args, txn, out, End::Max)
+    pop_or_wait(args, txn, out, Order::HighestFirst)
 }
 
 /// The arguments of ZMPOP and BZMPOP.
 struct MultiPop<'a> {
     keys: Request<'a>,
-    end: End,
+    order: Order,
     count: usize,
 }
 
@@ -94,19 +94,19 @@ impl<'a> MultiPop<'a> {
     fn parse(args: &mut Args<'a>) -> Result<Self> {
         let key_count = args.at_least(1, "numkeys should be greater than 0")?;
         let keys = args.several(key_count).ok_or(Error::Syntax)?;
-        let end = match args.keyword().as_deref() {
-            Some(b"min") => End::Min,
-            Some(b"max") => End::Max,
+        let order = match args.keyword().as_deref() {
+            Some(b"min") => Order::LowestFirst,
+            Some(b"max") => Order::HighestFirst,
             _ => return Err(Error::Syntax),
         };
         let count = if args.flag("count") { args.at_least(1, "count should be greater than 0")? } else { 1 };
         args.end()?;
-        Ok(Self { keys, end, count })
+        Ok(Self { keys, order, count })
     }
 
     /// Pops and replies, unless none of the keys exists. Returns whether it did.
     fn run(self, txn: &mut Txn, out: &mut Reply) -> Result<bool> {
-        let Some((key, members)) = take_first(txn, self.keys, self.end, self.count)? else { return Ok(false) };
+        let Some((key, members)) = take_first(txn, self.keys, self.order, self.count)? else { return Ok(false) };
         out.array(2);
         out.bulk(key);
         out.array(members.iter().len());

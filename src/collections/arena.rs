@@ -345,6 +345,21 @@ impl Arena {
         }
     }
 
+    /// Lends the value of every record.
+    pub fn for_each_value(&mut self, mut change: impl FnMut(&mut [u8])) {
+        let mut visit = |bytes: &mut [u8]| {
+            let (record, rest) = Record::read(bytes);
+            let end = bytes.len() - rest.len();
+            let start = end - record.value.len();
+            change(&mut bytes[start..end]);
+        };
+        for page in self.contents.pages.iter_mut().flatten() {
+            let slots = unshare(&mut page.bytes).chunks_exact_mut(page.class.size());
+            slots.take(page.used.into()).for_each(&mut visit);
+        }
+        self.contents.long.iter_mut().flatten().map(unshare).for_each(visit);
+    }
+
     /// Stores a record. Handles run out at about 60 GB of short records, which is fatal, as running out of memory is.
     pub fn push(&mut self, record: Record, listed: bool) -> Handle {
         self.contents.counts[usize::from(listed)] += 1;

@@ -131,6 +131,25 @@ impl Pack {
         }
     }
 
+    /// Cuts the value of its only record or adds zeros to it, and lends it. That mostly takes no copy. The record must
+    /// keep its score.
+    pub fn resize_sole_value(&mut self, len: usize) -> Option<&mut [u8]> {
+        let old_len = self.all().next().filter(|_| self.all().len() == 1)?.value.len();
+        let (old_start, kept) = (self.0.len() - old_len, len.min(old_len));
+        let length_at = old_start - varint_len(old_len);
+        let start = length_at + varint_len(len);
+        if start < old_start {
+            self.0.copy_within(old_start..old_start + kept, start);
+        }
+        if len != old_len {
+            self.0.resize(start + len);
+        }
+        if start > old_start {
+            self.0.copy_within(old_start..old_start + kept, start);
+        }
+        Some(write_varint(len, &mut self.0[length_at..]))
+    }
+
     /// Replaces the record at `cut` with one of the same size, which belongs at the offset `at` of the old body.
     fn overwrite(&mut self, cut: Range<usize>, at: usize, record: Record) {
         let header = self.0.len() - self.body().bytes.len();

@@ -51,6 +51,11 @@ impl Table {
         }
     }
 
+    /// Lends the value of every record, which must keep its score.
+    pub fn for_each_value(&mut self, change: impl FnMut(&mut [u8])) {
+        self.arena.for_each_value(change);
+    }
+
     /// The records as they are now. It takes time in proportion to the number of pages, and copies none of them.
     pub fn freeze(&self) -> Frozen {
         self.arena.contents().clone()

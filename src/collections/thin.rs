@@ -1,7 +1,7 @@
 //! Bytes, and a choice between a pack and a box, each in one word. Every key's slot holds one, and a table has up to
 //! twice as many slots as keys, so the word saved is an eighth of a short string's memory.
 
-use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
+use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error, realloc};
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, transmute};
 use std::ops::{Deref, DerefMut};
@@ -13,6 +13,8 @@ use super::Pack;
 
 /// In place of a length, it says that the length follows as a `usize`.
 const LONG: u8 = u8::MAX;
+/// From this size on, an allocation has room to spare.
+const STEPPED: usize = 1024;
 
 /// Bytes that are led by their length, at an even address.
 #[repr(transparent)]
@@ -41,7 +43,31 @@ impl ThinBytes {
     #[inline]
     fn layout(len: usize) -> Layout {
         let header = if len < LONG.into() { 1 } else { 1 + size_of::<usize>() };
-        Layout::from_size_align(len.saturating_add(header), 2).expect("the bytes fit in memory")
+        let size = len.saturating_add(header);
+        // Eight steps to each doubling, so that growing by a little seldom copies it.
+        let size = if size < STEPPED { size } else { size.next_multiple_of(1 << size.ilog2() >> 3) };
+        Layout::from_size_align(size, 2).expect("the bytes fit in memory")
+    }
+
+    /// Cuts it, or adds zeros.
+    pub fn resize(&mut self, len: usize) {
+        let old_len = self.len();
+        if len.min(old_len) < LONG.into() {
+            let mut resized = Self::zeroed(len);
+            resized[..len.min(old_len)].copy_from_slice(&self[..len.min(old_len)]);
+            *self = resized;
+            return;
+        }
+        let (old, new) = (Self::layout(old_len), Self::layout(len));
+        // SAFETY: it was allocated with `old`. Both lengths have the long header, and the new bytes are set before use.
+        unsafe {
+            if old != new {
+                self.0 =
+                    NonNull::new(realloc(self.0.as_ptr(), old, new.size())).unwrap_or_else(|| handle_alloc_error(new));
+            }
+            self.0.add(1).cast().write_unaligned(len);
+            self.bytes().cast::<u8>().add(old_len.min(len)).write_bytes(0, len.saturating_sub(old_len));
+        }
     }
 
     /// Where it is. Unlike its length, this is known without reading it.

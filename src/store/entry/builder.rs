@@ -1,7 +1,8 @@
 //! Making a whole part at once, which is quicker than adding its elements one by one.
 
 use super::kind::Kind;
-use super::part::{Large, Part, store_cell, update_pack};
+use super::large::Large;
+use super::part::{Part, store_cell, update_pack};
 use super::schema::Schema;
 use super::summary::Summary;
 use crate::collections::{Checklist, Pack, Record, TableBuilder, View};

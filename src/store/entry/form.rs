@@ -8,7 +8,8 @@ use either::Either::{self, Left, Right};
 use smallvec::{SmallVec, smallvec};
 
 use super::kind::Kind;
-use super::part::{self, Large, Part, PartRef};
+use super::large::Large;
+use super::part::{self, Part, PartRef};
 use super::schema::Schema;
 use crate::collections::{Outcome, Pack, PackOr, Record, View};
 use crate::crdt::brief::Brief;
@@ -177,6 +178,13 @@ impl Entry {
     pub fn large_mut(&mut self, kind: Kind) -> Option<&mut Large> {
         let parts = &mut self.0.get_mut().right()?.parts;
         if let Part::Table(_, large) = parts.iter_mut().find(|part| part.kind() == kind)? { Some(large) } else { None }
+    }
+
+    /// Cuts the cell of a kind that has one element or adds zeros to it, and lends it. It gives nothing unless that is the
+    /// key's only part.
+    #[inline]
+    pub fn resize_sole_cell(&mut self, kind: Kind, len: usize) -> Option<&mut [u8]> {
+        self.0.get_mut().left().filter(|pack| pack.tag() == kind.number().0)?.resize_sole_value(len)
     }
 
     /// Its only part, apart from a brief.

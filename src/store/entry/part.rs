@@ -2,28 +2,17 @@
 //!
 //! Each element is a record whose value is its packed cell. One that users do not see, such as a marker, is hidden.
 
-use super::key::Key;
 use super::kind::Kind;
+use super::large::{Changes, Large};
 use super::schema::Schema;
 use super::summary::Summary;
 use crate::collections::{Outcome, Pack, Table, View};
 use crate::crdt::Cell;
-use crate::tally;
 
 pub enum Part {
     Pack(Kind, Pack),
     Table(Kind, Box<Large>),
 }
-
-pub struct Large {
-    table: Table,
-    summary: Summary,
-    /// Kept only while a state merge is being prepared.
-    changes: Option<Changes>,
-}
-
-/// Members with their new cells, oldest first. An empty cell is gone.
-pub type Changes = Vec<(Key, Key)>;
 
 /// A part, borrowed from wherever its entry keeps it.
 #[derive(Clone, Copy)]
@@ -40,7 +29,7 @@ impl<'a> PartRef<'a> {
     }
 
     pub fn summary(self) -> Summary {
-        self.large.map_or_else(|| Summary::of(self.view), |large| large.summary.clone())
+        self.large.map_or_else(|| Summary::of(self.view), |large| large.summary().clone())
     }
 }
 
@@ -52,31 +41,6 @@ pub fn store_cell(kind: Kind, cell: &Cell, out: &mut Vec<u8>) -> Outcome {
     }
     cell.encode(out);
     if kind.lists(cell) { Outcome::Listed } else { Outcome::Hidden }
-}
-
-impl Large {
-    pub(super) fn new(table: Table, summary: Summary) -> Box<Self> {
-        Box::new(Self { table, summary, changes: None })
-    }
-
-    #[inline]
-    pub fn table(&self) -> &Table {
-        &self.table
-    }
-
-    pub fn summary(&self) -> &Summary {
-        &self.summary
-    }
-
-    /// Starts to keep the changes.
-    pub fn watch(&mut self) {
-        self.changes = Some(Changes::new());
-    }
-
-    /// The changes since the last call, if they are being kept.
-    pub fn take_changes(&mut self) -> Option<Changes> {
-        self.changes.as_mut().map(std::mem::take)
-    }
 }
 
 impl Part {
@@ -93,7 +57,7 @@ impl Part {
     pub fn borrowed(&self) -> PartRef<'_> {
         match self {
             Self::Pack(kind, pack) => PartRef::packed(*kind, pack),
-            Self::Table(kind, large) => PartRef { kind: *kind, view: View::Table(&large.table), large: Some(large) },
+            Self::Table(kind, large) => PartRef { kind: *kind, view: View::Table(large.table()), large: Some(large) },
         }
     }
 
@@ -122,7 +86,7 @@ impl Part {
     pub fn unwatch(&mut self) -> Option<Changes> {
         match self {
             Self::Pack(..) => None,
-            Self::Table(_, large) => large.changes.take(),
+            Self::Table(_, large) => large.unwatch(),
         }
     }
 
@@ -141,14 +105,7 @@ impl Part {
                     *self = Self::unpacked(*kind, pack);
                 }
             }
-            Self::Table(_, large) => large.table.update(member, scratch, |old, out| {
-                let outcome = change(old, out);
-                large.summary.include(out, old.unwrap_or_default());
-                if let Some(changes) = large.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
-                    tally::for_transit(|| changes.push((member.into(), out[..].into())));
-                }
-                outcome
-            }),
+            Self::Table(_, large) => large.update(member, scratch, change),
         }
     }
 }

@@ -6,8 +6,8 @@
 
 use std::sync::atomic::Ordering;
 
+use super::lock::Access;
 use super::place::ShardId;
-use super::shard::Access;
 use super::{Duty, Keyspace};
 
 impl Keyspace {

@@ -3,8 +3,8 @@
 use smallvec::SmallVec;
 
 use super::Keyspace;
+use super::lock::{Access, Shard};
 use super::place::ShardId;
-use super::shard::{Access, Shard};
 
 #[derive(Default)]
 pub struct Locked<'s> {

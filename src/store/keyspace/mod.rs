@@ -6,6 +6,7 @@
 
 mod agenda;
 mod duty;
+mod lock;
 mod locked;
 mod place;
 mod shard;
@@ -23,9 +24,10 @@ use hashbrown::raw::RawTable;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use agenda::{Agenda, Due, Listing, Round};
+pub use lock::{Access, Shard};
 pub use locked::Locked;
 pub use place::{Place, ShardId};
-pub use shard::{Access, Modified, Presence, Shard};
+pub use shard::{Modified, Presence};
 pub use walk::{Census, Walk};
 
 use super::entry::{Entry, Key, Schema};

@@ -1,34 +1,15 @@
-//! A locked shard. Every change to a key passes through here, which keeps the shard's counts and deadlines in step.
+//! The keys of a locked shard. Every change to a key passes through here, which keeps the shard's counts and deadlines in step.
 
 use std::sync::atomic::Ordering;
 
-use dashmap::{RwLockReadGuard, RwLockWriteGuard, SharedValue};
+use dashmap::SharedValue;
 use smallvec::SmallVec;
 
 use super::agenda::{Due, Listing};
-use super::place::{Place, ShardId};
-use super::{Gate, Keyspace, Side, Slots};
+use super::lock::Shard;
+use super::place::Place;
 use crate::collections::prefetch_address;
-use crate::store::entry::{Entry, Key, Kind, Schema, Status};
-use crate::tally;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-}
-
-enum Guard<'s> {
-    Read(RwLockReadGuard<'s, Slots>),
-    Write(RwLockWriteGuard<'s, Slots>),
-}
-
-pub struct Shard<'s> {
-    id: ShardId,
-    side: &'s Side,
-    keyspace: &'s Keyspace,
-    guard: Guard<'s>,
-}
+use crate::store::entry::{Entry, Key, Kind, Status};
 
 /// Whether a key had data before a change, and after it.
 #[derive(Clone, Copy)]
@@ -43,84 +24,7 @@ pub struct Modified<R> {
     pub presence: Presence,
 }
 
-impl Keyspace {
-    /// Passes the gate and locks a shard, for as long as `visit` runs.
-    pub fn visit<R>(&self, id: ShardId, access: Access, visit: impl FnOnce(&mut Shard) -> R) -> R {
-        let _gate = self.pass(Gate::Shared);
-        visit(&mut self.lock_shard(id, access))
-    }
-
-    /// Locks a shard, and first does the duties that must come before such an access. The gate must be held.
-    #[inline]
-    pub(super) fn lock_shard(&self, id: ShardId, access: Access) -> Shard<'_> {
-        let (lock, side) = self.shard(id);
-        // Duties are added only under the exclusive gate, so none can appear between this look and the lock.
-        if access == Access::Read && !side.has_changes.load(Ordering::Acquire) {
-            return Shard { id, side, keyspace: self, guard: Guard::Read(lock.read()) };
-        }
-        let mut shard = Shard { id, side, keyspace: self, guard: Guard::Write(lock.write()) };
-        if side.has_duties.load(Ordering::Acquire) {
-            shard.do_duties();
-        }
-        shard
-    }
-
-    /// As [`Self::lock_shard`], if that takes no time.
-    #[inline]
-    pub(super) fn try_lock_shard(&self, id: ShardId, access: Access) -> Option<Shard<'_>> {
-        let (lock, side) = self.shard(id);
-        let guard = match access {
-            _ if side.has_duties.load(Ordering::Acquire) => return None,
-            Access::Read => Guard::Read(lock.try_read()?),
-            Access::Write => Guard::Write(lock.try_write()?),
-        };
-        Some(Shard { id, side, keyspace: self, guard })
-    }
-}
-
-impl<'s> Shard<'s> {
-    #[inline]
-    pub fn id(&self) -> ShardId {
-        self.id
-    }
-
-    #[inline]
-    pub fn keyspace(&self) -> &'s Keyspace {
-        self.keyspace
-    }
-
-    #[inline]
-    pub fn schema(&self) -> &'s Schema {
-        self.keyspace.schema()
-    }
-
-    #[cold]
-    fn do_duties(&mut self) {
-        let duties = std::mem::take(&mut *self.side.duties.lock());
-        self.keyspace.duties.fetch_sub(duties.len(), Ordering::Relaxed);
-        for duty in duties {
-            tally::for_transit(|| duty.run(self));
-        }
-        self.side.has_duties.store(false, Ordering::Release);
-        self.side.has_changes.store(false, Ordering::Release);
-    }
-
-    #[inline]
-    fn slots(&self) -> &Slots {
-        match &self.guard {
-            Guard::Read(slots) => slots,
-            Guard::Write(slots) => slots,
-        }
-    }
-
-    #[inline]
-    fn slots_mut(&mut self) -> &mut Slots {
-        match &mut self.guard {
-            Guard::Read(_) => unreachable!("a command that writes has the write flag"),
-            Guard::Write(slots) => slots,
-        }
-    }
-
+impl Shard<'_> {
     #[inline]
     pub fn get(&self, place: Place) -> Option<&Entry> {
         self.slots().get(place.hash, |(key, _)| **key == *place.key).map(|(_, entry)| entry.get())
@@ -140,18 +44,12 @@ impl<'s> Shard<'s> {
     pub fn keys_listed(&self, due: Due, listing: Listing) -> SmallVec<[Key; 1]> {
         let mut keys = SmallVec::new();
         self.slots().get(due.probe(), |(key, entry)| {
-            if listing(entry.get().status(self.schema()), self.keyspace.hash(key)) == Some(due) {
+            if listing(entry.get().status(self.schema()), self.keyspace().hash(key)) == Some(due) {
                 keys.push(key.clone());
             }
             false
         });
         keys
-    }
-
-    /// Whether this lock serves for such an access.
-    #[inline]
-    pub fn allows(&self, access: Access) -> bool {
-        access == Access::Read || matches!(self.guard, Guard::Write(_))
     }
 
     /// The presence of a key that nothing changed.
@@ -204,7 +102,7 @@ impl<'s> Shard<'s> {
 
     /// Stores the entry of a key that the table does not hold, and whose status was `before`.
     pub fn put(&mut self, key: Key, entry: Entry, before: Status) {
-        let (after, hash) = (entry.status(self.schema()), self.keyspace.hash(&key));
+        let (after, hash) = (entry.status(self.schema()), self.keyspace().hash(&key));
         if before != after {
             self.reindex(hash, before, after);
         }
@@ -215,17 +113,17 @@ impl<'s> Shard<'s> {
 
     /// Makes room for more keys at once.
     pub fn reserve(&mut self, more: usize) {
-        let keyspace = self.keyspace;
+        let keyspace = self.keyspace();
         self.slots_mut().reserve(more, |(key, _)| keyspace.hash(key));
     }
 
     fn insert(&mut self, hash: u64, key: Key, entry: Entry) {
-        let keyspace = self.keyspace;
+        let keyspace = self.keyspace();
         self.slots_mut().insert(hash, (key, SharedValue::new(entry)), |(key, _)| keyspace.hash(key));
     }
 
     fn remove(&mut self, place: Place) {
-        let keyspace = self.keyspace;
+        let keyspace = self.keyspace();
         let slots = self.slots_mut();
         slots.remove_entry(place.hash, |(key, _)| **key == *place.key);
         if slots.buckets() > 16 && slots.len() * 8 < slots.buckets() {

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering;
 
 use super::Keyspace;
+use super::lock::Access;
 use super::place::ShardId;
-use super::shard::Access;
 use crate::store::entry::{Key, Kind};
 
 /// A scan takes a shard in slices of the keys' hashes. A key never changes its slice, however the table grows or

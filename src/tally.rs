@@ -111,6 +111,15 @@ pub fn transit<R>(work: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Runs `work`, which prepares a large change. What it leaves allocated is data from then on, even if others go on.
+pub fn errand<R>(work: impl FnOnce() -> R) -> R {
+    let result = on(TRANSIT, work);
+    if TRANSITS.load(Relaxed) == 0 {
+        BYTES[0].fetch_add(BYTES[TRANSIT].swap(0, Relaxed), Relaxed);
+    }
+    result
+}
+
 /// Runs `work`, which any thread may have to do on behalf of a [`transit`], such as copying a page that it reads.
 pub fn for_transit<R>(work: impl FnOnce() -> R) -> R {
     if TRANSITS.load(Relaxed) > 0 { on(TRANSIT, work) } else { work() }

@@ -161,6 +161,11 @@ impl Frozen {
         self.records(true).chain(self.records(false))
     }
 
+    /// The listed ones.
+    pub fn listed(&self) -> impl Iterator<Item = Record<'_>> {
+        self.records(true)
+    }
+
     /// How many records there are, listed or hidden.
     pub fn total(&self) -> usize {
         self.counts[0] + self.counts[1]

@@ -26,7 +26,7 @@ pub use arena::Frozen;
 pub use checklist::Checklist;
 pub use pack::Pack;
 pub use prefetch::{prefetch_address, prefetch_for_write};
-pub use record::{Outcome, Record};
+pub use record::{Outcome, Record, ScoreFn};
 pub use sorted::SortedList;
 pub use table::{Table, TableBuilder};
 pub use thin::PackOr;

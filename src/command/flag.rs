@@ -46,8 +46,10 @@ pub const NEVER_QUEUED: Flags = 1 << 22;
 pub const RUNS_QUEUE: Flags = 1 << 23;
 /// Runs a script, which may write any key unless the command is `READONLY`.
 pub const RUNS_SCRIPT: Flags = 1 << 24;
-/// Can only run on the interpreter's thread.
-pub const NEEDS_LUA: Flags = 1 << 25;
+/// Reads every shard in turn. In a transaction or script it takes the gate alone.
+pub const WALKS: Flags = 1 << 25;
+/// May write a key of another database.
+pub const STRAYS: Flags = 1 << 26;
 
 /// The flags that Redis has too, as COMMAND INFO names them.
 pub const NAMES: [(Flags, &str); 13] = [

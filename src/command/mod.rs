@@ -41,13 +41,22 @@ pub struct Wait {
 }
 
 /// Locks the keys of a resolved request and runs its handler. The caller commits, and sends the error if there is one:
-/// a failed command leaves nothing in `out`.
+/// a failed command leaves nothing in `out`. If an attempt is set back, the result and the reply mean nothing.
 #[inline]
 pub fn run(spec: &'static Spec, request: Request, db: u8, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
     let access = if spec.has(flag::WRITE) { Access::Write } else { Access::Read };
     match spec.key_specs {
         [keys::KeySpec { find: keys::Find::At(place), .. }] => txn.lock(db, request.get(*place), access),
-        _ => txn.lock(db, spec.keys(request), access),
+        _ => {
+            txn.lock(db, spec.keys(request), access);
+            // It may come to a large key after it has written a small one.
+            if access == Access::Write {
+                txn.keep_undo();
+            }
+        }
+    }
+    if txn.is_set_back() {
+        return Ok(None);
     }
     let (mut args, start) = (Args::new(spec, request), out.len());
     let result = match spec.handler {

@@ -4,10 +4,10 @@ use super::keys::{Find, KeySpec};
 use super::{Group, Spec, flag};
 use crate::resp::Request;
 
-/// The request's key, if it has just one, and the member that it names.
+/// The request's first key, and the member that it names.
 #[inline]
 pub fn wanted<'a>(spec: &Spec, request: Request<'a>) -> Option<(&'a [u8], Option<&'a [u8]>)> {
-    let [KeySpec { find: Find::At(1), .. }] = spec.key_specs else { return None };
+    let [KeySpec { find: Find::At(1), .. }] = spec.key_specs else { return Some((spec.keys(request).next()?, None)) };
     // A wrong guess costs a little time and nothing else.
     let member = match spec.group {
         Group::SortedSet if spec.has(flag::WRITE) => request.get(request.len() - 1),

@@ -74,6 +74,12 @@ impl Spec {
         matches!(self.handler, Handler::Server(_))
     }
 
+    /// Whether it may change the connection or the node in a way that is not undone with an attempt.
+    #[inline]
+    pub(crate) fn is_irrevocable(&self) -> bool {
+        self.needs_connection() && self.has(flag::NOSCRIPT) && !self.has(flag::RUNS_SCRIPT)
+    }
+
     /// How it holds the store's gate, if it needs the store.
     #[inline]
     pub(crate) fn gate(&self) -> Option<Gate> {

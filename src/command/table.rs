@@ -27,7 +27,7 @@ const SESSION: Flags = NOSCRIPT | ANYTIME;
 const OPERATOR: Flags = ADMIN | SESSION;
 const GREETING: Flags = SESSION | FAST | NO_AUTH | ALLOW_BUSY;
 const SUBSCRIPTION: Flags = PUBSUB | SESSION | FOR_SUBSCRIBERS | PUSHES;
-const EVAL: Flags = NOSCRIPT | STALE | RUNS_SCRIPT | NEEDS_LUA | EXCLUSIVE | NEEDS_MESH;
+const EVAL: Flags = NOSCRIPT | STALE | RUNS_SCRIPT | USES_STORE | NEEDS_MESH;
 
 #[rustfmt::skip]
 const GROUPS: &[(Group, &[Spec])] = &[
@@ -148,15 +148,15 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("touch", "key...", -2, READ | FAST, PROBES_ALL, Read, Data(keyspace::exists), "Is the same as EXISTS."),
         row("type", "key", 2, READ | FAST, PROBES, Read, Data(keyspace::type_of), "Names a key's type."),
         row("keys", "pattern", 2, READ | EXCLUSIVE | DANGEROUS, NO_KEYS, Read, Data(keyspace::keys), "Lists the keys that match a pattern."),
-        row("scan", "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ, NO_KEYS, Read, Data(scan::scan), "Walks the keys a few at a time."),
-        row("randomkey", "", 1, READ, NO_KEYS, Read, Data(keyspace::randomkey), "Picks a key at random."),
+        row("scan", "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ | WALKS, NO_KEYS, Read, Data(scan::scan), "Walks the keys a few at a time."),
+        row("randomkey", "", 1, READ | WALKS, NO_KEYS, Read, Data(keyspace::randomkey), "Picks a key at random."),
         row("dbsize", "", 1, READ | FAST | EXCLUSIVE, NO_KEYS, Read, Data(keyspace::dbsize), "Counts the keys of the database."),
         row("flushdb", "[ASYNC | SYNC]", -1, WRITE | EXCLUSIVE | DANGEROUS, NO_KEYS, Remove, Data(keyspace::flushdb), "Deletes the keys of the database."),
         row("flushall", "[ASYNC | SYNC]", -1, WRITE | EXCLUSIVE | DANGEROUS, NO_KEYS, Remove, Data(keyspace::flushall), "Deletes the keys of every database."),
         row("rename", "key newkey", 3, WRITE, RENAMES, Move, Data(keyspace::rename), "Gives a key another name."),
         row("renamenx", "key newkey", 3, WRITE | FAST, RENAMES, Move, Data(keyspace::renamenx), "Gives a key a name that is not in use."),
-        row("copy", "source destination [DB db] [REPLACE]", -3, GROW | EXCLUSIVE, COPIES, Replace, Data(keyspace::copy), "Copies a key."),
-        row("move", "key db", 3, WRITE | FAST | EXCLUSIVE, MODIFIES, Move, Data(keyspace::move_key), "Moves a key to another database."),
+        row("copy", "source destination [DB db] [REPLACE]", -3, GROW | STRAYS, COPIES, Replace, Data(keyspace::copy), "Copies a key."),
+        row("move", "key db", 3, WRITE | FAST | STRAYS, MODIFIES, Move, Data(keyspace::move_key), "Moves a key to another database."),
         row("expire", "key seconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::expire), "Makes a key expire after some seconds."),
         row("pexpire", "key milliseconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::pexpire), "Makes a key expire after some milliseconds."),
         row("expireat", "key unix-time-seconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::expireat), "Makes a key expire at a Unix time."),
@@ -192,7 +192,7 @@ const GROUPS: &[(Group, &[Spec])] = &[
         help("client|help"),
     ]),
     (Group::Server, &[
-        server("info", "[section...]", -1, ANYTIME | DANGEROUS | USES_STORE, info::info, "Reports the node's state and statistics."),
+        server("info", "[section...]", -1, ANYTIME | DANGEROUS | USES_STORE | WALKS, info::info, "Reports the node's state and statistics."),
         server("time", "", 1, ANYTIME | FAST, node::time, "Gets the node's time."),
         server("role", "", 1, SESSION | FAST | FOR_OPERATORS, node::role, "Reports the node as a master, as every node is."),
         server("shutdown", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", -1, OPERATOR | NO_MULTI | ALLOW_BUSY, node::shutdown, "Stops the node."),
@@ -225,7 +225,7 @@ const GROUPS: &[(Group, &[Spec])] = &[
     ]),
     (Group::Transactions, &[
         server("multi", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::multi, "Starts to queue commands."),
-        row("exec", "", 1, SESSION | NEVER_QUEUED | RUNS_QUEUE | EXCLUSIVE | NEEDS_MESH, NO_KEYS, Atomic, Server(transaction::exec), "Runs the queued commands as one."),
+        row("exec", "", 1, SESSION | NEVER_QUEUED | RUNS_QUEUE | USES_STORE | NEEDS_MESH, NO_KEYS, Atomic, Server(transaction::exec), "Runs the queued commands as one."),
         server("discard", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::discard, "Drops the queued commands."),
         row("watch", "key...", -2, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED | USES_STORE, PROBES_ALL, Read, Server(transaction::watch), "Makes EXEC fail if this node sees a key change."),
         server("unwatch", "", 1, SESSION | FAST | ALLOW_BUSY, transaction::unwatch, "Stops watching keys."),
@@ -236,9 +236,9 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("eval_ro", "script numkeys [key...] [argument...]", -3, READ | EVAL, SCRIPT_RO, Read, Server(script::eval), "Runs a Lua script that may not write."),
         row("evalsha_ro", "sha1 numkeys [key...] [argument...]", -3, READ | EVAL, SCRIPT_RO, Read, Server(script::evalsha), "Runs a loaded script that may not write."),
         container("script", "Manages this node's scripts."),
-        server("script|load", "script", 3, NOSCRIPT | STALE | NEEDS_LUA, script::load, "Loads a script and returns its SHA-1."),
-        server("script|exists", "sha1...", -3, NOSCRIPT | NEEDS_LUA, script::exists, "Tests whether scripts are loaded."),
-        server("script|flush", "[ASYNC | SYNC]", -2, NOSCRIPT | NEEDS_LUA, script::flush, "Unloads all scripts."),
+        server("script|load", "script", 3, NOSCRIPT | STALE, script::load, "Loads a script and returns its SHA-1."),
+        server("script|exists", "sha1...", -3, NOSCRIPT, script::exists, "Tests whether scripts are loaded."),
+        server("script|flush", "[ASYNC | SYNC]", -2, NOSCRIPT, script::flush, "Unloads all scripts."),
         server("script|kill", "", 2, NOSCRIPT | ALLOW_BUSY, script::kill, "Stops a running script that has not written."),
         help("script|help"),
         container("function", "Answers as a server without functions does."),

@@ -10,6 +10,26 @@ use super::{Cell, Stamp, Time};
 const HAS_DEADLINE: u8 = 1;
 const IS_BORN: u8 = 8;
 const IS_KEPT: u8 = 16;
+/// Its origin may go on to patch the assign. Version 1 does not have it.
+pub const IS_OPEN: u8 = 32;
+
+#[inline]
+pub fn is_open(payload: &[u8]) -> bool {
+    payload.first().is_some_and(|flags| flags & IS_OPEN != 0)
+}
+
+/// The payload with the time of the birth that it keeps passed through `moved`, if that changes it.
+pub(super) fn with_birth_moved(payload: &[u8], moved: impl Fn(Time) -> Time) -> Option<Vec<u8>> {
+    let mut input = Input(payload);
+    let [flags] = input.array()?;
+    let Lifetime::Kept { born } = Carried::take(flags, &mut input).lifetime else { return None };
+    (moved(born) != born).then(|| {
+        let mut out = Vec::with_capacity(payload.len());
+        Carried { deadline: None, lifetime: Lifetime::Kept { born: moved(born) } }.write(flags, &mut out);
+        out.extend_from_slice(input.0);
+        out
+    })
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Carried {

@@ -230,6 +230,8 @@ impl<'a> Cell<'a> {
                 run.raise_cut(run.last, run.total);
             }
         };
+        // A side that holds an assign live has not collected its ghost.
+        let ghosts: SmallVec<[Run; 1]> = other.runs.iter().filter(|run| self.is_haunted_by(run)).copied().collect();
         self.assigns.retain(|mine| !other_clock.has(mine.stamp) || other.assigns.iter().any(|a| a.stamp == mine.stamp));
         for &theirs in other.assigns.iter().filter(|theirs| !clock.has(theirs.stamp)) {
             self.insert_assign(theirs, origins);
@@ -242,7 +244,7 @@ impl<'a> Cell<'a> {
                 mine.raise_cut(theirs.cut, theirs.cut_total);
                 true
             }
-            None if other_clock.has(mine.last_stamp()) => false,
+            None if other_clock.has(mine.last_stamp()) => other.is_haunted_by(mine),
             None => {
                 check_cut(mine, clock, other_clock);
                 true
@@ -254,6 +256,7 @@ impl<'a> Cell<'a> {
                 self.insert_run(theirs, origins);
             }
         }
+        ghosts.into_iter().for_each(|ghost| self.insert_run(ghost, origins));
         lost
     }
 
@@ -263,7 +266,7 @@ impl<'a> Cell<'a> {
         self.assigns.insert(place, new);
     }
 
-    fn insert_run(&mut self, new: Run<'a>, origins: &Origins) {
+    pub(super) fn insert_run(&mut self, new: Run<'a>, origins: &Origins) {
         let is_older = |old: &&Run| origins.order(old.first_stamp(), new.first_stamp()).is_lt();
         let place = self.runs.iter().take_while(is_older).count();
         self.runs.insert(place, new);

@@ -66,7 +66,11 @@ impl Births {
 /// Names a SET in a way that is the same on every node.
 pub type SetName = [u8; 16];
 
-fn name(stamp: Stamp, origins: &Origins) -> SetName {
+pub(super) fn time_of_name(name: SetName) -> Time {
+    Time((u128::from_le_bytes(name) >> 64) as u64)
+}
+
+pub(super) fn name(stamp: Stamp, origins: &Origins) -> SetName {
     (u128::from(stamp.time.0) << 64 | u128::from(origins.get(stamp.origin).incarnation)).to_le_bytes()
 }
 

@@ -9,10 +9,12 @@ pub mod cell;
 pub mod change;
 pub mod clock;
 pub mod device;
+mod ghost;
 pub mod life;
 pub mod members;
 pub mod origin;
 pub mod packed;
+pub mod shift;
 pub mod sum;
 
 pub use cell::Cell;

@@ -48,6 +48,27 @@ pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
     bytes
 }
 
+/// Whether it has any run, live or a marker.
+#[inline]
+pub fn has_runs(bytes: &[u8]) -> bool {
+    bytes.first().is_some_and(|tag| tag & RUN != 0)
+}
+
+/// Gives the last assign of a cell, whose payload has this length, another time.
+#[inline]
+pub fn set_last_time(bytes: &mut [u8], payload_len: usize, time: Time) {
+    let end = bytes.len() - payload_len;
+    bytes[end - 7..end].copy_from_slice(&time.0.to_le_bytes()[..7]);
+}
+
+/// Gives a cell's only assign another time, if it has this stamp.
+#[inline]
+pub fn restamp(bytes: &mut [u8], from: Stamp, to: Time) {
+    if let Some(assign) = sole_assign(without_runs(bytes)).filter(|assign| assign.stamp == from) {
+        set_last_time(bytes, assign.payload.len(), to);
+    }
+}
+
 /// What the live runs add up to and the rest of the cell, if they are plain whole numbers, as a counter's nearly always
 /// are. A sorted set's tree reads several scores for each write, so this decodes nothing that it does not need.
 #[inline]
@@ -216,7 +237,7 @@ pub fn put_number(mut number: u64, out: &mut Vec<u8>) {
 
 /// An even number is a small whole total. An odd one has a bit for each part that follows.
 #[inline]
-fn put_sum(sum: &Sum, out: &mut Vec<u8>) {
+pub fn put_sum(sum: &Sum, out: &mut Vec<u8>) {
     const SMALL: std::ops::Range<i128> = -(1 << 62)..1 << 62;
     if let Some(whole) = sum.integer().filter(|whole| SMALL.contains(whole)) {
         let whole = whole as i64;
@@ -335,7 +356,7 @@ impl<'a> Input<'a> {
     }
 
     #[inline(always)]
-    fn sum(&mut self) -> Option<Sum> {
+    pub fn sum(&mut self) -> Option<Sum> {
         let head = self.number()?;
         if head & 1 == 0 { Some(Sum::from_integer(small_total(head).into())) } else { self.sum_of_parts(head) }
     }

@@ -36,8 +36,6 @@ use crate::store::{Gate, Layout, Store, Threshold, Txn};
 use crate::types;
 use crate::{logging, script, time};
 
-/// How long a client's thread waits at the store's gate before it turns to its other clients.
-const GATE_PATIENCE: Duration = Duration::from_millis(2);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Node {
@@ -47,7 +45,7 @@ pub struct Node {
     pub events: Arc<events::Events>,
     pub stats: stats::Stats,
     pub slowlog: slowlog::Slowlog,
-    pub scripts: Arc<script::Activity>,
+    pub scripts: Arc<script::Scripts>,
     pub started: Instant,
     /// Drawn at the start. It is the origin's too.
     pub incarnation: u64,
@@ -182,11 +180,7 @@ impl Node {
     /// A transaction for a client, unless the store is held for long or the node is stopping. Then try again later.
     #[inline]
     pub fn enter(&self, gate: Gate) -> Option<Txn<'_>> {
-        if self.scripts.has_run_for(GATE_PATIENCE.as_millis() as u64) {
-            self.scripts.note_turned_away();
-            return None;
-        }
-        let txn = self.store.enter(self.now(), gate, GATE_PATIENCE)?;
+        let txn = self.store.enter_soon(self.now(), gate)?;
         (!self.is_halted.load(Ordering::Relaxed)).then_some(txn)
     }
 
@@ -296,7 +290,7 @@ impl Node {
 }
 
 #[cold]
-fn refused(error: &StorageError) -> Error {
+pub fn refused(error: &impl std::fmt::Display) -> Error {
     Error::coded(format!("MISCONF Errors writing to the AOF file: {error}"))
 }
 

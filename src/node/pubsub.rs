@@ -35,15 +35,30 @@ impl PubSub {
     }
 
     /// Delivers a message to the subscribers on this node, and returns how many got it.
-    pub fn publish(&self, Publication { is_sharded, channel, payload }: &Publication) -> usize {
-        let (topics, mut delivered) = (self.0.read(), 0);
-        let mut deliver = |clients: &BTreeMap<u64, Arc<Client>>, words: &[&[u8]]| {
+    pub fn publish(&self, publication: &Publication) -> usize {
+        self.for_each_audience(publication, |clients, words| {
             for client in clients.values() {
                 client.post(|out| {
                     out.push(words.len());
                     words.iter().for_each(|word| out.bulk(word));
                 });
             }
+        })
+    }
+
+    /// How many would get it.
+    pub fn audience(&self, publication: &Publication) -> usize {
+        self.for_each_audience(publication, |_, _| {})
+    }
+
+    fn for_each_audience(
+        &self,
+        Publication { is_sharded, channel, payload }: &Publication,
+        visit: impl Fn(&BTreeMap<u64, Arc<Client>>, &[&[u8]]),
+    ) -> usize {
+        let (topics, mut delivered) = (self.0.read(), 0);
+        let mut deliver = |clients: &BTreeMap<u64, Arc<Client>>, words: &[&[u8]]| {
+            visit(clients, words);
             delivered += clients.len();
         };
         let (topic, word) = if *is_sharded { (Topic::ShardChannel, "smessage") } else { (Topic::Channel, "message") };

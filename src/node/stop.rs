@@ -50,7 +50,7 @@ impl Node {
         let drain = move || {
             let is_free = || node.store.enter(node.now(), Gate::Exclusive, PATIENCE).is_some();
             let is_busy = node.scripts.is_busy(node.config().busy_reply_threshold);
-            (!is_busy && is_free()) || (node.scripts.kill().is_ok() && is_free())
+            (!is_busy && is_free()) || (node.scripts.kill(0).is_ok() && is_free())
         };
         let is_drained = tokio::task::spawn_blocking(drain).await.unwrap_or(false);
         let save = options.save.unwrap_or(!config.appendonly && !config.save.is_empty());

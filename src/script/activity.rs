@@ -1,8 +1,9 @@
-//! What other threads know of the interpreter: whether a script runs, since when, and whether it may be killed.
+//! What other threads know of an interpreter: whether a script runs, since when, and whether it may be killed.
 //!
 //! A script's first write and SCRIPT KILL race for one atomic, so a killed script has written nothing.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 
 use crate::error::{Error, Result};
 use crate::time;
@@ -19,35 +20,31 @@ pub fn not_busy() -> Error {
 }
 
 #[derive(Default)]
+#[repr(align(64))]
 pub struct Activity {
     phase: AtomicU8,
     began_ms: AtomicU64,
-    /// Whether a client gave up at the gate during a script, and so is not in the gate's queue.
-    has_turned_away: AtomicBool,
-    cached_scripts: AtomicUsize,
     memory: AtomicUsize,
 }
 
 impl Activity {
     pub(super) fn begin(&self) {
-        self.began_ms.store(time::steady_ms(), SeqCst);
-        self.phase.store(READING, SeqCst);
+        self.began_ms.store(time::steady_ms(), Relaxed);
+        self.phase.store(READING, Release);
     }
 
     pub(super) fn end(&self) {
-        self.phase.store(IDLE, SeqCst);
+        self.phase.store(IDLE, Release);
     }
 
-    /// Whether a script is running, and has been for at least so long.
-    #[inline]
-    pub fn has_run_for(&self, ms: u64) -> bool {
-        self.phase.load(SeqCst) != IDLE && time::steady_ms().saturating_sub(self.began_ms.load(SeqCst)) >= ms
+    /// How long its script has run, if it runs one.
+    pub(super) fn running_ms(&self, now_ms: u64) -> Option<u64> {
+        (self.phase.load(SeqCst) != IDLE).then(|| now_ms.saturating_sub(self.began_ms.load(SeqCst)))
     }
 
-    /// Whether a script has run past `busy-reply-threshold`.
-    #[inline]
-    pub fn is_busy(&self, threshold_ms: u64) -> bool {
-        self.has_run_for(threshold_ms) && threshold_ms > 0
+    /// Ends the running script, whose writes are going to be undone.
+    pub fn abandon(&self) {
+        self.phase.store(KILLED, SeqCst);
     }
 
     /// Makes the running script one that cannot be killed, unless that comes too late.
@@ -58,7 +55,7 @@ impl Activity {
         }
     }
 
-    pub fn kill(&self) -> Result<()> {
+    pub(super) fn kill(&self) -> Result<()> {
         match self.phase.compare_exchange(READING, KILLED, SeqCst, SeqCst) {
             Err(IDLE) => Err(not_busy()),
             Err(WRITING) => Err(Error::coded(
@@ -74,22 +71,12 @@ impl Activity {
         self.phase.load(SeqCst) == KILLED
     }
 
-    pub fn note_turned_away(&self) {
-        self.has_turned_away.store(true, SeqCst);
+    pub(super) fn set_memory(&self, bytes: usize) {
+        self.memory.store(bytes, Relaxed);
     }
 
-    /// Whether a client was turned away since this was last asked.
-    pub fn take_turned_away(&self) -> bool {
-        self.has_turned_away.load(SeqCst) && self.has_turned_away.swap(false, SeqCst)
-    }
-
-    pub(super) fn set_usage(&self, cached_scripts: usize, memory: usize) {
-        self.cached_scripts.store(cached_scripts, SeqCst);
-        self.memory.store(memory, SeqCst);
-    }
-
-    /// The number of cached scripts, and the bytes that Lua holds.
-    pub fn usage(&self) -> (usize, usize) {
-        (self.cached_scripts.load(SeqCst), self.memory.load(SeqCst))
+    /// The bytes that its Lua holds.
+    pub(super) fn memory(&self) -> usize {
+        self.memory.load(Relaxed)
     }
 }

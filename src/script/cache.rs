@@ -1,14 +1,14 @@
-//! The compiled scripts, by the SHA-1 of their source.
+//! The scripts' sources, by their SHA-1. Each interpreter compiles those that it needs.
 //!
 //! Those that SCRIPT LOAD brought are kept until a flush, and more are refused once they fill their share of the
 //! memory limit. Those that EVAL brought make way for newer ones, the least recently used first.
 
 use std::collections::HashMap;
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use mlua::RegistryKey;
-
-use super::Mode;
 use crate::error::{Error, Result};
 
 const MAX_PASSING: usize = 500;
@@ -53,26 +53,42 @@ pub enum Stay {
     Passing,
 }
 
-pub struct Entry {
-    function: RegistryKey,
-    mode: Mode,
-    bytes: usize,
-    used: u64,
+pub struct Source {
+    pub text: Box<[u8]>,
+    is_kept: AtomicBool,
+    is_dropped: AtomicBool,
+    used: AtomicU64,
 }
 
-impl Entry {
-    pub fn new(function: RegistryKey, mode: Mode, source_bytes: usize) -> Self {
-        Self { function, mode, bytes: source_bytes + OVERHEAD, used: 0 }
+impl Source {
+    pub fn new(text: &[u8]) -> Self {
+        Self { text: text.into(), is_kept: false.into(), is_dropped: false.into(), used: 0.into() }
+    }
+
+    fn bytes(&self) -> usize {
+        self.text.len() + OVERHEAD
+    }
+
+    #[inline]
+    pub fn is_kept(&self) -> bool {
+        self.is_kept.load(Relaxed)
+    }
+
+    pub fn is_dropped(&self) -> bool {
+        self.is_dropped.load(Relaxed)
+    }
+
+    pub fn set_used(&self, number: u64) {
+        self.used.store(number, Relaxed);
     }
 }
 
 #[derive(Default)]
 pub struct Cache {
-    kept: HashMap<Sha, Entry>,
+    kept: HashMap<Sha, Arc<Source>>,
     kept_bytes: usize,
-    passing: HashMap<Sha, Entry>,
+    passing: HashMap<Sha, Arc<Source>>,
     passing_bytes: usize,
-    uses: u64,
 }
 
 impl Cache {
@@ -80,54 +96,40 @@ impl Cache {
         self.kept.len() + self.passing.len()
     }
 
-    pub fn contains(&self, sha: &Sha) -> bool {
-        self.kept.contains_key(sha) || self.passing.contains_key(sha)
+    pub fn bytes(&self) -> usize {
+        self.kept_bytes + self.passing_bytes
     }
 
-    pub fn get(&mut self, sha: &Sha) -> Option<(&RegistryKey, Mode)> {
-        let entry = self.kept.get_mut(sha).or_else(|| self.passing.get_mut(sha))?;
-        self.uses += 1;
-        entry.used = self.uses;
-        Some((&entry.function, entry.mode))
+    pub fn get(&self, sha: &Sha) -> Option<&Arc<Source>> {
+        self.kept.get(sha).or_else(|| self.passing.get(sha))
     }
 
-    pub fn insert(&mut self, sha: Sha, mut entry: Entry, stay: Stay, memory_limit: usize) -> Result<()> {
-        self.uses += 1;
-        entry.used = self.uses;
+    /// Adds a script, or makes a cached one stay longer. Returns the source that is cached.
+    pub fn add(&mut self, sha: Sha, source: Arc<Source>, stay: Stay, memory_limit: usize) -> Result<Arc<Source>> {
+        if let Some(cached) = self.get(&sha).filter(|cached| cached.is_kept() || stay == Stay::Passing) {
+            return Ok(cached.clone());
+        }
         if stay == Stay::Kept {
-            self.reserve(entry.bytes, memory_limit)?;
-            self.kept.insert(sha, entry);
-            return Ok(());
+            if self.kept_bytes + source.bytes() > memory_limit / SHARE {
+                return Err(Error::coded("OOM too many scripts are loaded; use SCRIPT FLUSH or raise lua-memory-limit"));
+            }
+            let source = self.take_passing(sha).unwrap_or(source);
+            source.is_kept.store(true, Relaxed);
+            self.kept_bytes += source.bytes();
+            self.kept.insert(sha, source.clone());
+            return Ok(source);
         }
-        while (self.passing.len() >= MAX_PASSING || self.passing_bytes + entry.bytes > memory_limit / SHARE)
-            && let Some((&oldest, _)) = self.passing.iter().min_by_key(|(_, entry)| entry.used)
+        while (self.passing.len() >= MAX_PASSING || self.passing_bytes + source.bytes() > memory_limit / SHARE)
+            && let Some((&oldest, _)) = self.passing.iter().min_by_key(|(_, source)| source.used.load(Relaxed))
         {
-            self.take_passing(oldest);
+            self.take_passing(oldest).inspect(|dropped| dropped.is_dropped.store(true, Relaxed));
         }
-        self.passing_bytes += entry.bytes;
-        self.passing.insert(sha, entry);
-        Ok(())
+        self.passing_bytes += source.bytes();
+        self.passing.insert(sha, source.clone());
+        Ok(source)
     }
 
-    /// Makes a cached script one that is kept.
-    pub fn keep(&mut self, sha: Sha, memory_limit: usize) -> Result<()> {
-        if let Some(entry) = self.passing.get(&sha) {
-            self.reserve(entry.bytes, memory_limit)?;
-        }
-        let entry = self.take_passing(sha);
-        self.kept.extend(entry.map(|entry| (sha, entry)));
-        Ok(())
-    }
-
-    fn reserve(&mut self, bytes: usize, memory_limit: usize) -> Result<()> {
-        if self.kept_bytes + bytes > memory_limit / SHARE {
-            return Err(Error::coded("OOM too many scripts are loaded; use SCRIPT FLUSH or raise lua-memory-limit"));
-        }
-        self.kept_bytes += bytes;
-        Ok(())
-    }
-
-    fn take_passing(&mut self, sha: Sha) -> Option<Entry> {
-        self.passing.remove(&sha).inspect(|entry| self.passing_bytes -= entry.bytes)
+    fn take_passing(&mut self, sha: Sha) -> Option<Arc<Source>> {
+        self.passing.remove(&sha).inspect(|source| self.passing_bytes -= source.bytes())
     }
 }

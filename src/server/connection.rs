@@ -15,13 +15,14 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsStream};
 
 use super::affinity::Affinity;
-use super::session::{Session, note_buffers};
+use super::batch::note_buffers;
+use super::session::Session;
+use super::worker::Worker;
 use super::workers::Workers;
 use crate::command::call::access::{self, Standing};
 use crate::command::call::{Flow, Pending, Visitor};
 use crate::net::{self, Stream};
 use crate::node::clients::Client;
-use crate::node::stats::ThreadStats;
 use crate::replication::{self, Refusal};
 
 pub const FULL: &[u8] = b"-ERR max number of clients reached\r\n";
@@ -30,7 +31,8 @@ const MAIL_PAUSE: usize = 64 << 10;
 
 struct Connection {
     stream: Stream,
-    session: Session,
+    worker: Arc<Worker>,
+    session: Box<Session>,
     /// The command that has yet to reply. Later ones wait behind it.
     pending: Option<Pending>,
     /// Whether the session has requests to run although nothing more is read.
@@ -50,10 +52,10 @@ pub struct Arrival {
 /// Serves a new connection on one of the workers' threads.
 pub fn start(workers: &Arc<Workers>, arrival: Arrival) {
     let affinity = workers.place();
-    workers.spawn(affinity.home(), |stats| serve(workers.clone(), stats, affinity, arrival));
+    workers.spawn(affinity.home(), |worker| serve(workers.clone(), worker, affinity, arrival));
 }
 
-async fn serve(workers: Arc<Workers>, stats: Arc<ThreadStats>, affinity: Affinity, arrival: Arrival) -> io::Result<()> {
+async fn serve(workers: Arc<Workers>, worker: Arc<Worker>, affinity: Affinity, arrival: Arrival) -> io::Result<()> {
     let (node, Arrival { stream, is_tls }) = (workers.node.clone(), arrival);
     let (mut stream, config) = (TcpStream::from_std(stream)?, node.config());
     stream.set_nodelay(true)?;
@@ -70,13 +72,13 @@ async fn serve(workers: Arc<Workers>, stats: Arc<ThreadStats>, affinity: Affinit
     };
     node.stats.connections.add(1);
     wake_this_task(&client).await;
-    let mut session = Session::new(node, client, stats, affinity);
+    let mut session = Box::new(Session::new(node, client, worker.stats.clone(), affinity));
     let stream = if is_tls { secure(stream, &mut session).await? } else { Box::new(stream) };
     let is_closing = session.state.standing == Standing::Outsider && config.peer_secret.is_none();
     if is_closing {
         access::deny(&session.node, &mut session.out);
     }
-    Connection { stream, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(workers).await
+    Connection { stream, worker, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(workers).await
 }
 
 async fn wake_this_task(client: &Client) {
@@ -105,8 +107,8 @@ async fn secure(stream: TcpStream, Session { node, state, .. }: &mut Session) ->
 impl Connection {
     fn move_to(mut self, thread: usize, workers: &Arc<Workers>) {
         let shared = workers.clone();
-        workers.spawn(thread, |stats| async move {
-            self.session.stats = stats;
+        workers.spawn(thread, |worker| async move {
+            (self.session.stats, self.worker) = (worker.stats.clone(), worker);
             // If this fails, the old thread goes on watching the socket, which is only slower.
             let _ = net::adopt(&mut self.stream);
             wake_this_task(&self.session.state.client).await;
@@ -124,13 +126,17 @@ impl Connection {
             }
             if self.can_run() {
                 self.has_backlog = false;
-                let mut flow = self.session.run(None);
-                if let Flow::Script = flow {
-                    (self.session, flow) = workers.scripts.run(self.session).await?;
-                }
+                let flow = match self.session.scan() {
+                    Some(flow) => flow,
+                    None => {
+                        let flow;
+                        (self.session, flow) = self.worker.run(self.session).await?;
+                        flow
+                    }
+                };
                 match flow {
                     Flow::Done => {}
-                    Flow::More | Flow::Script => self.has_backlog = true,
+                    Flow::More => self.has_backlog = true,
                     Flow::Close => self.is_closing = true,
                     Flow::Link(visitor) => return self.link(visitor).await,
                     Flow::Wait(pending) => {
@@ -143,14 +149,9 @@ impl Connection {
                     }
                 }
             }
-            let Session { state, out, .. } = &mut self.session;
+            let Session { state, out, .. } = &mut *self.session;
             if state.client.has_mail() && out.len() < MAIL_PAUSE {
                 state.client.collect_mail(out);
-            }
-            if self.has_backlog {
-                tokio::task::yield_now().await;
-            } else if self.session.has_unlogged_writes() {
-                let_others_run().await;
             }
             self.session.log_writes();
             if !poll_fn(|cx| self.poll_io(cx)).await? {
@@ -165,7 +166,7 @@ impl Connection {
 
     /// Writes and reads until there is something to do. Gives false when the connection is over.
     fn poll_io(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
-        let Session { state, requests, out, stats, .. } = &mut self.session;
+        let Session { state, requests, out, stats, .. } = &mut *self.session;
         if state.client.is_killed() {
             return Poll::Ready(Ok(false));
         }
@@ -244,17 +245,4 @@ impl Connection {
         }
         Ok(())
     }
-}
-
-/// Goes to the back of the thread's queue. Unlike tokio's own yield, this does not first ask the system for events.
-async fn let_others_run() {
-    let mut has_yielded = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

@@ -12,7 +12,7 @@ fn may_write(spec: &Spec) -> bool {
 
 /// Whether it can write to keys other than those that it names, in the selected database.
 fn strays(spec: &Spec) -> bool {
-    spec.has(flag::SELECTS) || (may_write(spec) && spec.has(flag::EXCLUSIVE))
+    spec.has(flag::SELECTS) || (may_write(spec) && spec.has(flag::EXCLUSIVE | flag::RUNS_SCRIPT | flag::STRAYS))
 }
 
 /// Whether the request must wait. A write to a key that looks expired would erase it, though the peers may have extended it.

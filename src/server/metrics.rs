@@ -100,7 +100,7 @@ fn commands(node: &Node, page: &Page) -> Result<()> {
 
 fn data(node: &Node, running: &Running, page: &Page) -> Result<()> {
     // None while a script holds the store.
-    let censuses = node.enter(Gate::Shared).map_or_else(Vec::new, |txn| txn.censuses().collect());
+    let censuses = node.enter(Gate::Shared).filter(|_| !node.scripts.has_long()).map_or_else(Vec::new, |txn| txn.censuses().collect());
     let keys = censuses.into_iter().map(|(db, census)| ([db.to_string()], census.keys as f64));
     page.family(("keys", "Keys in each database that has any."), ["db"], keys)?;
     let status = running.storage.status();

@@ -1,17 +1,19 @@
 //! The front end: it accepts connections, and runs their commands on the node.
 //!
-//! Each connection lives on one of a few threads. It runs all the requests that one read brought, lets the thread's
-//! other connections do the same, and only then writes the log and its replies. So many commands share one log write.
+//! Each connection belongs to one of a few workers. A worker runs the requests that have arrived on all its connections,
+//! and only then writes the log and their replies. So many commands share one log write.
 
 mod admission;
 mod affinity;
+mod batch;
 mod connection;
 mod hold;
 mod http;
 mod listen;
 mod metrics;
-mod script_thread;
+mod relief;
 mod session;
+mod worker;
 mod workers;
 
 use std::io::{self, Write};
@@ -159,5 +161,6 @@ async fn police(node: Arc<Node>) {
     loop {
         tokio::time::sleep(POLICE_INTERVAL).await;
         node.clients.police(&node.config());
+        node.scripts.review();
     }
 }

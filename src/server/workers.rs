@@ -1,74 +1,55 @@
-//! The threads that serve clients. Each has a runtime of its own, so a connection stays on its thread
-//! unless its [affinity](super::affinity) moves it.
+//! The workers that serve clients. A connection stays with its worker unless its [affinity](super::affinity) moves it.
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::runtime::{Builder, Handle};
 
 use super::affinity::Affinity;
-use super::script_thread::ScriptThread;
+use super::relief::{Relief, TIDY_INTERVAL, tidy_thread};
+use super::worker::Worker;
 use crate::command::COMMANDS;
-use crate::node::stats::ThreadStats;
-use crate::node::{Node, memory};
+use crate::node::Node;
 
 /// The first connections share a thread, which takes their requests in the order of arrival. A program with a few
 /// connections, such as one that unsubscribes on one and publishes on another, then sees the order that Redis gives it.
 const TOGETHER: usize = 4;
-/// The owners of an idle thread's statistics: this list and the node's.
+/// The owners of an idle worker: this list and the relief's. Each connection is one more.
 const IDLE_OWNERS: usize = 2;
-const RELEASE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Workers {
     pub node: Arc<Node>,
-    pub scripts: ScriptThread,
-    threads: Vec<Thread>,
-}
-
-struct Thread {
-    runtime: Handle,
-    /// Each of its connections holds these, so their count of owners is the thread's load.
-    stats: Arc<ThreadStats>,
+    all: Vec<Arc<Worker>>,
 }
 
 impl Workers {
     pub fn start(node: &Arc<Node>) -> io::Result<Self> {
-        let start = |index| {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            let handle = runtime.handle().clone();
-            let run = move || runtime.block_on(release_memory());
-            std::thread::Builder::new().name(format!("clients-{index}")).spawn(run)?;
-            Ok(Thread { runtime: handle, stats: node.stats.add_thread(COMMANDS.len()) })
-        };
-        Ok(Self {
-            node: node.clone(),
-            scripts: ScriptThread::start(node)?,
-            threads: (0..node.config().thread_count()).map(start).collect::<io::Result<_>>()?,
-        })
+        let new = |_| Worker::new(node.stats.add_thread(COMMANDS.len())).map(Arc::new);
+        let all: Vec<_> = (0..node.config().thread_count()).map(new).collect::<io::Result<_>>()?;
+        all.iter().for_each(|worker| drop(worker.runtime.spawn(tidy())));
+        Relief::start(all.clone(), node.scripts.clone())?;
+        Ok(Self { node: node.clone(), all })
     }
 
     /// Chooses the thread of a new connection.
     pub fn place(&self) -> Affinity {
-        let load = |&thread: &usize| Arc::strong_count(&self.threads[thread].stats) - IDLE_OWNERS;
-        let thread = if load(&0) < TOGETHER { 0 } else { (0..self.threads.len()).min_by_key(load).unwrap_or(0) };
-        Affinity::new(thread, self.threads.len())
+        let load = |&thread: &usize| Arc::strong_count(&self.all[thread]) - IDLE_OWNERS;
+        let thread = if load(&0) < TOGETHER { 0 } else { (0..self.all.len()).min_by_key(load).unwrap_or(0) };
+        Affinity::new(thread, self.all.len())
     }
 
-    /// Runs a connection's task on a thread, with that thread's statistics.
-    pub fn spawn<F>(&self, thread: usize, task: impl FnOnce(Arc<ThreadStats>) -> F)
+    /// Runs a connection's task on a worker.
+    pub fn spawn<F>(&self, thread: usize, task: impl FnOnce(Arc<Worker>) -> F)
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        let Thread { runtime, stats } = &self.threads[thread];
-        let task = task(stats.clone());
-        runtime.spawn(async { task.await.inspect_err(|error| tracing::debug!("a connection ended: {error}")) });
+        let worker = &self.all[thread];
+        let task = task(worker.clone());
+        worker.runtime.spawn(async { task.await.inspect_err(|error| tracing::debug!("a connection ended: {error}")) });
     }
 }
 
-async fn release_memory() {
+async fn tidy() {
     loop {
-        tokio::time::sleep(RELEASE_INTERVAL).await;
-        memory::release();
+        tokio::time::sleep(TIDY_INTERVAL).await;
+        tidy_thread();
     }
 }

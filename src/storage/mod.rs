@@ -171,6 +171,7 @@ impl Storage {
             }),
             store,
         };
+        storage.store.set_sink(Arc::<Log>::downgrade(&storage.log));
         if appendonly && log_is_behind {
             storage.log.distrust(StorageError::LogBehindSnapshot { path: storage.folder.path("") });
         }

@@ -28,7 +28,7 @@ impl Storage {
         let (broken, changes) = (self.log.is_broken(), self.store.changes());
         let state = self.state.lock();
         let retry_too_soon = state.failed_save.as_ref().is_some_and(|failed| now_ms.abs_diff(failed.at_ms) < RETRY_MS);
-        if self.saving.is_locked() || retry_too_soon {
+        if self.saving.is_locked() || retry_too_soon || (!broken && self.store.is_staging()) {
             return false;
         }
         // A wall clock that jumped back must not put the save points off until it has caught up.

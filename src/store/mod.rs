@@ -7,21 +7,21 @@
 //! | [`entry`] | what one key holds |
 //! | [`keyspace`] | the shards and their locks |
 //! | [`journal`] | ops, the clock and the log's buffer |
+//! | [`errand`] | long work on large parts, with no lock held |
 //! | [`txn`] | transactions: making ops and applying them |
 //! | [`snapshot`], [`merge`], [`tidy`] | work on the whole store |
 //!
 //! Locks are taken in this order, and only the first is ever held over I/O, as when room on disk is reserved:
 //!
 //! 1. The *gate*: shared by ordinary commands, exclusive for those that need the whole store to stand still.
-//! 2. Shards, in ascending order.
-//! 3. The *turn*, from an op's first stamp to its end, so that this node's ops are logged in the order of their times.
-//!    A pipeline keeps it from one write to the next, but never while it waits for a shard.
-//! 4. The journal.
+//! 2. Shards, in ascending order. One that is wanted out of order is waited for only briefly.
+//! 3. The journal, to log an op. If another of this node's was logged since the op drew its times, it gets later ones.
 //!
 //! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
 //! is a causal one.
 
 mod entry;
+mod errand;
 mod event;
 mod journal;
 mod keyspace;
@@ -32,19 +32,20 @@ mod tidy;
 mod txn;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use entry::{DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
+pub use errand::{Recipe, Source};
 pub use event::{Event, Observer, Touch};
-pub use journal::{Checkpoint, Op, Record, Wanted, Writer};
+pub use journal::{Checkpoint, MAX_SENT_ANNEX, Op, Piece, Record, Sink, Splice, Wanted, Writer};
 pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};
 pub use merge::{Image, ImageBuilder};
 pub use snapshot::Capture;
 pub use tidy::{Acknowledged, Awaited};
-pub use txn::{Element, Intent, Joining, PREFETCH_WINDOW, Reach, Shown, Transfer, Txn, Witness, Witnesses};
+pub use txn::{Element, Intent, Joining, Offer, PREFETCH_WINDOW, Reach, Receipt, Retry, Shown, Sources, Transfer, Txn, Witness, Witnesses};
 
 use crate::codec::Malformed;
 use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};
@@ -54,8 +55,7 @@ pub struct Store {
     replica: txn::Replica,
     markers: tidy::Markers,
     losses: Arc<merge::Losses>,
-    /// How far recovery has read the log. The snapshot may have taken the clock further.
-    replayed: Mutex<Clock>,
+    replayed: Mutex<recover::Replayed>,
 }
 
 /// Starting, and settings.
@@ -81,7 +81,7 @@ impl Store {
     /// A small store that has begun, as the node `name`.
     #[cfg(test)]
     pub fn begun(name: &str, types: Types) -> Self {
-        let store = Self::new(Layout { shards: 4, seed: None }, types);
+        let store = Self::new(Layout { shards: 4, ..Layout::default() }, types);
         let origin = Origin { node: crate::crdt::NodeName::new(name).unwrap(), incarnation: fastrand::u64(..) };
         store.begin(origin, MemberId(fastrand::u128(..))).unwrap();
         store.set_time(Time::HORIZON);
@@ -110,6 +110,11 @@ impl Store {
         self.replica.set_max_string(bytes);
     }
 
+    /// Sets who writes the log out. Only the first call counts.
+    pub fn set_sink(&self, sink: Weak<dyn Sink>) {
+        self.replica.journal().set_sink(sink);
+    }
+
     /// Sets who hears of changed keys. Only the first call counts.
     pub fn set_observer(&self, observer: Arc<dyn Observer>) {
         self.replica.keyspace().set_observer(observer);
@@ -131,6 +136,36 @@ impl Store {
     /// Either, unless the gate stays shut for `patience`.
     pub fn enter(&self, now: Time, gate: Gate, patience: Duration) -> Option<Txn<'_>> {
         Txn::try_begin(&self.replica, now, gate, patience)
+    }
+
+    /// Either, unless the gate stays shut for longer than usual.
+    #[inline]
+    pub fn enter_soon(&self, now: Time, gate: Gate) -> Option<Txn<'_>> {
+        Txn::begin_soon(&self.replica, now, gate)
+    }
+
+    pub fn note_turned_away(&self) {
+        self.replica.note_turned_away();
+    }
+
+    /// Whether anyone has given up on a lock since this was last asked. Such a one is in no queue.
+    pub fn take_turned_away(&self) -> bool {
+        self.replica.take_turned_away()
+    }
+
+    /// Does the work that an attempt put off, and returns how long to wait before the next. That may take long, and no
+    /// transaction may be open. It fails if the log has no room.
+    pub fn work(&self, retry: &mut Retry, now: &dyn Fn() -> Time) -> Result<Duration, String> {
+        retry.work(&self.replica, now)
+    }
+
+    /// Applies another origin's op, however long that takes. It fails if the log has no room.
+    pub fn receive_patiently(&self, offer: Offer) -> Result<Result<Receipt, Malformed>, String> {
+        txn::persist(&self.replica, Time::ZERO, |txn| match offer.numbering.get(offer.op.origin.index()) {
+            // A state merge has brought it meanwhile.
+            Some(&origin) if self.time_of(origin) != offer.previous => Ok(Receipt::Repeated),
+            _ => txn.receive(offer),
+        })
     }
 }
 
@@ -184,6 +219,11 @@ impl Store {
     /// Counts the writes applied since the start, recovered ones too. A state merge counts as one.
     pub fn changes(&self) -> u64 {
         self.replica.journal().changes()
+    }
+
+    /// Whether the log has the beginning of a large op, which a new segment would have to repeat.
+    pub fn is_staging(&self) -> bool {
+        self.replica.journal().is_staging()
     }
 
     /// Whether any records wait for [`Self::drain`].

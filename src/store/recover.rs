@@ -1,11 +1,21 @@
 //! Filling a new store from its own snapshot and log, before it begins.
 
+use std::sync::Arc;
+
 use super::Store;
 use super::journal::{Checkpoint, Record};
 use super::merge::Image;
-use super::txn::Txn;
+use super::txn::{Offer, Receipt, Txn};
 use crate::codec::{self, Malformed};
-use crate::crdt::{Origin, OriginId, Time};
+use crate::crdt::{Clock, Origin, OriginId, Time};
+
+/// How far recovery has read the log.
+#[derive(Default)]
+pub struct Replayed {
+    /// The snapshot may have taken the store's clock further.
+    clock: Clock,
+    annex: Vec<u8>,
+}
 
 impl Store {
     /// Loads the snapshot. Its image must be the first thing built for this store, so that origins keep their numbers.
@@ -22,7 +32,7 @@ impl Store {
         if !self.clock().covers(&checkpoint.clock) {
             return Err(Malformed("writes from before this segment are missing"));
         }
-        *self.replayed.lock() = checkpoint.clock.clone();
+        *self.replayed.lock() = Replayed { clock: checkpoint.clock.clone(), annex: Vec::new() };
         Ok(())
     }
 
@@ -40,21 +50,28 @@ impl Store {
         mut records: &[u8],
         mut merge_file: impl FnMut(u64) -> Result<Image, E>,
     ) -> Result<(), E> {
-        let mut replayed = std::mem::take(&mut *self.replayed.lock());
+        let Replayed { clock: mut replayed, mut annex } = std::mem::take(&mut *self.replayed.lock());
         let (mut numbering, mut txn, mut count) = (self.replica.own_numbering(), None::<Txn>, 0);
         while !records.is_empty() {
             if let Some(txn) = &mut txn {
                 txn.prefetch_ops(count, records, |record| if let Record::Op(op) = record { Some(op) } else { None });
             }
             count += 1;
-            match codec::take(&mut records)? {
-                Record::Op(op) if op.origin.index() >= numbering.len() => {
+            let record = codec::take(&mut records)?;
+            let whole_annex = matches!(record, Record::Annexed(_)).then(|| Arc::new(std::mem::take(&mut annex)));
+            match record {
+                Record::Piece(_, piece) => piece.add_to(&mut annex)?,
+                Record::Op(op) | Record::Annexed(op) if op.origin.index() >= numbering.len() => {
                     return Err(Malformed("an op names an unknown origin").into());
                 }
-                Record::Op(op) => {
+                Record::Op(op) | Record::Annexed(op) => {
                     let (held, previous) = (self.time_of(op.origin), op.advance(&mut replayed)?);
                     if held == previous {
-                        txn.get_or_insert_with(|| self.shared(Time::ZERO)).receive(&op, previous, &numbering)?;
+                        let offer = Offer { op, previous, numbering: &numbering, annex: whole_annex.as_ref() };
+                        if txn.get_or_insert_with(|| self.shared(Time::ZERO)).receive(offer)? != Receipt::Applied {
+                            return Err(Malformed("an op patches a value that is missing").into());
+                        }
+                        txn.take_if(|txn| txn.has_trash());
                     } else if held < replayed.get(op.origin) {
                         return Err(Malformed("an op does not follow its origin's last").into());
                     }
@@ -72,7 +89,7 @@ impl Store {
                 }
             }
         }
-        *self.replayed.lock() = replayed;
+        *self.replayed.lock() = Replayed { clock: replayed, annex };
         Ok(())
     }
 }

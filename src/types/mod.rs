@@ -5,6 +5,7 @@
 //! absent.
 
 mod collection;
+pub mod combination;
 mod counter;
 pub mod document;
 pub mod hash;

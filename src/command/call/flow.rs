@@ -15,8 +15,6 @@ pub enum Flow {
     Done,
     /// More requests may have arrived already.
     More,
-    /// The next request needs the interpreter, so the session must move to its thread.
-    Script,
     /// Later requests wait for this.
     Wait(Pending),
     /// Send the output, and hang up.

@@ -22,7 +22,6 @@ use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Reply, Request};
-use crate::script::Interpreter;
 use crate::store::Txn;
 use crate::time;
 
@@ -38,8 +37,6 @@ pub struct Call<'a, 's> {
     pub clock: &'a mut Instant,
     /// Whether this is inside EXEC or a script, where nothing may wait.
     pub is_nested: bool,
-    /// There on the interpreter's thread, except inside a script.
-    pub interpreter: Option<&'a mut Interpreter>,
     /// Inside a script, the node's time at its start.
     pub script_began: Option<Duration>,
 }
@@ -49,10 +46,28 @@ impl<'s> Call<'_, 's> {
         self.txn.as_deref_mut().ok_or_else(no_data)
     }
 
-    /// Runs an admitted command, and replies or says what the reply waits for. The caller commits.
+    #[inline]
+    pub fn is_set_back(&self) -> bool {
+        self.txn.as_ref().is_some_and(|txn| txn.is_set_back())
+    }
+
+    /// For what cannot be undone, inside EXEC or a script. Returns false if the attempt is set back instead.
+    pub fn make_final(&mut self) -> bool {
+        let is_final = self.txn.as_mut().is_none_or(|txn| txn.need_all() && txn.make_final());
+        if is_final {
+            self.state.outbox.deliver(self.node);
+        }
+        is_final
+    }
+
+    /// Runs an admitted command, and replies or says what the reply waits for. The caller commits, unless the attempt
+    /// is set back.
     #[inline]
     pub fn run(&mut self, spec: &'static Spec, request: Request) -> Flow {
         let (began, db) = (*self.clock, self.state.db);
+        if self.is_nested && spec.has(flag::EXCLUSIVE | flag::WALKS) && self.txn.as_mut().is_some_and(|txn| !txn.need_all()) {
+            return Flow::Done;
+        }
         let mut is_monitored = self.node.clients.has_monitors() && !spec.has(flag::ADMIN);
         if is_monitored && spec.has(flag::RUNS_SCRIPT) {
             // A script is shown before its commands.
@@ -73,6 +88,14 @@ impl<'s> Call<'_, 's> {
             (Handler::Data(_) | Handler::Blocking(_), None) => Err(no_data()),
             (Handler::Server(handler), _) => handler(self, &mut Args::new(spec, request)),
         };
+        if self.is_nested {
+            if self.is_set_back() {
+                return Flow::Done;
+            }
+            self.state.outbox.note_counted(spec);
+        } else if self.txn.as_mut().is_some_and(|txn| !txn.stands()) {
+            return Flow::Done;
+        }
         *self.clock = Instant::now();
         let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
         stats.calls.add(1);
@@ -97,7 +120,7 @@ impl<'s> Call<'_, 's> {
     /// Counts the keys that a reading command found and missed. They are still locked.
     #[inline]
     fn count_lookups(&self, spec: &Spec, request: Request) {
-        let Some(txn) = self.txn.as_deref().filter(|_| spec.has(flag::READONLY)) else { return };
+        let Some(txn) = self.txn.as_deref().filter(|txn| spec.has(flag::READONLY) && !txn.is_set_back()) else { return };
         let (count, mut misses) = (spec.keys(request).count() as u64, 0);
         if txn.has_missed() {
             for key in spec.keys(request).filter(|key| count == 1 || txn.kind(key).is_none()) {
@@ -120,7 +143,7 @@ impl<'s> Call<'_, 's> {
     }
 
     #[cold]
-    fn tell_monitors(&self, db: u8, spec: &Spec, request: Request) {
+    fn tell_monitors(&mut self, db: u8, spec: &Spec, request: Request) {
         let now = time::since_epoch();
         let from = if self.script_began.is_some() { "lua".into() } else { self.state.client.address.to_string() };
         let mut line = format!("{}.{:06} [{db} {from}]", now.as_secs(), now.subsec_micros());
@@ -136,7 +159,7 @@ impl<'s> Call<'_, 's> {
             }
             line.push('"');
         }
-        self.node.clients.tell_monitors(&line);
+        self.state.outbox.add_line(line);
     }
 }
 

@@ -1,28 +1,75 @@
-//! Messages that wait for the writes that came with them.
+//! What a command tells others. That waits until its writes are logged, and is dropped if its attempt is set back.
 
+use crate::command::Spec;
 use crate::node::Node;
+use crate::node::stats::ThreadStats;
 use crate::replication::{Links, MAX_BACKLOG, Publication};
 
-/// What a transaction or script has published. Other nodes get it once all of its writes are logged.
+/// Past so many commands of one attempt, the statistics keep those that are undone.
+const MAX_COUNTED: usize = 1024;
+
 #[derive(Default)]
 pub struct Outbox {
-    publications: Vec<Publication<'static>>,
+    /// What a transaction or script has published, for other nodes and for this one's subscribers.
+    remote: Vec<Publication<'static>>,
+    local: Vec<Publication<'static>>,
+    /// For monitors.
+    lines: Vec<String>,
     bytes: usize,
+    /// The rows of the commands that the statistics have of this attempt.
+    counted: Vec<u16>,
 }
 
 impl Outbox {
-    pub fn add(&mut self, links: &Links, publication: Publication) {
-        if self.bytes >= MAX_BACKLOG {
+    pub fn is_full(&self) -> bool {
+        self.bytes >= MAX_BACKLOG
+    }
+
+    pub fn add_remote(&mut self, links: &Links, publication: Publication) {
+        if self.is_full() {
             return links.note_dropped();
         }
         self.bytes += publication.size() + size_of::<Publication>();
-        self.publications.push(publication.into_owned());
+        self.remote.push(publication.into_owned());
+    }
+
+    pub fn add_local(&mut self, publication: Publication) {
+        self.bytes += size_of::<Publication>();
+        self.local.push(publication.into_owned());
+    }
+
+    pub fn add_line(&mut self, line: String) {
+        if !self.is_full() {
+            self.bytes += line.len() + size_of::<String>();
+            self.lines.push(line);
+        }
+    }
+
+    #[inline]
+    pub fn note_counted(&mut self, spec: &Spec) {
+        if self.counted.len() < MAX_COUNTED {
+            self.counted.push(spec.index as u16);
+        }
+    }
+
+    /// Passes on what is for this node's clients.
+    pub fn deliver(&mut self, node: &Node) {
+        std::mem::take(&mut self.local).iter().for_each(|publication| _ = node.events.pubsub.publish(publication));
+        std::mem::take(&mut self.lines).iter().for_each(|line| node.clients.tell_monitors(line));
     }
 
     #[inline]
     pub fn send(&mut self, node: &Node) {
-        if let Some(running) = node.running().ok().filter(|_| self.bytes > 0) {
-            std::mem::take(self).publications.into_iter().for_each(|publication| running.links.publish(publication));
+        self.counted.clear();
+        if self.bytes > 0 {
+            self.deliver(node);
+            if let (Self { remote, .. }, Ok(running)) = (std::mem::take(self), node.running()) {
+                remote.into_iter().for_each(|publication| running.links.publish(publication));
+            }
         }
+    }
+
+    pub fn discard(&mut self, stats: &ThreadStats) {
+        std::mem::take(self).counted.into_iter().for_each(|row| stats.commands[usize::from(row)].calls.take_back());
     }
 }

@@ -1,15 +1,23 @@
 //! A transaction that is still being put together.
 
-use crate::command::{Spec, flag};
+use crate::command::flag::{self, Flags};
+use crate::command::Spec;
 use crate::config::Config;
 use crate::error::Error;
 use crate::resp::{OwnedRequest, Reply, Request};
 
+/// One that has held more is not kept for the next transaction.
+const KEPT_BYTES: usize = 2 << 10;
+
 /// The commands since MULTI.
 #[derive(Default)]
 pub struct Queue {
-    commands: Vec<(&'static Spec, OwnedRequest)>,
-    bytes: usize,
+    /// Each with the number of its words.
+    commands: Vec<(&'static Spec, usize)>,
+    words: OwnedRequest,
+    /// Those that any of them has.
+    flags: Flags,
+    is_irrevocable: bool,
     is_doomed: bool,
 }
 
@@ -19,7 +27,7 @@ impl Queue {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.words.bytes() + size_of_val(self.commands.as_slice())
     }
 
     /// Whether one was refused, so that EXEC will run none.
@@ -27,28 +35,53 @@ impl Queue {
         self.is_doomed
     }
 
+    #[inline]
     pub fn commands(&self) -> impl Iterator<Item = (&'static Spec, Request<'_>)> {
-        self.commands.iter().map(|(spec, request)| (*spec, request.as_request()))
+        self.commands.iter().scan(self.words.as_request(), |rest, &(spec, count)| {
+            let request;
+            (request, *rest) = rest.split_at(count)?;
+            Some((spec, request))
+        })
     }
 
-    pub fn needs_interpreter(&self) -> bool {
-        self.commands.iter().any(|(spec, _)| spec.has(flag::NEEDS_LUA))
+    /// Whether any of them has any of `flags`.
+    #[inline]
+    pub fn has(&self, flags: Flags) -> bool {
+        self.flags & flags != 0
     }
 
+    /// Whether locks on its keys are not enough.
+    #[inline]
+    pub fn needs_all(&self) -> bool {
+        self.is_irrevocable || self.has(flag::EXCLUSIVE | flag::WALKS)
+    }
+
+    #[inline]
     pub fn push(&mut self, spec: &'static Spec, request: Request, config: &Config, out: &mut Reply) {
         if !self.is_doomed {
-            let request = request.to_owned();
-            self.bytes += request.bytes() + size_of::<(&Spec, OwnedRequest)>();
-            if self.bytes > config.client_query_buffer_limit {
+            request.iter().for_each(|word| self.words.push(word));
+            self.commands.push((spec, request.len()));
+            self.flags |= spec.flags;
+            self.is_irrevocable |= spec.is_irrevocable();
+            if self.bytes() > config.client_query_buffer_limit {
                 self.doom();
                 return out.error(&Error::err("the transaction is larger than client-query-buffer-limit"));
             }
-            self.commands.push((spec, request));
         }
         out.simple("QUEUED");
     }
 
     pub fn doom(&mut self) {
         *self = Self { is_doomed: true, ..Self::default() };
+    }
+
+    /// An empty one, with this one's room unless that is much.
+    pub fn emptied(mut self) -> Self {
+        if self.bytes() > KEPT_BYTES {
+            return Self::default();
+        }
+        self.commands.clear();
+        self.words.clear();
+        Self { commands: self.commands, words: self.words, ..Self::default() }
     }
 }

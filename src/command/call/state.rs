@@ -53,6 +53,8 @@ pub struct State {
     pub challenge: Option<String>,
     pub db: u8,
     pub queue: Option<Queue>,
+    /// Room for the next one.
+    pub spare_queue: Queue,
     pub watched: Vec<Watched>,
     /// By [`Topic`].
     pub subscriptions: [BTreeSet<Vec<u8>>; 3],
@@ -76,6 +78,7 @@ impl State {
             challenge: None,
             db: 0,
             queue: None,
+            spare_queue: Queue::default(),
             watched: Vec::new(),
             subscriptions: Default::default(),
             outbox: Outbox::default(),

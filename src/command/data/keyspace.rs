@@ -55,7 +55,7 @@ fn flush(args: &mut Args, txn: &mut Txn, out: &mut Reply, databases: std::ops::R
     // Either way the keys are gone before the reply.
     let _ = args.flag("async") || args.flag("sync");
     args.end()?;
-    databases.for_each(|db| txn.flush(db));
+    txn.flush(databases);
     out.ok();
     Ok(())
 }

@@ -158,38 +158,18 @@ pub fn getrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     Ok(())
 }
 
-/// A copy of `old` with `part` written at `offset`, and zeros in any gap before it.
-fn patched(old: &[u8], offset: usize, part: &[u8], txn: &Txn) -> Result<Vec<u8>> {
-    let end = offset.saturating_add(part.len());
-    if end > txn.max_string() {
-        return Err(Error::err("string exceeds maximum allowed size (proto-max-bulk-len)"));
-    }
-    let mut value = vec![0; end.max(old.len())];
-    value[..old.len()].copy_from_slice(old);
-    value[offset..end].copy_from_slice(part);
-    Ok(value)
-}
-
 pub fn append(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, suffix) = (args.bytes()?, args.bytes()?);
-    let old = string::read(txn, key)?.unwrap_or_default();
-    let value = patched(&old, old.len(), suffix, txn)?;
-    string::set(txn, key, &value, Expiry::Keep, Event::Append);
-    out.count(value.len());
-    Ok(())
+    string::write_at(txn, key, None, suffix, Event::Append).map(|len| out.count(len))
 }
 
 pub fn setrange(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, offset, part) = (args.bytes()?, args.integer()?, args.bytes()?);
     let offset = usize::try_from(offset).map_err(|_| Error::err("offset is out of range"))?;
-    let old = string::read(txn, key)?.unwrap_or_default();
-    if part.is_empty() {
-        out.count(old.len());
-    } else {
-        let value = patched(&old, offset, part, txn)?;
-        string::set(txn, key, &value, Expiry::Keep, Event::SetRange);
-        out.count(value.len());
-    }
+    out.count(match part {
+        [] => string::read(txn, key)?.map_or(0, |value| value.len()),
+        _ => string::write_at(txn, key, Some(offset), part, Event::SetRange)?,
+    });
     Ok(())
 }
 

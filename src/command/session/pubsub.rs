@@ -86,9 +86,18 @@ pub fn spublish(call: &mut Call, args: &mut Args) -> Result<Flow> {
 fn send(call: &mut Call, args: &mut Args, topic: Topic) -> Result<Flow> {
     let is_sharded = matches!(topic, Topic::ShardChannel);
     let publication = Publication { is_sharded, channel: args.bytes()?.into(), payload: args.bytes()?.into() };
-    call.out.count(call.node.events.pubsub.publish(&publication));
+    if call.is_nested && call.state.outbox.is_full() && !call.make_final() {
+        return Ok(Flow::Done);
+    }
+    let pubsub = &call.node.events.pubsub;
+    if call.is_nested && call.txn.as_ref().is_some_and(|txn| !txn.is_final()) {
+        call.out.count(pubsub.audience(&publication));
+        call.state.outbox.add_local(publication.clone());
+    } else {
+        call.out.count(pubsub.publish(&publication));
+    }
     match call.node.running() {
-        Ok(running) if call.is_nested => call.state.outbox.add(&running.links, publication),
+        Ok(running) if call.is_nested => call.state.outbox.add_remote(&running.links, publication),
         Ok(running) => running.links.publish(publication),
         Err(_) => {}
     }

@@ -1,6 +1,6 @@
 //! EVAL, SCRIPT and FUNCTION.
 //!
-//! A script runs under the exclusive gate, and its writes are one op, even if it fails halfway.
+//! A script locks the keys that it names, and any other as it comes to it. Its writes are one op, even if it fails halfway.
 
 use std::time::{Duration, Instant};
 
@@ -8,27 +8,24 @@ use crate::command::call::{Call, Flow, Pending};
 use crate::command::{self, Args, Conflict, Spec, flag};
 use crate::error::{Error, Result};
 use crate::logging;
-use crate::node::memory;
+use crate::node::{Node, memory};
 use crate::resp::{Reply, Request};
-use crate::script::{Host, Inputs, Interpreter, Mode, Script, Sha, Stay, not_busy};
+use crate::script::{Activity, Host, Inputs, Interpreter, Local, Mode, Script, Sha, Stay, not_busy};
+use crate::store::Access;
 
 /// How often SCRIPT KILL looks whether the script has ended or become busy.
 const KILL_RETRY: Duration = Duration::from_millis(2);
 
-/// Lends the interpreter out of the call, so that the script's commands can use the rest of it.
-fn with_interpreter(call: &mut Call, work: impl FnOnce(&mut Call, &mut Interpreter) -> Result<()>) -> Result<()> {
-    let interpreter = call.interpreter.take().ok_or_else(|| Error::err("the command cannot reach Lua here"))?;
-    let result = work(call, interpreter);
-    call.interpreter = Some(interpreter);
-    result
+fn with_lua<R>(node: &Node, work: impl FnOnce(&mut Local) -> Result<R>) -> Result<R> {
+    Local::with(&node.scripts, |request| command::lookup(request).is_ok(), work)
 }
 
 pub fn eval(call: &mut Call, args: &mut Args) -> Result<Flow> {
     let source = args.bytes()?;
     let inputs = parse_inputs(args)?;
-    with_interpreter(call, |call, interpreter| {
-        let script = interpreter.load(source, Stay::Passing, call.state.config.lua_memory_limit)?;
-        run(call, interpreter, args.spec(), &script, inputs)
+    with_lua(call.node, |lua| {
+        let script = lua.load(source, Stay::Passing, call.state.config.lua_memory_limit)?;
+        run(call, &mut lua.interpreter, args.spec(), &script, inputs)
     })?;
     Ok(Flow::Done)
 }
@@ -37,9 +34,9 @@ pub fn evalsha(call: &mut Call, args: &mut Args) -> Result<Flow> {
     let missing = || Error::coded("NOSCRIPT No matching script. Please use EVAL.");
     let sha = Sha::parse(args.bytes()?).ok_or_else(missing)?;
     let inputs = parse_inputs(args)?;
-    with_interpreter(call, |call, interpreter| {
-        let script = interpreter.find(sha).ok_or_else(missing)?;
-        run(call, interpreter, args.spec(), &script, inputs)
+    with_lua(call.node, |lua| {
+        let script = lua.find(sha, call.state.config.lua_memory_limit)?.ok_or_else(missing)?;
+        run(call, &mut lua.interpreter, args.spec(), &script, inputs)
     })?;
     Ok(Flow::Done)
 }
@@ -63,11 +60,17 @@ fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, inp
     }
     let (db, limit, start) = (call.state.db, call.state.config.lua_memory_limit, call.out.len());
     let is_read_only = spec.has(flag::READONLY) || script.mode == Mode::NoWrites;
-    let mut out = std::mem::take(call.out);
-    let began = Duration::from_micros(call.node.now_micros());
-    let mut host = Commands { call, began, is_read_only, mode: script.mode, has_written: false };
+    if !call.txn()?.begin_joint(db, inputs.keys.iter(), if is_read_only { Access::Read } else { Access::Write }) {
+        return Ok(());
+    }
+    let (mut out, activity) = (std::mem::take(call.out), lua.activity());
+    let began = Duration::from_micros(call.txn()?.now_micros());
+    let mut host = Commands { call, activity: &activity, began, is_read_only, mode: script.mode, has_written: false };
     let failures = lua.run(script, inputs, limit, &mut host, &mut out);
     (*call.out, call.state.db) = (out, db);
+    if !call.is_nested && !call.txn()?.stands() || call.is_set_back() {
+        return Ok(());
+    }
     for failure in failures.iter().filter(|failure| !failure.is_counted) {
         call.node.stats.count_error(&failure.error);
     }
@@ -80,6 +83,7 @@ fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, inp
 /// Runs the commands of one script.
 struct Commands<'c, 'a, 's> {
     call: &'c mut Call<'a, 's>,
+    activity: &'c Activity,
     began: Duration,
     is_read_only: bool,
     mode: Mode,
@@ -107,7 +111,7 @@ impl Commands<'_, '_, '_> {
                 self.call.state.check_memory(self.call.node, spec)?;
             }
             self.call.node.make_room(request.bytes())?;
-            self.call.node.scripts.begin_writing()?;
+            self.activity.begin_writing()?;
             self.has_written = true;
         }
         Ok(())
@@ -136,10 +140,16 @@ impl Host for Commands<'_, '_, '_> {
         });
         match admitted {
             Ok(spec) => {
+                let start = out.len();
                 let Call { node, stats, state, txn, .. } = self.call;
                 let (txn, clock, script_began) = (txn.as_deref_mut(), &mut Instant::now(), Some(self.began));
-                Call { node, stats, state, out, txn, clock, is_nested: true, interpreter: None, script_began }
+                Call { node, stats, state, out, txn, clock, is_nested: true, script_began }
                     .run(spec, request);
+                if self.call.is_set_back() {
+                    self.activity.abandon();
+                    out.truncate(start);
+                    out.error(&Error::err("the script is run again"));
+                }
             }
             Err(error) => {
                 self.count_error(&error);
@@ -154,26 +164,22 @@ impl Host for Commands<'_, '_, '_> {
 }
 
 pub fn load(call: &mut Call, args: &mut Args) -> Result<Flow> {
-    with_interpreter(call, |call, interpreter| {
-        call.out.bulk(interpreter.load(args.bytes()?, Stay::Kept, call.state.config.lua_memory_limit)?.sha);
-        Ok(())
-    })?;
+    let (source, limit) = (args.bytes()?, call.state.config.lua_memory_limit);
+    call.out.bulk(with_lua(call.node, |lua| lua.load(source, Stay::Kept, limit))?.sha);
     Ok(Flow::Done)
 }
 
 pub fn exists(call: &mut Call, args: &mut Args) -> Result<Flow> {
-    with_interpreter(call, |call, interpreter| {
-        call.out.array(args.len());
-        args.for_each(|sha| call.out.count(Sha::parse(sha).is_some_and(|sha| interpreter.contains(&sha)).into()));
-        Ok(())
-    })?;
+    call.out.array(args.len());
+    args.for_each(|sha| call.out.count(Sha::parse(sha).is_some_and(|sha| call.node.scripts.contains(&sha)).into()));
     Ok(Flow::Done)
 }
 
 pub fn flush(call: &mut Call, args: &mut Args) -> Result<Flow> {
     let _ = args.flag("sync") || args.flag("async");
     args.end().map_err(|_| Error::err("SCRIPT FLUSH only support SYNC|ASYNC option"))?;
-    with_interpreter(call, |_, interpreter| interpreter.flush())?;
+    call.node.scripts.flush();
+    Local::drop_if_flushed();
     call.out.ok();
     Ok(Flow::Done)
 }
@@ -192,7 +198,7 @@ pub fn kill(call: &mut Call, _: &mut Args) -> Result<Flow> {
             }
             tokio::time::sleep(KILL_RETRY).await;
         }
-        scripts.kill()
+        scripts.kill(threshold)
     };
     Ok(Flow::Wait(Pending::work(killed, |(), out| out.ok())))
 }

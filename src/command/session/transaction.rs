@@ -1,4 +1,4 @@
-//! MULTI, EXEC and WATCH. A transaction runs under the exclusive gate, and its writes are one op.
+//! MULTI, EXEC and WATCH. A transaction locks the keys of all its commands first, and its writes are one op.
 
 use std::sync::atomic::Ordering;
 
@@ -14,7 +14,7 @@ pub fn multi(call: &mut Call, _: &mut Args) -> Result<Flow> {
     if call.state.queue.is_some() {
         return Err(Error::err("MULTI calls can not be nested"));
     }
-    call.state.queue = Some(Queue::default());
+    call.state.queue = Some(std::mem::take(&mut call.state.spare_queue));
     call.out.ok();
     Ok(Flow::Done)
 }
@@ -32,6 +32,9 @@ pub fn watch(call: &mut Call, args: &mut Args) -> Result<Flow> {
     for key in args.filter(|key| watches.with(db, key, |clients| clients.contains_key(&client.id)) != Some(true)) {
         let txn = call.txn()?;
         txn.lock(db, [key], Access::Read);
+        if txn.is_set_back() {
+            break;
+        }
         let existed = txn.kind(key).is_some();
         watches.add(db, key, client.id, client.clone());
         call.state.watched.push(Watched { db, key: key.into(), existed });
@@ -53,25 +56,44 @@ fn can_write_much(spec: &Spec) -> bool {
 
 pub fn exec(call: &mut Call, _: &mut Args) -> Result<Flow> {
     let queue = call.state.queue.take().ok_or_else(|| Error::err("EXEC without MULTI"))?;
-    let mut has_expired = false;
-    if let Some(txn) = &mut call.txn {
-        // Locking a key also finishes any state merge in its shard, which may be what breaks the watch.
-        for Watched { db, key, existed } in &call.state.watched {
-            txn.lock(*db, [&key[..]], Access::Read);
-            has_expired |= *existed && txn.kind(key).is_none();
-        }
+    let result = run(call, &queue);
+    if call.txn()?.stands() {
+        call.state.unwatch(call.node);
+        call.state.spare_queue = queue.emptied();
+    } else {
+        call.state.queue = Some(queue);
     }
-    let is_broken = has_expired || call.state.client.is_dirty.load(Ordering::Relaxed);
-    call.state.unwatch(call.node);
+    result
+}
+
+/// Locks the keys, and returns whether a watch is broken unless the attempt is set back.
+fn lock(call: &mut Call, queue: &Queue) -> Option<bool> {
+    let (txn, state) = (call.txn.as_deref_mut()?, &*call.state);
+    let access = if queue.has(flag::WRITE | flag::RUNS_SCRIPT) { Access::Write } else { Access::Read };
+    let watched = state.watched.iter().filter(|watched| watched.db == state.db).map(|watched| &watched.key[..]);
+    txn.begin_joint(state.db, queue.commands().flat_map(|(spec, request)| spec.keys(request)).chain(watched), access);
+    let mut has_expired = false;
+    // Locking a key also finishes any state merge in its shard, which may be what breaks the watch.
+    for Watched { db, key, existed } in &state.watched {
+        if !txn.is_set_back() {
+            txn.lock(*db, [&key[..]], access);
+        }
+        has_expired |= !txn.is_set_back() && *existed && txn.kind(key).is_none();
+    }
+    (!txn.is_set_back()).then(|| has_expired || state.client.is_dirty.load(Ordering::Relaxed))
+}
+
+fn run(call: &mut Call, queue: &Queue) -> Result<Flow> {
     if queue.is_doomed() {
         return Err(Error::coded("EXECABORT Transaction discarded because of previous errors."));
     }
-    if queue.commands().any(|(spec, _)| spec.has(flag::WRITE)) {
+    if queue.has(flag::WRITE) {
         let memory = queue.commands().try_for_each(|(spec, _)| call.state.check_memory(call.node, spec));
         memory
             .and_then(|()| call.node.make_room(queue.bytes()))
             .map_err(|error| Error::coded(format!("EXECABORT Transaction discarded because of: {error}")))?;
     }
+    let Some(is_broken) = lock(call, queue) else { return Ok(Flow::Done) };
     if is_broken {
         call.out.null_array();
         return Ok(Flow::Done);
@@ -80,6 +102,9 @@ pub fn exec(call: &mut Call, _: &mut Args) -> Result<Flow> {
     call.is_nested = true;
     let mut flow = Flow::Done;
     for (spec, request) in queue.commands() {
+        if call.is_set_back() || (spec.is_irrevocable() && !call.make_final()) {
+            break;
+        }
         let (is_full, start) = (call.out.overflowed(), call.out.len());
         if is_full && spec.has(flag::READONLY) {
             call.out.error(&Error::ReplyTooLarge);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::post::{Post, Publication};
 use super::profile::Profile;
 use crate::crdt::{MemberId, Origin, OriginId, Stamp};
-use crate::store::Op;
+use crate::store::{Op, Piece};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Message<'a> {
@@ -85,6 +85,12 @@ pub enum Item<'a> {
     After { origin: OriginId, ahead: u64 },
     /// The stream has reached the end of the log for the first time.
     CaughtUp,
+    /// A piece of an op's annex. Version 1 has nothing from here on.
+    #[serde(borrow)]
+    Piece(Piece<'a>),
+    /// An op whose annex is the pieces before it.
+    #[serde(borrow)]
+    Annexed(Op<'a>),
 }
 
 /// Replaces the link's previous subscription.

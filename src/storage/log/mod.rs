@@ -24,7 +24,7 @@ use super::error::{Result, StorageError};
 use super::folder::Folder;
 use super::segment::{Position, Segment};
 use crate::crdt::Clock;
-use crate::store::{Checkpoint, Store};
+use crate::store::{Checkpoint, Sink, Store};
 
 /// Writes are refused unless this much room is reserved, so that those already under way still fit.
 const HEADROOM: u64 = 256 << 10;
@@ -335,6 +335,16 @@ impl Log {
             tracing::info!("the log takes writes again");
         }
         self.healthy.store(true, Relaxed);
+    }
+}
+
+impl Sink for Log {
+    fn make_room(&self, bytes: usize) -> std::result::Result<(), String> {
+        self.make_room(bytes).map_err(|error| error.to_string())
+    }
+
+    fn write_out(&self) -> std::result::Result<(), String> {
+        self.flush(Flush::Write).map_err(|error| error.to_string())
     }
 }
 

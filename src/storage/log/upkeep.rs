@@ -210,8 +210,9 @@ impl Log {
         let mut upkeep = self.upkeep.lock();
         self.writable()?;
         self.name_head(&mut upkeep)?;
+        let is_staging = self.store.is_staging();
         let is_due = |last: &&Arc<Segment>| {
-            self.end() - last.base >= size || last.checkpoint.members.version() < self.store.version()
+            (self.end() - last.base >= size && !is_staging) || last.checkpoint.members.version() < self.store.version()
         };
         let Some(old) = self.segments.lock().back().filter(is_due).cloned() else {
             return Ok(());

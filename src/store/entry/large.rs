@@ -1,8 +1,13 @@
 //! The large form of a part.
 
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
 use super::key::Key;
 use super::summary::Summary;
 use crate::collections::{Outcome, Table};
+use crate::crdt::{Stamp, Time, packed};
 use crate::tally;
 
 pub struct Large {
@@ -10,6 +15,32 @@ pub struct Large {
     summary: Summary,
     /// Kept only while a state merge is being prepared.
     changes: Option<Changes>,
+    watches: Vec<Weak<Watch>>,
+}
+
+/// The members of one table that have changed, with repeats. They are kept in short lists, so that none is ever copied.
+#[derive(Default)]
+pub struct Watch(Mutex<Vec<Vec<Key>>>);
+
+impl Watch {
+    const LIST: usize = 256;
+
+    fn note(&self, member: &[u8]) {
+        let lists = &mut *self.0.lock();
+        match lists.last_mut().filter(|list| list.len() < Self::LIST) {
+            Some(list) => list.push(member.into()),
+            None => lists.push(vec![member.into()]),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        let lists = self.0.lock();
+        lists.last().map_or(0, |last| (lists.len() - 1) * Self::LIST + last.len())
+    }
+
+    pub fn take(&self) -> impl Iterator<Item = Key> + use<> {
+        std::mem::take(&mut *self.0.lock()).into_iter().flatten()
+    }
 }
 
 /// Members with their new cells, oldest first. An empty cell is gone.
@@ -17,7 +48,7 @@ pub type Changes = Vec<(Key, Key)>;
 
 impl Large {
     pub(super) fn new(table: Table, summary: Summary) -> Box<Self> {
-        Box::new(Self { table, summary, changes: None })
+        Box::new(Self { table, summary, changes: None, watches: Vec::new() })
     }
 
     #[inline]
@@ -27,6 +58,29 @@ impl Large {
 
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    pub fn set_summary(&mut self, summary: Summary) {
+        self.summary = summary;
+    }
+
+    /// Notes the members that change, for as long as the result lives.
+    pub fn add_watch(&mut self) -> Arc<Watch> {
+        let watch = Arc::default();
+        self.watches.retain(|watch| watch.strong_count() > 0);
+        self.watches.push(Arc::downgrade(&watch));
+        watch
+    }
+
+    /// Whether this is the table that the watch was added to.
+    pub fn has_watch(&self, watch: &Arc<Watch>) -> bool {
+        self.watches.iter().any(|held| held.as_ptr() == Arc::as_ptr(watch))
+    }
+
+    /// Gives the sole assigns that have one stamp another time. No watch hears of it.
+    pub fn restamp(&mut self, from: Stamp, to: Time) {
+        self.table.for_each_value(|cell| packed::restamp(cell, from, to));
+        self.summary.include_write(Stamp { time: to, ..from }, None);
     }
 
     /// Starts to keep the changes.
@@ -56,6 +110,9 @@ impl Large {
             self.summary.include(out, old.unwrap_or_default());
             if let Some(changes) = self.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
                 tally::for_transit(|| changes.push((member.into(), out[..].into())));
+            }
+            if !self.watches.is_empty() && outcome != Outcome::Keep {
+                self.watches.retain(|watch| watch.upgrade().inspect(|watch| watch.note(member)).is_some());
             }
             outcome
         });

@@ -35,18 +35,22 @@ impl Summary {
 
     #[inline]
     pub(super) fn include(&mut self, cell: &[u8], included: &[u8]) {
-        packed::for_each_write(cell, included, &mut |Stamp { origin, time: newest }, start| {
-            let (oldest, has_runs) = (start.unwrap_or(newest), start.is_some());
-            match self.0.binary_search_by_key(&origin, |span| span.origin) {
-                Ok(index) => {
-                    let span = &mut self.0[index];
-                    span.oldest = span.oldest.min(oldest);
-                    span.newest = span.newest.max(newest);
-                    span.has_runs |= has_runs;
-                }
-                Err(index) => self.0.insert(index, Span { origin, oldest, newest, has_runs }),
+        packed::for_each_write(cell, included, &mut |last, start| self.include_write(last, start));
+    }
+
+    /// Takes in an assign, or a run with its start.
+    #[inline]
+    pub(super) fn include_write(&mut self, Stamp { origin, time: newest }: Stamp, start: Option<Time>) {
+        let (oldest, has_runs) = (start.unwrap_or(newest), start.is_some());
+        match self.0.binary_search_by_key(&origin, |span| span.origin) {
+            Ok(index) => {
+                let span = &mut self.0[index];
+                span.oldest = span.oldest.min(oldest);
+                span.newest = span.newest.max(newest);
+                span.has_runs |= has_runs;
             }
-        });
+            Err(index) => self.0.insert(index, Span { origin, oldest, newest, has_runs }),
+        }
     }
 
     /// Whether a node with this clock has seen none of the writes.

@@ -31,6 +31,18 @@ pub struct Sweep<'a> {
     pub runs: &'a [u8],
 }
 
+/// Hears what a sweep does.
+pub trait Sweeping {
+    /// It has made a marker, which goes no further than `seen`. The member is given if it is one of a few among many.
+    fn marked(&mut self, seen: Stamp, member: Option<&[u8]>);
+
+    /// It is about to change one cell of a part that stays.
+    fn changes(&mut self, member: &[u8], cell: &[u8]);
+
+    /// It has put another part in the place of this one.
+    fn replaced(&mut self, part: Part);
+}
+
 /// An element that other origins have incremented.
 #[derive(Serialize, Deserialize)]
 struct Counted<'a> {
@@ -57,6 +69,10 @@ impl SeenRun {
         let start = last.checked_sub(self.length)?;
         Some((newest.origin, Progress { start: Time(start), last: Time(last), total: self.total }))
     }
+}
+
+fn is_mostly_markers(PartRef { kind, view, .. }: PartRef) -> bool {
+    !kind.is_declared() && view.len() < view.total() / MOSTLY_MARKERS
 }
 
 impl<'a> Sweep<'a> {
@@ -95,26 +111,40 @@ impl<'a> Sweep<'a> {
         })
     }
 
-    /// Calls `marked` for each run that it cuts whole, with that run's origin and its time in `seen`. It also gets the
-    /// member, if that is one of a few among many markers.
-    pub fn apply(
-        &self,
-        part: &mut Part,
-        origin: OriginId,
-        schema: &Schema,
-        mut marked: impl FnMut(Stamp, Option<&[u8]>),
-    ) {
+    /// Visits the elements that it lists, each with the runs that it cuts. Their origins are positions in `seen`.
+    pub fn for_each_counted(&self, mut visit: impl FnMut(&[u8], &[(usize, Progress)])) {
+        for Counted { member, runs } in self.counted().map_while(Result::ok) {
+            let resolve = |run: &SeenRun| Some((run.origin, run.resolve(&self.seen)?.1));
+            visit(member, &runs.iter().filter_map(resolve).collect::<SmallVec<[_; 4]>>());
+        }
+    }
+
+    fn sorted_seen(&self) -> Cow<'_, [Stamp]> {
         let mut seen = Cow::from(&self.seen[..]);
         if !seen.is_sorted_by_key(|stamp| stamp.origin) {
             seen.to_mut().sort_unstable_by_key(|stamp| stamp.origin);
         }
-        let PartRef { kind, view, .. } = part.borrowed();
-        if part.summary().is_swept_by(origin, &seen) {
-            *part = Part::new(kind);
-            return;
+        seen
+    }
+
+    /// How many elements it must go through to be applied.
+    pub fn effort(&self, part: PartRef, origin: OriginId) -> usize {
+        match () {
+            () if part.summary().is_swept_by(origin, &self.sorted_seen()) => 0,
+            () if is_mostly_markers(part) => part.view.len(),
+            () => part.view.total(),
         }
-        if !kind.is_declared() && view.len() < view.total() / MOSTLY_MARKERS {
-            return self.apply_in_place(part, origin, &seen, schema, marked);
+    }
+
+    pub fn apply(&self, part: &mut Part, origin: OriginId, schema: &Schema, hearer: &mut impl Sweeping) {
+        let (seen, PartRef { kind, view, .. }) = (self.sorted_seen(), part.borrowed());
+        let may_leave_ghosts = kind.carries_life()
+            && view.listed().any(|record| !Cell::skim(record.value).open_assigns(origin).is_empty());
+        if !may_leave_ghosts && part.summary().is_swept_by(origin, &seen) {
+            return hearer.replaced(std::mem::replace(part, Part::new(kind)));
+        }
+        if may_leave_ghosts || is_mostly_markers(part.borrowed()) {
+            return self.apply_in_place(part, origin, &seen, schema, hearer);
         }
         let swept = |bytes, cell: &mut _| {
             Cell::fill(cell, bytes);
@@ -128,7 +158,7 @@ impl<'a> Sweep<'a> {
             swept(bytes, &mut cell);
             for run in &runs {
                 if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
-                    marked(self.seen[run.origin], None);
+                    hearer.marked(self.seen[run.origin], None);
                 }
             }
             rest.push(member, &cell);
@@ -145,7 +175,7 @@ impl<'a> Sweep<'a> {
         }
         // No node lists a member twice. A sweep that does changes nothing.
         if let Some(rest) = rest.finish() {
-            *part = rest;
+            hearer.replaced(std::mem::replace(part, rest));
         }
     }
 
@@ -156,7 +186,7 @@ impl<'a> Sweep<'a> {
         origin: OriginId,
         seen: &[Stamp],
         schema: &Schema,
-        mut marked: impl FnMut(Stamp, Option<&[u8]>),
+        hearer: &mut impl Sweeping,
     ) {
         let PartRef { kind, view, .. } = part.borrowed();
         let mut runs: AHashMap<_, _> =
@@ -165,11 +195,16 @@ impl<'a> Sweep<'a> {
         for member in view.listed().map(|record| record.member.to_vec()).collect::<Vec<_>>() {
             part.update(&member, schema, &mut scratch, |old, out| {
                 let mut cell = Cell::decode(old.unwrap_or_default());
+                hearer.changes(&member, old.unwrap_or_default());
+                let open = if kind.carries_life() { cell.open_assigns(origin) } else { SmallVec::new() };
                 cell.sweep(origin, |stamp| covers(seen, stamp));
                 for run in runs.remove(&member[..]).unwrap_or_default() {
                     if run.resolve(&self.seen).is_some_and(|(origin, progress)| cell.cut(origin, progress)) {
-                        marked(self.seen[run.origin], Some(&member));
+                        hearer.marked(self.seen[run.origin], Some(&member));
                     }
+                }
+                for assign in open.into_iter().filter(|&assign| cell.keep_ghost(assign, schema.origins())) {
+                    hearer.marked(assign.stamp, Some(&member));
                 }
                 store_cell(kind, &cell, out)
             });

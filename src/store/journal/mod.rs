@@ -2,23 +2,27 @@
 //!
 //! One short lock covers all of these, so the records made so far always add up to exactly the clock.
 
+mod annex;
 mod checkpoint;
 mod marker;
 mod op;
+mod rewrite;
 mod times;
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+pub use annex::{Annex, MAX_SENT as MAX_SENT_ANNEX, Piece, Sink};
 pub use checkpoint::Checkpoint;
-pub use marker::{Marker, Runs, Site};
-pub use op::{Op, Wanted, Write};
-pub use times::Turn;
+pub use marker::{Marked, Marker, MemberList, Runs, Site};
+pub use op::{Op, Splice, Wanted, Write};
+pub use rewrite::{Action, Edit, Rewrite, Scope};
 
+use self::annex::{PIECE_BYTES, Staged};
 use self::times::Times;
 use crate::codec::{self, Malformed};
 use crate::crdt::members::{Motion, VERSION};
@@ -36,6 +40,11 @@ pub enum Record<'a> {
     Origin(OriginId, Origin),
     /// A peer's snapshot, kept as numbered file, was merged here. It had this clock.
     Merge { file: u64, clock: Clock },
+    /// A piece of the annex of an op of this origin. Version 1 has nothing from here on.
+    Piece(OriginId, #[serde(borrow)] Piece<'a>),
+    /// An op whose annex is the pieces before it.
+    #[serde(borrow)]
+    Annexed(Op<'a>),
 }
 
 /// Who this node writes as.
@@ -52,6 +61,7 @@ pub struct Applied<'a> {
     pub first: Time,
     pub last: Time,
     pub body: &'a [u8],
+    pub annex: Option<Annex<'a>>,
 }
 
 /// What an op does beyond its keys. It takes effect when the op is logged.
@@ -77,6 +87,13 @@ pub struct Journal {
     /// The version that the mesh writes, to be read without the lock.
     version: AtomicU32,
     version_known: AtomicU32,
+    sink: OnceLock<Weak<dyn Sink>>,
+}
+
+/// The journal, locked so that an op can be logged.
+pub struct OpenJournal<'j> {
+    journal: &'j Journal,
+    state: MutexGuard<'j, State>,
 }
 
 #[derive(Default)]
@@ -98,6 +115,7 @@ struct State {
     changes: u64,
     /// This node's last op, and each origin that has moved on since, with repeats. That op comes after all the others.
     recent: Vec<OriginId>,
+    staged: Option<Staged>,
 }
 
 impl State {
@@ -128,6 +146,24 @@ impl Book {
         }
     }
 
+    /// Logs the next piece of an annex, and returns how many of its bytes are left.
+    fn log_piece(&self, state: &mut State, origin: OriginId, annex: Annex) -> usize {
+        let staged = state.staged.take().filter(|staged| staged.is_of(annex));
+        let offset = staged.map_or(0, |staged| staged.len);
+        let len = annex.bytes.len().min(offset + PIECE_BYTES);
+        self.log(state, &Record::Piece(origin, Piece { offset, bytes: &annex.bytes[offset..len] }));
+        state.staged = Some(Staged { owner: Arc::downgrade(annex.owner), origin, len });
+        annex.bytes.len() - len
+    }
+
+    /// The annex that the log has the beginning of, unless its op will never come.
+    fn staged<'a>(&self, state: &'a mut State) -> Option<&'a Staged> {
+        if let Some(Staged { origin, .. }) = state.staged.take_if(|staged| staged.owner.strong_count() == 0) {
+            self.log(state, &Record::Piece(origin, Piece::WITHDRAWAL));
+        }
+        state.staged.as_ref()
+    }
+
     fn drain(&self, state: &mut State, buffer: &mut Vec<u8>) {
         if buffer.is_empty() {
             std::mem::swap(buffer, &mut state.records);
@@ -147,6 +183,7 @@ impl Default for Journal {
             writer: OnceLock::new(),
             version: AtomicU32::new(1),
             version_known: AtomicU32::new(VERSION),
+            sink: OnceLock::new(),
         }
     }
 }
@@ -187,25 +224,44 @@ impl Journal {
         self.version_known.store(version, Ordering::Relaxed);
     }
 
-    /// Logs an op, and advances the clock over it. Its shards must still be locked.
     #[inline]
-    pub fn record(&self, Applied { origin, first, last, body }: Applied, aftermath: &mut Aftermath) {
-        let state = &mut *self.book.state.lock();
-        let op = Op { origin, gap: first.0 - state.clock.get(origin).0, span: last.0 - first.0, body };
-        self.book.log(state, &Record::Op(op));
-        state.clock.advance(Stamp { origin, time: last });
-        state.changes += op.span + 1;
-        if !aftermath.markers.is_empty() {
-            state.markers.append(&mut aftermath.markers);
+    pub fn open(&self) -> OpenJournal<'_> {
+        OpenJournal { journal: self, state: self.book.state.lock() }
+    }
+
+    /// Only the first call counts.
+    pub fn set_sink(&self, sink: Weak<dyn Sink>) {
+        self.sink.get_or_init(|| sink);
+    }
+
+    /// Logs an annex ahead of its op, and writes each piece out. Returns false if another's is being logged.
+    pub fn stage(&self, origin: OriginId, annex: Annex) -> Result<bool, String> {
+        let sink = self.sink.get().and_then(Weak::upgrade);
+        let mut has_room = false;
+        loop {
+            let mut state = self.book.state.lock();
+            let left = match self.book.staged(&mut state) {
+                Some(staged) if !staged.is_of(annex) => return Ok(false),
+                staged => annex.bytes.len() - staged.map_or(0, |staged| staged.len),
+            };
+            // The op takes its last piece along.
+            if left <= PIECE_BYTES {
+                return Ok(true);
+            }
+            if has_room {
+                self.book.log_piece(&mut state, origin, annex);
+            }
+            drop(state);
+            if let Some(sink) = &sink {
+                if has_room { sink.write_out() } else { sink.make_room(left) }?;
+            }
+            has_room = true;
         }
-        if self.writer.get().is_some_and(|me| me.id == origin) {
-            state.recent.clear();
-        }
-        state.note_recent(origin);
-        if !aftermath.motions.is_empty() {
-            state.members.apply(aftermath.motions.drain(..));
-            self.version.store(state.members.version(), Ordering::Release);
-        }
+    }
+
+    /// Whether the log has the beginning of an annex, which a new segment would have to repeat.
+    pub fn is_staging(&self) -> bool {
+        self.book.staged(&mut self.book.state.lock()).is_some()
     }
 
     /// Logs a state merge, and moves the clock and the members on by the snapshot's. Before anyone can see that,
@@ -259,6 +315,7 @@ impl Journal {
     pub fn drain_and_checkpoint(&self, origins: &Origins, buffer: &mut Vec<u8>) -> Checkpoint {
         let state = &mut *self.book.state.lock();
         self.book.drain(state, buffer);
+        state.staged = None;
         state.checkpoint(origins)
     }
 
@@ -291,5 +348,41 @@ impl Journal {
     /// How many runs those stand for.
     pub fn count_markers(&self) -> usize {
         self.book.state.lock().markers.iter().map(|marker| marker.runs.count).sum()
+    }
+}
+
+impl OpenJournal<'_> {
+    #[inline]
+    pub fn time_of(&self, origin: OriginId) -> Time {
+        self.state.clock.get(origin)
+    }
+
+    /// Logs an op, and advances the clock over it. Its shards must still be locked.
+    #[inline]
+    pub fn record(mut self, Applied { origin, first, last, body, annex }: Applied, aftermath: &mut Aftermath) {
+        let (journal, state) = (self.journal, &mut *self.state);
+        let op = Op { origin, gap: first.0 - state.clock.get(origin).0, span: last.0 - first.0, body };
+        match annex {
+            None => journal.book.log(state, &Record::Op(op)),
+            Some(annex) => {
+                while state.logging && journal.book.log_piece(state, origin, annex) > 0 {}
+                journal.book.log(state, &Record::Annexed(op));
+                state.staged = None;
+            }
+        }
+        state.clock.advance(Stamp { origin, time: last });
+        state.changes += op.span + 1;
+        if !aftermath.markers.is_empty() {
+            state.markers.append(&mut aftermath.markers);
+        }
+        if journal.writer.get().is_some_and(|me| me.id == origin) {
+            journal.times.set_written(last);
+            state.recent.clear();
+        }
+        state.note_recent(origin);
+        if !aftermath.motions.is_empty() {
+            state.members.apply(aftermath.motions.drain(..));
+            journal.version.store(state.members.version(), Ordering::Release);
+        }
     }
 }

@@ -3,8 +3,11 @@
 //! The body is a sequence of [`Write`]s. Each but `Key` takes the next time after the op's first, so that writes to
 //! one element within an op are ordered like any others.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
+use super::rewrite::Rewrite;
 use crate::codec::{self, Malformed};
 use crate::crdt::members::{Join, Motion};
 use crate::crdt::{Change, Clock, MemberId, OriginId, Origins, Stamp, Time};
@@ -109,6 +112,36 @@ pub enum Write<'a> {
         version: u32,
         is_twin: bool,
     },
+    Rewrite {
+        kind: KindNumber,
+        rewrite: Rewrite,
+    },
+    /// An assign to a kind's only element, given as its difference from an open one of the same origin.
+    Patch {
+        kind: KindNumber,
+        /// How long before this write that one was.
+        age: u64,
+        #[serde(borrow)]
+        splice: Splice<'a>,
+    },
+}
+
+/// Bytes that are written over a payload, or past its end with zeros in any gap.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Splice<'a> {
+    /// Where they begin, counted from the payload's end.
+    pub from_end: i64,
+    #[serde(with = "serde_bytes")]
+    pub bytes: &'a [u8],
+}
+
+impl Splice<'_> {
+    /// Where it goes in a payload of this length, unless that is before its start.
+    #[inline]
+    pub fn span(self, len: usize) -> Option<Range<usize>> {
+        let start = len.checked_add_signed(self.from_end.try_into().ok()?)?;
+        Some(start..start.checked_add(self.bytes.len())?)
+    }
 }
 
 impl Write<'_> {
@@ -121,7 +154,7 @@ impl Write<'_> {
             Self::Enter { id, rank, version, is_twin: true } => Motion::JoinAsTwin(join(id, rank, version)),
             Self::Forget(id) => Motion::Forget(id),
             Self::MoveOn(version) => Motion::MoveOn(version),
-            Self::Key { .. } | Self::Element { .. } | Self::Sweep { .. } | Self::Flush { .. } => return None,
+            _ => return None,
         })
     }
 }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering;
 
 use dashmap::{RwLockReadGuard, RwLockWriteGuard};
 
+use super::patience;
 use super::place::ShardId;
 use super::{Gate, Keyspace, Side, Slots};
 use crate::store::entry::Schema;
@@ -30,7 +31,7 @@ pub struct Shard<'s> {
 impl Keyspace {
     /// Passes the gate and locks a shard, for as long as `visit` runs.
     pub fn visit<R>(&self, id: ShardId, access: Access, visit: impl FnOnce(&mut Shard) -> R) -> R {
-        let _gate = self.pass(Gate::Shared);
+        let _gate = self.gate.pass(Gate::Shared);
         visit(&mut self.lock_shard(id, access))
     }
 
@@ -55,10 +56,35 @@ impl Keyspace {
         let (lock, side) = self.shard(id);
         let guard = match access {
             _ if side.has_duties.load(Ordering::Acquire) => return None,
+            Access::Read if side.writers.load(Ordering::Relaxed) > 0 => return None,
             Access::Read => Guard::Read(lock.try_read()?),
             Access::Write => Guard::Write(lock.try_write()?),
         };
         Some(Shard { id, side, keyspace: self, guard })
+    }
+
+    /// As [`Self::lock_shard`], unless another holds it for longer than usual.
+    #[cold]
+    pub(super) fn lock_shard_soon(&self, id: ShardId, access: Access) -> Option<Shard<'_>> {
+        let (lock, side) = self.shard(id);
+        let guard = if access == Access::Read && !side.has_changes.load(Ordering::Acquire) {
+            let after_writers = || (side.writers.load(Ordering::Relaxed) == 0).then(|| lock.try_read())?;
+            let wait = || patience::poll(after_writers).or_else(|| lock.try_read());
+            Guard::Read(after_writers().or_else(|| side.patience.unless_hopeless(wait)).or_else(|| lock.try_read())?)
+        } else {
+            let wait = || {
+                side.writers.fetch_add(1, Ordering::Relaxed);
+                let guard = patience::poll(|| lock.try_write());
+                side.writers.fetch_sub(1, Ordering::Relaxed);
+                guard
+            };
+            Guard::Write(lock.try_write().or_else(|| side.patience.unless_hopeless(wait))?)
+        };
+        let mut shard = Shard { id, side, keyspace: self, guard };
+        if shard.allows(Access::Write) && side.has_duties.load(Ordering::Acquire) {
+            shard.do_duties();
+        }
+        Some(shard)
     }
 }
 

@@ -1,31 +1,32 @@
 //! The databases, their shards and the locks on them.
 //!
 //! A database is one DashMap, made at first use. An op locks several shards at once, which DashMap's own methods cannot
-//! do, so the shard locks are taken here. Whoever holds one has passed the *gate*, which is shared by ordinary commands
-//! and exclusive for those that need the whole store to stand still.
+//! do, so the shard locks are taken here. Whoever holds one has passed the [`gate`].
 
 mod agenda;
 mod duty;
+mod gate;
 mod lock;
 mod locked;
+mod patience;
 mod place;
 mod shard;
 mod walk;
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use ahash::RandomState;
 use crossbeam_utils::CachePadded;
 use dashmap::{DashMap, SharedValue};
 use hashbrown::raw::RawTable;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::Mutex;
 
 pub use agenda::{Agenda, Due, Listing, Round};
+pub use gate::{Gate, GateGuard, Gateway};
 pub use lock::{Access, Shard};
-pub use locked::Locked;
+pub use locked::{Locked, Waiting};
 pub use place::{Place, ShardId};
 pub use shard::{Modified, Presence};
 pub use walk::{Census, Walk};
@@ -44,24 +45,14 @@ pub struct Layout {
     pub shards: usize,
     /// Keys the hashing of users' keys. Only a simulation, which must replay exactly, gives one.
     pub seed: Option<u64>,
+    /// The most elements that a command goes through while it holds its locks. Only a simulation lowers it.
+    pub short_work: usize,
 }
 
 impl Default for Layout {
     fn default() -> Self {
-        Self { shards: 256, seed: None }
+        Self { shards: 256, seed: None, short_work: 4096 }
     }
-}
-
-/// How the gate is passed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gate {
-    Shared,
-    Exclusive,
-}
-
-pub enum GateGuard<'s> {
-    Shared { _guard: RwLockReadGuard<'s, ()> },
-    Exclusive { _guard: RwLockWriteGuard<'s, ()> },
 }
 
 /// One shard's share of work on the whole store. See [`duty`].
@@ -80,10 +71,13 @@ struct Side {
     has_duties: AtomicBool,
     /// Whether one of the duties changes keys.
     has_changes: AtomicBool,
+    /// How many wait to write. Readers let them go first.
+    writers: AtomicU32,
     /// Keys that have data, expired or not.
     keys: AtomicUsize,
     /// Those of them that have an expiry.
     expiring: AtomicUsize,
+    patience: patience::Patience,
     agenda: Mutex<Agenda>,
     duties: Mutex<VecDeque<Box<dyn Duty>>>,
 }
@@ -94,7 +88,8 @@ struct Database {
 }
 
 pub struct Keyspace {
-    gate: CachePadded<RwLock<()>>,
+    gate: CachePadded<Gateway>,
+    short_work: usize,
     hasher: RandomState,
     shards: usize,
     databases: [OnceLock<Database>; DATABASES as usize],
@@ -108,6 +103,7 @@ impl Keyspace {
     pub fn new(layout: Layout, schema: Schema) -> Self {
         Self {
             gate: CachePadded::default(),
+            short_work: layout.short_work,
             hasher: layout.seed.map_or_else(RandomState::new, |seed| RandomState::with_seeds(seed, 1, 2, 3)),
             shards: layout.shards,
             databases: Default::default(),
@@ -134,20 +130,14 @@ impl Keyspace {
     }
 
     #[inline]
-    pub fn pass(&self, gate: Gate) -> GateGuard<'_> {
-        match gate {
-            Gate::Shared => GateGuard::Shared { _guard: self.gate.read() },
-            Gate::Exclusive => GateGuard::Exclusive { _guard: self.gate.write() },
-        }
+    pub fn gate(&self) -> &Gateway {
+        &self.gate
     }
 
-    /// As [`Self::pass`], unless the gate stays shut for `patience`.
+    /// The most elements that a command goes through while it holds its locks, if it can help it.
     #[inline]
-    pub fn try_pass(&self, gate: Gate, patience: Duration) -> Option<GateGuard<'_>> {
-        Some(match gate {
-            Gate::Shared => GateGuard::Shared { _guard: self.gate.try_read_for(patience)? },
-            Gate::Exclusive => GateGuard::Exclusive { _guard: self.gate.try_write_for(patience)? },
-        })
+    pub fn short_work(&self) -> usize {
+        self.short_work
     }
 
     #[inline]

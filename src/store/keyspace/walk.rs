@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering;
 
 use super::Keyspace;
-use super::lock::Access;
+use super::lock::{Access, Shard};
+use super::locked::Locked;
 use super::place::ShardId;
 use crate::store::entry::{Key, Kind};
 
@@ -24,23 +25,32 @@ pub struct Census {
 /// One database at one time.
 pub struct Walk<'s> {
     keyspace: &'s Keyspace,
+    /// The shards that its transaction holds already.
+    locked: &'s Locked<'s>,
     db: u8,
     now_ms: u64,
 }
 
 impl<'s> Walk<'s> {
     /// The gate must be held for as long as it lasts.
-    pub(in crate::store) fn new(keyspace: &'s Keyspace, db: u8, now_ms: u64) -> Self {
-        Self { keyspace, db, now_ms }
+    pub(in crate::store) fn new(keyspace: &'s Keyspace, locked: &'s Locked<'s>, db: u8, now_ms: u64) -> Self {
+        Self { keyspace, locked, db, now_ms }
+    }
+
+    fn read<R>(&self, id: ShardId, look: impl FnOnce(&Shard) -> R) -> R {
+        match self.locked.find(id) {
+            Some(shard) => look(shard),
+            None => look(&self.keyspace.lock_shard(id, Access::Read)),
+        }
     }
 
     /// Visits the keys of a shard that users can see.
     fn walk(&self, id: ShardId, mut visit: impl FnMut(&Key, Kind)) {
-        for (key, entry) in self.keyspace.lock_shard(id, Access::Read).entries() {
+        self.read(id, |shard| for (key, entry) in shard.entries() {
             if let Some(kind) = entry.status(self.keyspace.schema()).shown(self.now_ms) {
                 visit(key, kind.family());
             }
-        }
+        });
     }
 
     /// Visits every key.
@@ -53,7 +63,7 @@ impl<'s> Walk<'s> {
         let keyspace = self.keyspace;
         let mut left = count.max(1) as u64;
         for id in keyspace.shards_of(self.db).skip((cursor / SLICES).min(u16::MAX.into()) as usize) {
-            let size = self.keyspace.lock_shard(id, Access::Read).entries().len() as u64;
+            let size = self.read(id, |shard| shard.entries().len()) as u64;
             if left == 0 && size > 0 {
                 return cursor;
             }
@@ -96,18 +106,18 @@ impl<'s> Walk<'s> {
     pub fn census(&self) -> Census {
         let mut census = Census::default();
         for id in self.keyspace.shards_of(self.db).filter(|_| self.keyspace.is_used(self.db)) {
-            let (_shard, side) = (self.keyspace.lock_shard(id, Access::Read), self.keyspace.side(id));
+            let side = self.keyspace.side(id);
+ self.read(id, |_| {
             let expired = side.agenda.lock().count_expired(self.now_ms);
             census.keys += side.keys.load(Ordering::Relaxed) - expired;
             census.expiring += side.expiring.load(Ordering::Relaxed) - expired;
-            census.expired += expired;
+            census.expired += expired; });
         }
         census
     }
 
     /// How many keys a shard has, once the merges that have begun are done in it.
     fn count_keys(&self, id: ShardId) -> usize {
-        let _shard = self.keyspace.lock_shard(id, Access::Read);
-        self.keyspace.keys_in(id)
+        self.read(id, |_| self.keyspace.keys_in(id))
     }
 }

@@ -44,7 +44,7 @@ enum Plan {
 pub fn merge(replica: &Replica, losses: &Arc<Losses>, mut image: Image, file: u64) {
     premerge::prepare(replica, losses, &mut image);
     let (keyspace, Image { clock, seen, members, mut shards, markers }) = (replica.keyspace(), image);
-    let _gate = keyspace.pass(Gate::Exclusive);
+    let _gate = keyspace.gate().pass(Gate::Exclusive);
     replica.journal().record_merge(Merged { file, clock: &clock, members: &members, markers }, |mine| {
         let moment = Arc::new(Moment { mine, theirs: clock.clone(), seen, losses: losses.clone() });
         for id in keyspace.used_shards() {

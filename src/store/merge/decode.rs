@@ -11,7 +11,7 @@ use crate::codec::{self, Malformed};
 use crate::collections::{Checklist, View};
 use crate::crdt::{Cell, Clock, OriginId, Stamp, Time};
 use crate::store::entry::{Entry, Key, Kind, Large, Part, PartBuilder, PartRef};
-use crate::store::journal::{Checkpoint, Marker};
+use crate::store::journal::{Checkpoint, Marked, Marker};
 use crate::store::keyspace::{Access, DATABASES, Place};
 use crate::store::snapshot::Item;
 use crate::store::txn::Replica;
@@ -127,7 +127,7 @@ impl<'s> ImageBuilder<'s> {
                 part.held = Held::Nothing;
             }
         }
-        self.image.markers.extend(cell.markers().map(|last| Marker::new(part.db, &part.key, kind, Some(member), last)));
+        self.image.markers.extend(cell.markers().map(|last| Marker::new(part.db, &part.key, kind, Marked::One(member.into()), last)));
         part.elements.push(member, &cell);
         Ok(())
     }

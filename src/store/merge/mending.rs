@@ -14,7 +14,7 @@ use crate::store::entry::{Key, Kind};
 use crate::store::event::Event;
 use crate::store::journal::{Op, Write};
 use crate::store::keyspace::Gate;
-use crate::store::txn::{Replica, Txn};
+use crate::store::txn::{Offer, Replica, Txn};
 
 /// The runs that one element has lost.
 pub(super) struct Loss {
@@ -68,7 +68,7 @@ impl Losses {
             codec::encode(&Write::Element { kind: kind.number(), member: &member, change }, &mut body);
         }
         let op = Op { origin: scribe, gap: 1, span: count - 1, body: &body };
-        let applied = Txn::begin(replica, Time::ZERO, Gate::Shared).receive(&op, previous, &replica.own_numbering());
+        let applied = Txn::begin(replica, Time::ZERO, Gate::Shared).receive(Offer { op, previous, numbering: &replica.own_numbering(), annex: None });
         debug_assert!(applied.is_ok());
     }
 }

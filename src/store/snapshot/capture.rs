@@ -90,7 +90,7 @@ impl<'s> Capture<'s> {
     /// Fixes the moment. The gate is shut only to note it in each shard.
     pub(in crate::store) fn new(replica: &'s Replica) -> Self {
         let keyspace = replica.keyspace();
-        let _gate = keyspace.pass(Gate::Exclusive);
+        let _gate = keyspace.gate().pass(Gate::Exclusive);
         let checkpoint = replica.journal().checkpoint(replica.origins());
         let (captured, shards) = (Arc::<Captured>::default(), keyspace.used_shards());
         shards.iter().for_each(|&id| keyspace.assign_duty(id, Box::new(SetAside(captured.clone()))));

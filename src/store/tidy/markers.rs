@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use crate::collections::{Frozen, Outcome, Record, View};
 use crate::crdt::{Cell, Clock, OriginId, Stamp, packed};
 use crate::store::entry::{Key, Kind, covers, store_cell};
-use crate::store::journal::{Journal, Marker, Runs, Site};
+use crate::store::journal::{Journal, Marked, Marker, Runs, Site};
 use crate::store::keyspace::{Access, Keyspace, Place};
 use crate::store::txn::{Element, Replica};
 
@@ -101,7 +101,7 @@ impl Markers {
             let mut sites = epoch.sites.into_iter().peekable();
             while let Some((site, runs)) = sites.next() {
                 let is_beside = |(next, _): &(Site, Runs)| {
-                    (next.db, &next.key, next.kind, &next.member) == (site.db, &site.key, site.kind, &site.member)
+                    (next.db, &next.key, next.kind, &next.members) == (site.db, &site.key, site.kind, &site.members)
                 };
                 let mut markers = SmallVec::<[Stamp; 2]>::from_slice(&[Stamp { origin: site.origin, time: runs.last }]);
                 while let Some((next, runs)) = sites.next_if(is_beside) {
@@ -110,9 +110,10 @@ impl Markers {
                 let (place, kind) = (keyspace.place(site.db, &site.key), keyspace.schema().kind(site.kind));
                 let mut collect =
                     |member: &[u8]| drop_markers(keyspace, Element { place, kind, member }, &markers, &mut scratch);
-                match &site.member {
-                    Some(member) => collect(member),
-                    None => for_each_counted(keyspace, place, kind, collect),
+                match &site.members {
+                    Marked::One(member) => collect(member),
+                    Marked::Listed(list) => list.members().for_each(collect),
+                    Marked::All => for_each_counted(keyspace, place, kind, collect),
                 }
             }
         }
@@ -169,7 +170,7 @@ fn drop_markers(keyspace: &Keyspace, element: Element, markers: &[Stamp], scratc
 
 /// Visits, with no lock held, the members of a part that have runs now, hidden ones too.
 fn for_each_counted(keyspace: &Keyspace, place: Place, kind: Kind, mut visit: impl FnMut(&[u8])) {
-    let has_runs = |record: &Record| packed::without_runs(record.value).len() < record.value.len();
+    let has_runs = |record: &Record| packed::has_runs(record.value);
     let (mut frozen, mut few) = (Frozen::default(), Vec::new());
     keyspace.visit(place.shard, Access::Read, |shard| match shard.get(place).and_then(|entry| entry.view(kind)) {
         Some(View::Table(table)) => frozen = table.freeze(),

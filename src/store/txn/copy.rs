@@ -1,15 +1,20 @@
 //! RENAME, COPY and MOVE: the target is erased, and assigned the values that this node sees in the source.
 
+use std::any::Any;
+use std::sync::Arc;
+
 use super::Txn;
-use super::apply::Element;
-use super::draft::Intent;
+use super::bulk::Sources;
+use super::op::{Element, Intent};
 use super::lifetime::Found;
 use crate::collections::Record;
 use crate::crdt::Cell;
 use crate::crdt::carried::Carried;
 use crate::crdt::life::Role;
 use crate::store::event::Event;
-use crate::store::keyspace::Access;
+use crate::store::keyspace::Place;
+use crate::store::entry::Kind;
+use crate::store::errand::{Prepared, Recipe, Source};
 
 /// Where a key is copied to, and how that is announced.
 #[derive(Clone, Copy)]
@@ -21,40 +26,65 @@ pub struct Transfer<'k> {
     pub leaving: Option<Event>,
 }
 
-impl Txn<'_> {
-    /// Whether a key exists in any database. It needs the exclusive gate, and unlocks the command's other keys.
-    pub fn exists_in(&mut self, db: u8, key: &[u8]) -> bool {
-        let place = self.keyspace().place(db, key);
-        self.lock_shards([place.shard], Access::Read);
-        self.shown(place).is_some()
+/// Makes the elements of a key's copy.
+#[derive(PartialEq)]
+struct Copying(Kind);
+
+impl Recipe for Copying {
+    fn is_same(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
     }
 
-    /// Replaces the target with a copy of `source` and its expiry, and returns whether the source exists. Another
-    /// database needs the exclusive gate.
-    pub fn copy(&mut self, source: &[u8], Transfer { db, target, event, leaving }: Transfer) -> bool {
-        let (from, to) = (self.place(source), self.keyspace().place(db, target));
-        if self.is_exclusive() {
-            self.lock_shards([from.shard, to.shard], Access::Write);
+    fn make<'a>(&self, sources: &[Source<'a>], assign: &mut dyn FnMut(&'a [u8], &[u8])) {
+        let Self(kind) = self;
+        for source in sources {
+            let copy = |record: Record<'a>| {
+                if let Some(payload) = kind.copy(&Cell::decode(record.value), Carried::default(), source.origins()) {
+                    assign(record.member, &payload);
+                }
+            };
+            if kind.is_declared() { source.all().for_each(copy) } else { source.listed().for_each(copy) }
         }
+    }
+}
+
+impl Txn<'_> {
+    /// Whether a key exists in any database. It says so too if the attempt is set back.
+    pub fn exists_in(&mut self, db: u8, key: &[u8]) -> bool {
+        self.reach(db, key).is_none_or(|place| self.shown(place).is_some())
+    }
+
+    /// Replaces the target with a copy of `source` and its expiry, and returns whether the source exists.
+    pub fn copy(&mut self, source: &[u8], Transfer { db, target, event, leaving }: Transfer) -> bool {
+        let (from, Some(to)) = (self.place(source), self.reach(db, target)) else { return false };
         let Some(shown) = self.shown(from) else { return false };
         let (kind, deadline) = (shown.kind, self.deadline(source));
-        let life = Carried { deadline, lifetime: self.new_lifetime() };
-        let copy = |record: Record| {
-            Some((record.member.to_vec(), kind.copy(&Cell::decode(record.value), life, self.origins())?))
-        };
-        let elements: Vec<_> = shown.records().filter_map(copy).collect();
+        let size = shown.view().map_or(0, |view| if kind.is_declared() { view.total() } else { view.len() });
+        let mut prepared = Prepared::Not;
+        if self.is_long(size) && !kind.carries_life() {
+            let sources = Sources { keys: vec![source], ranks: None, recipe: Arc::new(Copying(kind)) };
+            prepared = self.order_filling(to, kind, sources);
+        }
+        let elements = if let Prepared::Not = prepared { self.copy_elements(from, deadline) } else { Vec::new() };
+
         if let Some(leaving) = leaving {
             self.delete(source, leaving);
         }
+        if self.is_set_back() {
+            return true;
+        }
         let selected = std::mem::replace(&mut self.db, db);
-        let was_shown = self.shown(to).is_some();
-        self.erase(to, if was_shown { Event::Silent } else { Event::Expired }, |_| true);
+        let ending = if self.shown(to).is_some() { Event::Silent } else { Event::Expired };
+        let job = if let Prepared::Ready(job) = prepared { Some((job, self.detach(to, kind, ending))) } else { None };
+        self.erase(to, ending, |_| true);
         if kind.is_declared() {
             self.declare(to, kind, event, Intent::Assign);
         }
+        if let Some((job, replaced)) = job {
+            self.rewrite(to, kind, event, job, Some(replaced));
+        }
         for (member, payload) in elements {
-            self.payload = payload;
-            self.write(Element { place: to, kind, member: &member }, event, Intent::Assign);
+            self.write_declared(Element { place: to, kind, member: &member }, event, Intent::Assign, payload);
         }
         if !kind.carries_life() && !kind.is_declared() {
             self.record_write(to, event, Found::Nothing);
@@ -64,5 +94,15 @@ impl Txn<'_> {
         }
         self.db = selected;
         true
+    }
+
+    /// The members of a key, each with the payload of its copy.
+    fn copy_elements(&self, place: Place, deadline: Option<u64>) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let Some(shown) = self.shown(place) else { return Vec::new() };
+        let life = Carried { deadline, lifetime: self.new_lifetime() };
+        let copy = |record: Record| {
+            Some((record.member.to_vec(), shown.kind.copy(&Cell::decode(record.value), life, self.origins())?))
+        };
+        shown.records().filter_map(copy).collect()
     }
 }

@@ -1,8 +1,7 @@
 //! Writes to a key whose kind is declared, and so outlasts its elements. See [`Kind::DECLARATION`].
 
 use super::Txn;
-use super::apply::Element;
-use super::draft::Intent;
+use super::op::{Element, Intent};
 use crate::crdt::Cell;
 use crate::store::entry::Kind;
 use crate::store::event::Event;
@@ -22,7 +21,7 @@ impl Txn<'_> {
         self.keep_deadline(place, event, before);
     }
 
-    /// Writes to an element of a key that this command has declared.
+    /// Writes to an element of a key that this command has declared, or cleared.
     pub fn write_declared(&mut self, element: Element, event: Event, intent: Intent, payload: Vec<u8>) {
         self.payload = payload;
         self.write(element, event, intent);

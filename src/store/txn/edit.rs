@@ -4,14 +4,14 @@
 //! other types of a key that has several, and the records of a key that it creates or empties.
 
 use super::Txn;
-use super::apply::Element;
-use super::draft::{Intent, Planned};
+use super::op::{Element, Intent, Planned};
 use super::lifetime::Found;
 use crate::collections::Outcome;
-use crate::crdt::{Cell, Change};
+use crate::crdt::{Cell, Change, carried};
 use crate::error::{Error, Result};
 use crate::store::entry::{Entry, Kind};
 use crate::store::event::Event;
+use crate::store::journal::{Splice, Write};
 use crate::store::keyspace::{Modified, Place, Presence};
 
 /// How much of its key a write takes over.
@@ -46,7 +46,6 @@ impl Txn<'_> {
         let (Element { place, kind, member }, now_ms, schema) = (element, self.now_ms(), self.schema());
         let Self { locked, draft, applier, payload, .. } = self;
         payload.clear();
-        let is_single = draft.take_promise();
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let Modified { result, presence } = locked.get_mut(place.shard).modify(place, kind, |entry| {
             let status = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms))?;
@@ -59,13 +58,8 @@ impl Txn<'_> {
                 cell.fill(old.unwrap_or_default());
                 decided = decide(&cell, payload);
                 let Ok(Some(intent)) = decided else { return Outcome::Keep };
-                let aftermath = &mut applier.aftermath;
-                let outcome = draft.write(Planned { element, event, intent, payload }, &mut cell, aftermath, out);
-                // In any other case a record of the key's life may follow.
-                if is_single && status.kind.is_some() && status.deadline.is_none() && outcome == Outcome::Listed {
-                    draft.log_early(aftermath);
-                }
-                outcome
+                let planned = Planned { element, event, intent, payload };
+                draft.write(planned, (old.unwrap_or_default(), &mut cell), &mut applier.effects, out)
             });
             let before = if status.kind.is_some() { Found::Key { deadline: status.deadline } } else { Found::Nothing };
             Some(Edited { before, intent: decided })
@@ -153,9 +147,39 @@ impl Txn<'_> {
         }
     }
 
+    /// Writes over a part of the payload of a kind's only element, or past its end, at the cost of those bytes alone. The
+    /// key lives on. That takes an open assign of this origin and no other live write, and it returns whether there is one.
+    pub fn patch(&mut self, element: Element, event: Event, splice: Splice) -> bool {
+        let (Element { place, kind, member }, me) = (element, self.me());
+        let find = || {
+            let entry = self.entry(place)?;
+            let status = entry.plain_status(kind).filter(|status| !status.is_expired(self.now_ms()))?;
+            let cell = Cell::skim(entry.view(kind)?.get(member)?);
+            let [assign] = cell.assigns[..] else { return None };
+            let is_own = assign.stamp.origin == me && carried::is_open(assign.payload);
+            let is_alone = cell.runs.iter().all(|run| !run.is_live() && run.origin != me);
+            (is_own && is_alone && splice.span(assign.payload.len()).is_some()).then_some((assign.stamp.time, status.deadline))
+        };
+        let Some((base, deadline)) = find() else { return false };
+        self.address(place, event);
+        let stamp = self.draft.stamp();
+        let presence = self.applier.patch(self.locked.get_mut(place.shard), element, (stamp, base), splice, usize::MAX);
+        self.draft.note(presence.expect("the assign was just seen"));
+        self.draft.push(&Write::Patch { kind: kind.number(), age: stamp.time.0 - base.0, splice });
+        self.record_write(place, event, Found::Key { deadline });
+        self.keep_deadline(place, event, Found::Key { deadline });
+        true
+    }
+
+    /// Says which key the next writes are to.
+    #[inline]
+    pub(super) fn address(&mut self, place: Place, event: Event) {
+        self.draft.address(place, event, &mut self.applier.effects);
+    }
+
     /// Makes one write as it is given. It is not announced.
     pub(super) fn change(&mut self, element: Element, event: Event, change: Change) -> Presence {
-        self.draft.address(element.place, event);
+        self.address(element.place, event);
         let stamp = self.draft.stamp();
         let presence = self.applier.element(self.locked.get_mut(element.place.shard), element, stamp, &change);
         self.draft.push_change(element, stamp, change);
@@ -167,8 +191,8 @@ impl Txn<'_> {
         let Self { replica, locked, draft, applier, payload, .. } = self;
         let update = |entry: &mut Entry| {
             entry.update(element.kind, element.member, replica.schema(), &mut applier.cell, |old, out| {
-                let cell = &mut Cell::skim(old.unwrap_or_default());
-                draft.write(Planned { element, event, intent, payload }, cell, &mut applier.aftermath, out)
+                let (old, planned) = (old.unwrap_or_default(), Planned { element, event, intent, payload });
+                draft.write(planned, (old, &mut Cell::skim(old)), &mut applier.effects, out)
             });
         };
         let presence = locked.get_mut(element.place.shard).modify(element.place, element.kind, update).presence;
@@ -180,7 +204,7 @@ impl Txn<'_> {
     /// Announces one more event for a key that this command has written, as SET with EX does.
     pub fn announce(&mut self, key: &[u8], event: Event) {
         let place = self.place(key);
-        self.draft.address(place, event);
+        self.address(place, event);
         self.draft.note(self.locked.get(place.shard).presence(place));
     }
 }

@@ -1,9 +1,12 @@
 //! Erasing whole keys and databases. As any remove does, that erases what this node has seen and nothing else.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 
 use super::Txn;
-use crate::store::entry::{Kind, PartRef, Seen, Sweep};
+use crate::store::entry::{Key, Kind, PartRef, Seen, Sweep};
+use crate::store::errand::{Prepared, Task};
 use crate::store::event::Event;
 use crate::store::journal::Write;
 use crate::store::keyspace::{Access, Place};
@@ -29,55 +32,86 @@ impl Txn<'_> {
         let live = live.chain(entry.has_records().then_some(Kind::LIFE));
         let kinds: SmallVec<[Kind; 4]> = live.filter(|&kind| chosen(kind)).collect();
         if event == Event::Expired && kinds.iter().any(|&kind| kind != Kind::LIFE) {
-            self.replica.count_expired_key();
+            self.attempt.expired_keys += 1;
         }
         kinds.into_iter().for_each(|kind| self.sweep(place, kind, event));
     }
 
     fn sweep(&mut self, place: Place, kind: Kind, event: Event) {
-        self.draft.yield_turn();
+        match self.prepare_erasure(place, kind) {
+            Prepared::Ready(job) => return self.rewrite(place, kind, event, job, None),
+            Prepared::Later => return,
+            Prepared::Not => {}
+        }
         let (me, mut runs) = (self.me(), Vec::new());
         let Some(entry) = self.entry(place) else { return };
         let Some(seen) = entry.inspect(kind, self.schema(), |part| Sweep::of(part, me, &mut runs).seen) else {
             return;
         };
         let sweep = Sweep { seen, runs: &runs };
-        // Before the stamp, which makes all other writes on this node wait.
         let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &sweep);
-        self.draft.address(place, event);
+        self.address(place, event);
         self.draft.stamp();
         self.draft.note(presence);
         self.draft.push(&Write::Sweep { kind: kind.number(), sweep });
     }
 
-    /// Erases all that this node has seen in a database. It needs the exclusive gate.
-    pub fn flush(&mut self, db: u8) {
-        let (keyspace, me) = (self.keyspace(), self.me());
-        if !keyspace.is_used(db) {
+    fn prepare_erasure(&mut self, place: Place, kind: Kind) -> Prepared {
+        let part = self.entry(place).and_then(|entry| entry.part_where(self.schema(), |held| held == kind));
+        let effort = part.filter(|part| part.large.is_some()).map_or(0, |part| {
+            Sweep { seen: part.summary().seen_as(self.me()), runs: &[] }.effort(part, self.me())
+        });
+        if self.is_long(effort) { self.order(place, kind, Task::Erase) } else { Prepared::Not }
+    }
+
+    /// The parts of a database that have more elements than a command should go through.
+    pub(super) fn large_parts(&self, db: u8) -> Vec<(Key, Kind)> {
+        let entries = self.keyspace().shards_of(db).flat_map(|id| self.locked.get(id).entries());
+        let mut found = Vec::new();
+        for (key, entry) in entries.filter(|(_, entry)| entry.form().is_right()) {
+            let large = entry.parts(self.schema()).filter(|part| part.view.total() > self.keyspace().short_work());
+            found.extend(large.map(|part| (Key::from(&key[..]), part.kind)));
+        }
+        found
+    }
+
+    /// Erases all that this node has seen in some databases. It needs the exclusive gate.
+    pub fn flush(&mut self, databases: Range<u8>) {
+        let keyspace = self.keyspace();
+        let mut databases: Vec<u8> = databases.filter(|&db| keyspace.is_used(db)).collect();
+        self.lock_shards(databases.iter().flat_map(|&db| keyspace.shards_of(db)), Access::Write);
+        databases.retain(|&db| keyspace.shards_of(db).any(|id| self.locked.get(id).entries().len() > 0));
+        for &db in &databases {
+            for (key, kind) in self.large_parts(db) {
+                self.prepare_erasure(keyspace.place(db, &key), kind);
+            }
+        }
+        if !self.make_final() {
             return;
         }
-        self.lock_shards(keyspace.shards_of(db), Access::Write);
-        if keyspace.shards_of(db).all(|id| self.locked.get(id).entries().len() == 0) {
-            return;
-        }
-        let (witnesses, mut partings) = (self.replica.witnesses(), Vec::new());
-        for id in keyspace.shards_of(db) {
-            let mut counted = Vec::new();
+        let (me, witnesses, mut partings) = (self.me(), self.replica.witnesses(), Vec::new());
+        for id in databases.iter().flat_map(|&db| keyspace.shards_of(db)) {
+            let mut named = Vec::new();
             for (key, entry) in self.locked.get(id).entries() {
-                let has_runs = |part: &PartRef| part.summary().has_runs_of_others(me);
-                counted.extend(entry.parts(self.schema()).filter(has_runs).map(|part| (key.clone(), part.kind)));
+                // A flush lists no runs, and passes over large parts.
+                let needs_sweep =
+                    |part: &PartRef| part.view.total() > keyspace.short_work() || part.summary().has_runs_of_others(me);
+                named.extend(entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(&key[..]), part.kind)));
                 if entry.status(self.schema()).deadline.is_some() {
-                    partings.extend(self.parting(keyspace.place(db, key), &witnesses).map(|left| (key.clone(), left)));
+                    let parting = self.parting(keyspace.place(id.db, key), &witnesses);
+                    partings.extend(parting.map(|parting| (id.db, Key::from(&key[..]), parting)));
                 }
             }
-            counted.iter().for_each(|(key, kind)| self.sweep(keyspace.place(db, key), *kind, Event::Silent));
+            named.iter().for_each(|(key, kind)| self.sweep(keyspace.place(id.db, key), *kind, Event::Silent));
         }
-        self.draft.close_subject();
+        self.draft.close_subject(&mut self.applier.effects);
         let seen: Seen = self.replica.journal().clock().stamps().filter(|stamp| stamp.origin != me).collect();
-        self.draft.stamp();
-        self.applier.flush(&mut self.locked, db, me, &seen);
-        self.draft.push(&Write::Flush { db, seen });
-        for (key, parting) in partings {
+        for db in databases {
+            self.draft.stamp();
+            self.applier.flush(&mut self.locked, db, me, &seen);
+            self.draft.push(&Write::Flush { db, seen: seen.clone() });
+        }
+        for (db, key, parting) in partings {
             self.leave(keyspace.place(db, &key), Event::Silent, parting);
         }
     }

@@ -23,6 +23,11 @@ impl Txn<'_> {
         keys.iter().any(|key| act(self, self.keyspace().place(id.db, key)))
     }
 
+    /// For a key that may have been written since it was found to be due.
+    pub(in crate::store) fn erase_if_due(&mut self, place: Place, witnesses: &Witnesses) -> bool {
+        self.status(place).is_expired(self.now_ms()) && self.erase_if_allowed(place, witnesses)
+    }
+
     pub(in crate::store) fn erase_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
         let status = self.status(place);
         let Some(deadline) = status.deadline else { return false };

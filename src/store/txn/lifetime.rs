@@ -5,7 +5,7 @@
 use smallvec::SmallVec;
 
 use super::Txn;
-use super::apply::Element;
+use super::op::Element;
 use super::read::Shown;
 use super::witness::Witnesses;
 use crate::crdt::carried::{Carried, Lifetime};

@@ -49,7 +49,7 @@ impl Txn<'_> {
 
     fn propose(&mut self, write: Write) {
         let stamp = self.draft.stamp();
-        self.applier.aftermath.motions.extend(write.motion(stamp, self.replica.origins()));
+        self.applier.effects.aftermath.motions.extend(write.motion(stamp, self.replica.origins()));
         self.draft.push(&write);
     }
 }

@@ -1,21 +1,23 @@
 //! A transaction: the locks under which commands read and write, and the op that their writes add up to.
 //!
 //! One [`Txn`] serves a whole batch of commands. For each, [`Txn::lock`] takes its keys, the handler reads and writes, and
-//! [`Txn::commit`] logs the op and lets the keys go. Under the exclusive gate several commands may share one op, as in
-//! MULTI. There is no rollback: a handler checks first and writes last.
+//! [`Txn::commit`] logs the op and lets the keys go. The commands of MULTI or a script are *joint*: they share one op,
+//! and keep their locks to its end. An error undoes nothing: a handler checks first and writes last. Only an [`attempt`] is
+//! ever undone, to be run again.
 //!
 //! A write is applied as it is made, by the same code as a peer's op and one that is read back from the log. A data type
 //! reads through [`Txn::view`] and writes through [`Txn::edit`], which keep the key's life and its other types in order.
 
-mod apply;
+mod attempt;
+mod bulk;
 mod copy;
 mod declare;
-mod draft;
 mod edit;
 mod erase;
 mod expire;
 mod lifetime;
 mod membership;
+mod op;
 mod prefetch;
 mod read;
 mod receive;
@@ -25,27 +27,37 @@ mod witness;
 use std::cell::Cell;
 use std::time::Duration;
 
-pub use apply::Element;
+pub use attempt::{Retry, persist};
+pub use bulk::Sources;
 pub use copy::Transfer;
-pub use draft::Intent;
 pub use edit::Reach;
 pub use membership::Joining;
+pub use op::{Element, Intent};
 pub use prefetch::WINDOW as PREFETCH_WINDOW;
 pub use read::Shown;
+pub use receive::{Offer, Receipt};
 pub use replica::Replica;
 pub use witness::{Witness, Witnesses};
 
-use self::apply::Applier;
-use self::draft::Draft;
+use self::attempt::{Attempt, Setback};
+use self::op::{Applier, Draft, Effects, Restamp, Undo};
 use super::entry::{Kind, Schema, Threshold};
+use super::errand::Errand;
+use super::journal::Applied;
 use super::keyspace::{Access, Gate, GateGuard, Keyspace, Locked, Place, ShardId};
 use crate::crdt::{OriginId, Origins, Stamp, Time};
+
+/// An op that is longer is given its new times before the journal is locked.
+const SHORT_OP: usize = 4 << 10;
+/// It is then put so far ahead, at most, that others do not pass it again.
+const LONGEST_LEAP: u64 = 100 << 12;
 
 #[derive(Default)]
 struct Buffers {
     body: Vec<u8>,
     cell: Vec<u8>,
     payload: Vec<u8>,
+    undo: Undo,
 }
 
 thread_local! {
@@ -57,34 +69,50 @@ pub struct Txn<'s> {
     replica: &'s Replica,
     db: u8,
     locked: Locked<'s>,
+    /// Before the fields that may take long to free.
+    gate: GateGuard<'s>,
     draft: Draft<'s>,
     applier: Applier<'s>,
+    attempt: Attempt,
+    /// Errands that have ended.
+    spent: Vec<Errand>,
     /// The payload of the write being made.
     payload: Vec<u8>,
     has_missed: Cell<bool>,
     records_lives: bool,
-    gate: GateGuard<'s>,
 }
 
 impl<'s> Txn<'s> {
     #[inline]
     pub(super) fn begin(replica: &'s Replica, now: Time, gate: Gate) -> Self {
-        Self::new(replica, now, replica.keyspace().pass(gate))
+        Self::new(replica, now, replica.keyspace().gate().pass(gate))
     }
 
     #[inline]
     pub(super) fn try_begin(replica: &'s Replica, now: Time, gate: Gate, patience: Duration) -> Option<Self> {
-        Some(Self::new(replica, now, replica.keyspace().try_pass(gate, patience)?))
+        Some(Self::new(replica, now, replica.keyspace().gate().pass_within(gate, patience)?))
+    }
+
+    #[inline]
+    pub(super) fn begin_soon(replica: &'s Replica, now: Time, gate: Gate) -> Option<Self> {
+        let Some(gate) = replica.keyspace().gate().pass_soon(gate) else {
+            replica.note_turned_away();
+            return None;
+        };
+        Some(Self::new(replica, now, gate))
     }
 
     fn new(replica: &'s Replica, now: Time, gate: GateGuard<'s>) -> Self {
-        let Buffers { body, cell, payload } = BUFFERS.take();
+        let Buffers { body, cell, payload, undo } = BUFFERS.take();
+        let (keyspace, effects) = (replica.keyspace(), Effects { undo, ..Effects::default() });
         Self {
             replica,
             db: 0,
             locked: Locked::default(),
-            draft: Draft::new(replica, now, body),
-            applier: Applier::new(replica.keyspace(), cell),
+            draft: Draft::new(keyspace, replica.journal(), now, body),
+            applier: Applier { keyspace, cell, effects, errand: None },
+            attempt: Attempt::default(),
+            spent: Vec::new(),
             payload,
             has_missed: Cell::new(false),
             records_lives: replica.journal().version() >= 2,
@@ -101,7 +129,8 @@ impl<'s> Txn<'s> {
         matches!(self.gate, GateGuard::Exclusive { .. })
     }
 
-    /// Starts a command: selects its database and locks its keys. Only those may be read or written.
+    /// Starts a command: selects its database and locks its keys. Only those may be read or written, and none if that has
+    /// set an attempt back.
     #[inline]
     pub fn lock<'k>(&mut self, db: u8, keys: impl IntoIterator<Item = &'k [u8]>, access: Access) {
         self.db = db;
@@ -110,38 +139,117 @@ impl<'s> Txn<'s> {
         self.lock_shards(keys.into_iter().map(|key| keyspace.place(db, key).shard), access);
     }
 
+    /// Returns whether it could.
     #[inline]
-    pub(super) fn lock_shards(&mut self, ids: impl IntoIterator<Item = ShardId>, access: Access) {
-        if self.is_exclusive() {
-            self.draft.close_subject();
-        } else if self.draft.is_started() {
+    pub(super) fn lock_shards(&mut self, ids: impl IntoIterator<Item = ShardId>, access: Access) -> bool {
+        if let Some(access) = self.attempt.joint.or(self.is_exclusive().then_some(Access::Write)) {
+            self.draft.close_subject(&mut self.applier.effects);
+            self.review_undo();
+            return ids.into_iter().all(|id| self.add_shard(id, access));
+        }
+        if self.draft.is_started() {
             self.commit_and_hold();
         }
-        self.locked.replace(self.replica.keyspace(), ids, access, || self.draft.yield_turn());
+        let is_locked = self.locked.replace(self.replica.keyspace(), ids, access, self.waiting()).is_ok();
+        if !is_locked {
+            self.set_back(Setback::Locked);
+        }
+        is_locked
     }
 
     /// Logs the writes made since the last commit as one op, and unlocks the keys. Returns the op's last time.
     #[inline]
     pub fn commit(&mut self) -> Option<Time> {
         let last = self.commit_and_hold();
-        self.draft.yield_turn();
         self.locked.release();
         last
     }
 
-    /// As [`Self::commit`], but the keys and the turn are held until the next command has named its keys.
+    /// As [`Self::commit`], but the keys are held until the next command has named its own.
     #[inline]
     pub fn commit_and_hold(&mut self) -> Option<Time> {
-        self.draft.commit(&mut self.applier.aftermath)
+        if self.is_set_back() {
+            self.undo();
+        }
+        self.draft.close_subject(&mut self.applier.effects);
+        self.conclude();
+        let last = self.draft.times().map(|times| self.log(*times.start(), *times.end()));
+        self.draft.clear();
+        self.retire_errand();
+        last
     }
 
-    /// Promises that the command ends with its next write to an element, which it makes at once. Writes to other keys
-    /// then go on while a sorted set is put in order.
+    /// Lets the op's writes stand.
     #[inline]
-    pub fn write_once(&mut self) {
-        if !self.is_exclusive() {
-            self.draft.promise_single();
+    fn conclude(&mut self) {
+        let effects = &mut self.applier.effects;
+        if effects.undo.is_on() {
+            effects.undo.forget(&mut effects.trash);
+            effects.herald.release(self.replica.keyspace());
         }
+        if let Some(errand) = &mut self.applier.errand {
+            effects.aftermath.markers.extend(errand.take_markers());
+        }
+        if self.attempt.expired_keys > 0 {
+            self.replica.count_expired_keys(self.attempt.expired_keys);
+        }
+        self.attempt = Attempt::default();
+    }
+
+    #[inline]
+    fn retire_errand(&mut self) {
+        if let Some(errand) = self.applier.errand.take() {
+            self.spent.push(*errand);
+        }
+    }
+
+    /// Whether it holds much that is freed only at its end.
+    #[inline]
+    pub fn has_trash(&self) -> bool {
+        !self.applier.effects.trash.is_empty() || !self.spent.is_empty()
+    }
+
+    #[inline]
+    fn log(&mut self, mut first: Time, mut last: Time) -> Time {
+        if self.draft.body.len() > SHORT_OP {
+            (first, last) = self.pass_others().unwrap_or((first, last));
+        }
+        let (keyspace, origin, Applier { cell, effects, errand, .. }) = (self.keyspace(), self.me(), &mut self.applier);
+        let (annex, assigned) = errand.as_ref().map_or((None, None), |errand| (errand.annex(), errand.time()));
+        let journal = self.replica.journal().open();
+        let written = journal.time_of(origin);
+        if written < assigned.unwrap_or(first) {
+            journal.record(Applied { origin, first, last, body: &self.draft.body, annex }, &mut effects.aftermath);
+            return last;
+        }
+        let assigned = assigned.filter(|&time| time <= written);
+        let new_first = Time(written.max(last).0 + 1 + u64::from(assigned.is_some()));
+        let restamp = Restamp::new(keyspace, origin, (&self.draft.body, first..=last), new_first, assigned);
+        self.payload.clear();
+        effects.aftermath.motions = restamp.write_body(&mut self.payload);
+        let last = restamp.moved(last);
+        journal.record(Applied { origin, first: new_first, last, body: &self.payload, annex }, &mut effects.aftermath);
+        restamp.move_cells(&mut self.locked, cell);
+        last
+    }
+
+    /// Gives the op later times if another has been logged that is as late, and then returns its first and last.
+    fn pass_others(&mut self) -> Option<(Time, Time)> {
+        let (times, written) = (self.draft.times()?, self.replica.journal().times().written());
+        let (first, last) = times.clone().into_inner();
+        if written < first {
+            return None;
+        }
+        self.draft.close_subject(&mut self.applier.effects);
+        let new_first = Time(written.max(last).0 + 1 + LONGEST_LEAP.min(2 * (last.0 - first.0)));
+        let restamp = Restamp::new(self.keyspace(), self.me(), (&self.draft.body, times), new_first, None);
+        let mut body = Vec::with_capacity(self.draft.body.len());
+        self.applier.effects.aftermath.motions = restamp.write_body(&mut body);
+        restamp.move_cells(&mut self.locked, &mut self.applier.cell);
+        let last = restamp.moved(last);
+        drop(restamp);
+        self.draft.replace(body, new_first, last);
+        Some((new_first, last))
     }
 
     /// Whether anything was written since the last commit.
@@ -156,7 +264,7 @@ impl<'s> Txn<'s> {
 
     /// The size of the op so far.
     pub fn written_bytes(&self) -> usize {
-        self.draft.len()
+        self.draft.body.len()
     }
 
     /// The selected database.
@@ -168,6 +276,11 @@ impl<'s> Txn<'s> {
     #[inline]
     pub fn now_ms(&self) -> u64 {
         self.draft.now().millis()
+    }
+
+    /// The same in microseconds.
+    pub fn now_micros(&self) -> u64 {
+        self.draft.now().micros()
     }
 
     /// The longest string that a command may build.
@@ -234,8 +347,11 @@ impl Drop for Txn<'_> {
         const KEPT_BYTES: usize = 1 << 16;
         self.commit();
         let keep = |buffer: Vec<u8>| if buffer.capacity() > KEPT_BYTES { Vec::new() } else { buffer };
+        let mut undo = std::mem::take(&mut self.applier.effects.undo);
+        undo.shrink();
         BUFFERS.set(Buffers {
-            body: keep(self.draft.take_buffer()),
+            undo,
+            body: keep(std::mem::take(&mut self.draft.body)),
             cell: keep(std::mem::take(&mut self.applier.cell)),
             payload: keep(std::mem::take(&mut self.payload)),
         });

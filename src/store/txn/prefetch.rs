@@ -12,7 +12,7 @@ use crate::codec;
 use crate::collections::Table;
 use crate::store::entry::Entry;
 use crate::store::journal::{Op, Wanted};
-use crate::store::keyspace::{Access, DATABASES, Place};
+use crate::store::keyspace::{Access, DATABASES, Place, Shard, Waiting};
 
 /// About as many commands as the cache can hold the lines of, until they run.
 pub const WINDOW: usize = 32;
@@ -42,8 +42,7 @@ impl Txn<'_> {
             lookups.push(Lookup { place, member });
         }
         for place in by_key(&lookups).map(|run| run[0].place) {
-            self.lock_shards([place.shard], Access::Read);
-            self.locked.get(place.shard).prefetch_slot(place);
+            self.glance(place).inspect(|shard| shard.prefetch_slot(place));
         }
         if self.for_each_table(&lookups, Table::prefetch) {
             self.for_each_table(&lookups, Table::prefetch_record);
@@ -66,14 +65,20 @@ impl Txn<'_> {
         }
     }
 
+    /// Locks a key's shard in place of all others, if that is free. No op may be under way.
+    #[inline]
+    fn glance(&mut self, place: Place) -> Option<&Shard<'_>> {
+        self.locked.replace(self.replica.keyspace(), [place.shard], Access::Read, Waiting::Not).ok()?;
+        Some(self.locked.get(place.shard))
+    }
+
     /// Starts loading the entries of small keys, and takes `step` in the tables of large ones. Returns whether it met any.
     #[inline]
     fn for_each_table(&mut self, lookups: &[Lookup], step: impl Fn(&Table, &[u8])) -> bool {
         let mut has_met = false;
         for run in by_key(lookups) {
             let place = run[0].place;
-            self.lock_shards([place.shard], Access::Read);
-            match self.locked.get(place.shard).get(place).map(Entry::form) {
+            match self.glance(place).and_then(|shard| shard.get(place)).map(Entry::form) {
                 Some(Left(pack)) => pack.prefetch(),
                 Some(Right(parts)) => {
                     let Some(large) = parts[0].borrowed().large else { continue };

@@ -1,7 +1,7 @@
 //! What a command can read of its locked keys. An expired key reads as absent, and another type as an error.
 
 use super::Txn;
-use super::apply::Element;
+use super::op::Element;
 use crate::collections::{Record, View};
 use crate::crdt::Cell;
 use crate::error::{Error, Result};
@@ -38,6 +38,12 @@ impl Txn<'_> {
     pub fn looks_expired(&self, key: &[u8]) -> bool {
         let status = self.status(self.place(key));
         status.kind.is_some() && status.is_expired(self.now_ms())
+    }
+
+    /// Whether the key has more elements than a command should go through.
+    pub(in crate::store) fn is_large(&self, place: Place) -> bool {
+        let mut parts = self.entry(place).into_iter().flat_map(|entry| entry.parts(self.schema()));
+        parts.any(|part| self.is_long(part.view.total()))
     }
 
     /// The key, if users can see it. Looking does not count as a miss.
@@ -112,11 +118,11 @@ impl Txn<'_> {
 
     /// The selected database, for a command that names no key.
     pub fn walk(&self) -> Walk<'_> {
-        Walk::new(self.keyspace(), self.db, self.now_ms())
+        Walk::new(self.keyspace(), &self.locked, self.db, self.now_ms())
     }
 
     pub fn census(&self, db: u8) -> Census {
-        Walk::new(self.keyspace(), db, self.now_ms()).census()
+        Walk::new(self.keyspace(), &self.locked, db, self.now_ms()).census()
     }
 
     /// The databases that have keys.

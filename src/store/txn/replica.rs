@@ -1,7 +1,7 @@
 //! One node's copy of the data: all that a transaction works on.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use parking_lot::RwLock;
 
@@ -9,15 +9,18 @@ use super::witness::Witnesses;
 use crate::codec::Malformed;
 use crate::crdt::{Origin, OriginId, Origins};
 use crate::store::entry::Schema;
+use crate::store::errand::Claims;
 use crate::store::journal::Journal;
 use crate::store::keyspace::Keyspace;
 
 pub struct Replica {
     keyspace: Keyspace,
     journal: Journal,
+    claims: Claims,
     witnesses: RwLock<Arc<Witnesses>>,
     max_string: AtomicUsize,
     expired_keys: AtomicU64,
+    has_turned_away: AtomicBool,
 }
 
 impl Replica {
@@ -25,9 +28,11 @@ impl Replica {
         Self {
             keyspace,
             journal: Journal::default(),
+            claims: Claims::default(),
             witnesses: RwLock::default(),
             max_string: AtomicUsize::new(512 << 20),
             expired_keys: AtomicU64::default(),
+            has_turned_away: AtomicBool::default(),
         }
     }
 
@@ -39,6 +44,10 @@ impl Replica {
     #[inline]
     pub fn journal(&self) -> &Journal {
         &self.journal
+    }
+
+    pub fn claims(&self) -> &Claims {
+        &self.claims
     }
 
     #[inline]
@@ -76,12 +85,20 @@ impl Replica {
         self.max_string.store(bytes, Ordering::Relaxed);
     }
 
+    pub fn note_turned_away(&self) {
+        self.has_turned_away.store(true, Ordering::Relaxed);
+    }
+
+    pub fn take_turned_away(&self) -> bool {
+        self.has_turned_away.swap(false, Ordering::Relaxed)
+    }
+
     pub fn expired_keys(&self) -> u64 {
         self.expired_keys.load(Ordering::Relaxed)
     }
 
-    pub(super) fn count_expired_key(&self) {
-        self.expired_keys.fetch_add(1, Ordering::Relaxed);
+    pub(super) fn count_expired_keys(&self, count: u64) {
+        self.expired_keys.fetch_add(count, Ordering::Relaxed);
     }
 
     pub fn reset_expired_keys(&self) {

@@ -2,8 +2,12 @@
 
 use super::payload::{self, Payload};
 use crate::crdt::carried::{Carried, Lifetime};
-use crate::store::{Event, Intent, Reach, Txn};
+use crate::error::{Error, Result};
+use crate::store::{Event, Intent, Reach, Splice, Txn};
 use crate::types::STRING;
+
+/// A string that is shorter is always sent whole, and so leaves nothing behind when it is erased.
+const SHORT: usize = 64;
 
 /// The expiry that goes with a string's new value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +22,25 @@ pub enum Expiry {
 #[inline]
 pub fn set(txn: &mut Txn, key: &[u8], value: &[u8], expiry: Expiry, event: Event) {
     assign(txn, key, Payload { value, ..Default::default() }, expiry, event);
+}
+
+/// Writes `part` at an offset, or at the end, with zeros in any gap before it. Returns the new length.
+pub fn write_at(txn: &mut Txn, key: &[u8], offset: Option<usize>, part: &[u8], event: Event) -> Result<usize> {
+    let old_len = payload::read(txn, key)?.map_or(0, |old| old.len());
+    let offset = offset.unwrap_or(old_len);
+    let end = offset.saturating_add(part.len());
+    if end > txn.max_string() {
+        return Err(Error::err("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    let (len, splice) = (end.max(old_len), Splice { from_end: offset as i64 - old_len as i64, bytes: part });
+    if old_len < SHORT || !txn.patch(txn.element(key, STRING, b""), event, splice) {
+        let mut value = vec![0; len];
+        value[..old_len].copy_from_slice(&payload::read(txn, key)?.unwrap_or_default());
+        value[offset..end].copy_from_slice(part);
+        let is_open = len >= SHORT && txn.records_lives();
+        assign(txn, key, Payload { value: &value, is_open, ..Default::default() }, Expiry::Keep, event);
+    }
+    Ok(len)
 }
 
 /// Assigns `new`, with the life that `expiry` calls for.

@@ -6,10 +6,8 @@ mod assign;
 mod payload;
 pub mod register;
 
-use std::borrow::Cow;
-
-pub use assign::{Expiry, set};
-pub use payload::time;
+pub use assign::{Expiry, set, write_at};
+pub use payload::{read, time};
 
 use self::payload::Payload;
 use super::STRING;
@@ -44,7 +42,7 @@ impl DataType for Type {
         let time = held.and_then(|held| held.time).and_then(|_| time(cell, origins));
         let is_json = cell.increments().is_none() && held.is_some_and(|held| held.is_json);
         let mut payload = Vec::new();
-        Payload { life, time: None, is_json, value }.timed(time.as_ref()).write(&mut payload);
+        Payload { life, time: None, is_json, is_open: false, value }.timed(time.as_ref()).write(&mut payload);
         Some(payload)
     }
 
@@ -52,12 +50,6 @@ impl DataType for Type {
         let Payload { value, time, .. } = Payload::read(assign.payload);
         Description { device: time.map(|_| payload::time_of(assign, origins)), ..Description::assign(value.into()) }
     }
-}
-
-#[inline]
-pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Cow<'t, [u8]>>> {
-    let cell = txn.view(key, STRING)?.and_then(|view| view.get(b""));
-    Ok(cell.and_then(|cell| payload::packed_value(cell, txn.origins())))
 }
 
 #[inline]

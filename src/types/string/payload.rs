@@ -5,12 +5,14 @@
 
 use std::borrow::Cow;
 
-use crate::crdt::carried::Carried;
+use crate::crdt::carried::{Carried, IS_OPEN};
 use crate::crdt::cell::{Assign, Run};
 use crate::crdt::device::{DeviceTime, MAX_LEAD_MS};
 use crate::crdt::packed::{self, Input, put_number};
 use crate::crdt::{Cell, Origins, Stamp};
-use crate::types::counter;
+use crate::error::Result;
+use crate::store::Txn;
+use crate::types::{STRING, counter};
 
 const HAS_TIME: u8 = 2;
 const IS_JSON: u8 = 4;
@@ -30,6 +32,8 @@ pub struct Payload<'a> {
     pub time: Option<GivenTime<'a>>,
     /// Whether the value is the text of some JSON other than a string.
     pub is_json: bool,
+    /// Whether its origin may go on to patch it.
+    pub is_open: bool,
     pub value: &'a [u8],
 }
 
@@ -44,7 +48,9 @@ impl<'a> Payload<'a> {
     #[inline]
     pub fn write(&self, out: &mut Vec<u8>) {
         let flag = |is_set: bool, flag| if is_set { flag } else { 0 };
-        self.life.write(flag(self.time.is_some(), HAS_TIME) | flag(self.is_json, IS_JSON), out);
+        // A patch would keep a time that is not its own.
+        let is_open = self.is_open && self.time.is_none();
+        self.life.write(flag(self.time.is_some(), HAS_TIME) | flag(self.is_json, IS_JSON) | flag(is_open, IS_OPEN), out);
         if let Some(GivenTime { physical, logical, device }) = self.time {
             [physical, logical, device.len() as u64].into_iter().for_each(|number| put_number(number, out));
             out.extend_from_slice(device.as_bytes());
@@ -66,7 +72,7 @@ impl<'a> Payload<'a> {
             })
         };
         let time = if flags & HAS_TIME == 0 { None } else { read_time() };
-        Self { life, time, is_json: flags & IS_JSON != 0, value: input.0 }
+        Self { life, time, is_json: flags & IS_JSON != 0, is_open: flags & IS_OPEN != 0, value: input.0 }
     }
 }
 
@@ -148,10 +154,16 @@ pub fn assigned<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<&'a [u8]> {
 
 /// The value of a packed cell.
 #[inline]
-pub fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u8]>> {
+fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u8]>> {
     if let Some(assign) = packed::sole_assign(bytes) {
         return Some(Cow::Borrowed(Payload::read(assign.payload).value));
     }
     let cell = Cell::skim(bytes);
     counter::text(&cell, assigned(&cell, origins))
+}
+
+#[inline]
+pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Cow<'t, [u8]>>> {
+    let cell = txn.view(key, STRING)?.and_then(|view| view.get(b""));
+    Ok(cell.and_then(|cell| packed_value(cell, txn.origins())))
 }

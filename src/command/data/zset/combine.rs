@@ -3,6 +3,7 @@
 //! Scores are summed from the smallest input to the largest, as in Redis, so that they round alike.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use ahash::AHashMap;
 
@@ -11,42 +12,17 @@ use crate::command::data::batch::Batch;
 use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::Reply;
-use crate::store::{Event, Txn};
+use crate::store::{Event, Sources, Txn};
+use crate::types::ZSET;
+use crate::types::combination::{self, Aggregate, Operation, Term, zero_if_nan};
 use crate::types::set::{self, Set};
 use crate::types::zset::{self, Zset};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Operation {
-    Union,
-    Intersection,
-    Difference,
-}
-
-#[derive(Clone, Copy)]
-enum Aggregate {
-    Sum,
-    Min,
-    Max,
-}
-
-impl Aggregate {
-    fn apply(self, held: f64, next: f64) -> f64 {
-        match self {
-            Self::Sum => zero_if_nan(held + next),
-            Self::Min if next < held => next,
-            Self::Max if next > held => next,
-            Self::Min | Self::Max => held,
-        }
-    }
-}
-
-fn zero_if_nan(score: f64) -> f64 {
-    if score.is_nan() { 0.0 } else { score }
-}
 
 /// One key, which is a sorted set, a set or absent.
 #[derive(Clone, Copy)]
 struct Input<'t> {
+    /// Its place among the arguments.
+    position: usize,
     zset: Option<Zset<'t>>,
     set: Option<Set<'t>>,
     weight: f64,
@@ -58,11 +34,11 @@ impl<'t> Input<'t> {
         let Ok(count @ 1..) = usize::try_from(args.integer()?) else {
             return Err(Error::err(format_args!("at least 1 input key is needed for '{}' command", args.spec().name)));
         };
-        let open = |key| match zset::read(txn, key) {
-            Ok(zset) => Ok(Self { zset, set: None, weight: 1.0 }),
-            Err(_) => Ok(Self { zset: None, set: set::read(txn, key)?, weight: 1.0 }),
+        let open = |(position, key)| match zset::read(txn, key) {
+            Ok(zset) => Ok(Self { position, zset, set: None, weight: 1.0 }),
+            Err(_) => Ok(Self { position, zset: None, set: set::read(txn, key)?, weight: 1.0 }),
         };
-        args.several(count).ok_or(Error::Syntax)?.iter().map(open).collect()
+        args.several(count).ok_or(Error::Syntax)?.iter().enumerate().map(open).collect()
     }
 
     fn count(&self) -> usize {
@@ -121,6 +97,23 @@ impl<'t> Combination<'t> {
         Ok(Self { operation, inputs, aggregate, with_scores })
     }
 
+    /// How many members it must go through.
+    fn effort(&self) -> usize {
+        match self.operation {
+            Operation::Union => self.inputs.iter().map(Input::count).sum(),
+            Operation::Intersection | Operation::Difference => self.inputs[0].count(),
+        }
+    }
+
+    fn recipe(&self) -> combination::Combination {
+        let mut terms = vec![Term { is_sorted: true, weight: 1.0 }; self.inputs.len()];
+        for input in &self.inputs {
+            terms[input.position] = Term { is_sorted: input.set.is_none(), weight: input.weight };
+        }
+        let order = self.inputs.iter().map(|input| input.position).collect();
+        combination::Combination { operation: self.operation, aggregate: Some(self.aggregate), terms, order }
+    }
+
     /// The result, by score and then by member.
     fn members(&self) -> Vec<(&'t [u8], f64)> {
         let (first, others) = (self.inputs[0].members(), &self.inputs[1..]);
@@ -157,7 +150,17 @@ fn list(args: &mut Args, txn: &Txn, out: &mut Reply, operation: Operation) -> Re
 
 fn store(args: &mut Args, txn: &mut Txn, out: &mut Reply, operation: Operation, event: Event) -> Result<()> {
     let target = args.bytes()?;
-    let members = Batch::from_iter(Combination::parse(args, txn, operation, true)?.members());
+    let mut combination = Combination::parse(&mut args.clone(), txn, operation, true)?;
+    if txn.is_long(combination.effort()) {
+        let keys = args.clone().skip(1).take(combination.inputs.len()).collect();
+        let sources = Sources { keys, ranks: None, recipe: Arc::new(combination.recipe()) };
+        if let Some(count) = txn.fill(target, ZSET, sources, event) {
+            out.count(count);
+            return Ok(());
+        }
+        combination = Combination::parse(args, txn, operation, true)?;
+    }
+    let members = Batch::from_iter(combination.members());
     out.count(members.store(txn, target, event)?);
     Ok(())
 }

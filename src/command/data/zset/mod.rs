@@ -88,9 +88,6 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     for (score, member) in args.pairs() {
         members.push((member, parse_f64(score).ok_or(Error::NotFloat)?));
     }
-    if members.len() == 1 {
-        txn.write_once();
-    }
     if options.incr {
         let (member, delta) = members[0];
         out.double_or_null(zset::increment(txn, key, member, delta, |old, new| options.allows(old, new))?);
@@ -102,7 +99,6 @@ pub fn zadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn zincrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, delta, member) = (args.bytes()?, args.float()?, args.bytes()?);
-    txn.write_once();
     out.double_or_null(zset::increment(txn, key, member, delta, |_, _| true)?);
     Ok(())
 }

@@ -1,13 +1,16 @@
 //! Counting, listing, storing and removing ranges of a sorted set.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::span::{By, Span};
 use crate::command::Args;
 use crate::command::data::batch::Batch;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
-use crate::store::{Event, Txn};
+use crate::store::{Event, Sources, Txn};
+use crate::types::ZSET;
+use crate::types::combination::Combination;
 use crate::types::zset::{self, Order, Zset};
 
 /// The arguments of ZRANGE and its kin.
@@ -100,6 +103,13 @@ pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 
 pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
+    if let Some(ranks) = zset::read(txn, query.key)?.map(|zset| query.ranks(zset)).filter(|ranks| txn.is_long(ranks.len())) {
+        let sources = Sources { keys: vec![query.key], ranks: Some(ranks), recipe: Arc::new(Combination::identity()) };
+        if let Some(count) = txn.fill(target, ZSET, sources, Event::ZrangeStore) {
+            out.count(count);
+            return Ok(());
+        }
+    }
     let members: Batch<f64> = zset::read(txn, query.key)?
         .into_iter()
         .flat_map(|zset| zset.range(query.ranks(zset), Order::LowestFirst))
@@ -125,13 +135,16 @@ pub fn zlexcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> 
 fn remove(args: &mut Args, txn: &mut Txn, out: &mut Reply, by: By, event: Event) -> Result<()> {
     let (key, ranks) = locate(args, txn, by)?;
     out.count(ranks.len());
-    match zset::read(txn, key)?.filter(|_| !ranks.is_empty()) {
+    if ranks.is_empty() {
+        return Ok(());
+    }
+    if zset::read(txn, key)?.is_some_and(|zset| zset.count() == ranks.len()) {
         // Deleting the key erases the same writes, without listing each member to the peers.
-        Some(zset) if ranks.len() == zset.count() => _ = txn.delete(key, event),
-        Some(zset) => {
-            Batch::from_iter(zset.range(ranks, Order::LowestFirst)).remove_from(txn, key, zset::remove, event)?
-        }
-        None => {}
+        txn.delete(key, event);
+    } else if !txn.trim(key, ZSET, ranks.clone(), event)
+        && let Some(zset) = zset::read(txn, key)?
+    {
+        Batch::from_iter(zset.range(ranks, Order::LowestFirst)).remove_from(txn, key, zset::remove, event)?;
     }
     Ok(())
 }

@@ -19,6 +19,8 @@ pub enum Fault {
     Outdated,
     #[error("the snapshot that was asked for did not come")]
     NoSnapshot,
+    #[error("the log has no room for one of its ops: {0}")]
+    NoRoom(String),
     #[error("a state merge failed: {0}")]
     Merge(#[from] StorageError),
 }

@@ -14,7 +14,7 @@ mod sender;
 use std::collections::BTreeMap;
 
 pub use fault::Fault;
-pub use receiver::{Incoming, Intake, Receiver, Tally};
+pub use receiver::{Applying, Incoming, Intake, LongOp, Receiver, Tally, Wait};
 pub use sender::{HIGH_WATER, Outgoing, Sender, Wish};
 
 use super::reports::{FRESH_MS, Held};

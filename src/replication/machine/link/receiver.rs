@@ -1,19 +1,17 @@
 //! Taking in a peer's stream: each op once, and only after all that it comes after.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::sync::Arc;
 
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
 use crate::replication::machine::time::Now;
 use crate::replication::wire::{Item, Mode, Numbering, Progress};
 use crate::storage::Staged;
-use crate::store::{Gate, Store};
+use crate::store::{Gate, MAX_SENT_ANNEX, Offer, Op, Receipt, Store};
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
-/// While a script has the store for longer than this, ops are held, so that heartbeats go on.
-const GATE_PATIENCE: Duration = Duration::from_millis(20);
 
 pub struct Receiver {
     pub number: u64,
@@ -31,6 +29,44 @@ pub struct Receiver {
     position: Clock,
     held: VecDeque<HeldBatch>,
     held_bytes: usize,
+    /// The pieces so far.
+    annex: Arc<Vec<u8>>,
+    /// Whether the stream stands at an op that takes long.
+    stands_at_long: bool,
+    /// The last write of that op, if it was this stream that gave it to a job.
+    pub handed_out: Option<Stamp>,
+    /// The last write of an op that only a state merge can bring.
+    pub lacking: Option<Stamp>,
+}
+
+/// An op that takes too long to be applied on the links' thread.
+pub struct LongOp {
+    origin: OriginId,
+    gap: u64,
+    span: u64,
+    body: Vec<u8>,
+    previous: Time,
+    numbering: Vec<OriginId>,
+    annex: Option<Arc<Vec<u8>>>,
+}
+
+impl LongOp {
+    fn new(Offer { op: Op { origin, gap, span, body }, previous, numbering, annex }: Offer) -> Self {
+        Self { origin, gap, span, body: body.to_vec(), previous, numbering: numbering.to_vec(), annex: annex.cloned() }
+    }
+
+    pub fn offer(&self) -> Offer<'_> {
+        let Self { origin, gap, span, ref body, previous, ref numbering, ref annex } = *self;
+        Offer { op: Op { origin, gap, span, body }, previous, numbering, annex: annex.as_ref() }
+    }
+}
+
+/// The one long op that a node applies at a time.
+pub struct Applying {
+    /// No other op of this origin may be applied meanwhile.
+    origin: OriginId,
+    /// Until it is handed to a job.
+    pub op: Option<Box<LongOp>>,
 }
 
 /// A batch that waits.
@@ -68,6 +104,7 @@ pub struct Intake<'a> {
     pub numbering: &'a Numbering,
     pub now: Now,
     pub tally: &'a mut Tally,
+    pub applying: &'a mut Option<Applying>,
 }
 
 impl Default for Receiver {
@@ -90,6 +127,10 @@ impl Receiver {
             position: Clock::default(),
             held: VecDeque::new(),
             held_bytes: 0,
+            annex: Arc::default(),
+            stands_at_long: false,
+            handed_out: None,
+            lacking: None,
         }
     }
 
@@ -102,7 +143,7 @@ impl Receiver {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.held_bytes
+        self.held_bytes + self.annex.capacity()
     }
 
     pub fn is_full(&self) -> bool {
@@ -138,8 +179,13 @@ impl Receiver {
 
     /// Applies items until one must wait, and returns how many bytes they took.
     fn apply(&mut self, batch: &[u8], intake: &mut Intake) -> Result<usize, Malformed> {
-        let Intake { store, numbering, now, ref mut tally } = *intake;
-        let Some(mut txn) = store.enter(now.wall, Gate::Shared, GATE_PATIENCE) else { return Ok(0) };
+        let Intake { store, numbering, now, ref mut tally, ref mut applying } = *intake;
+        if self.stands_at_long && applying.is_some() {
+            return Ok(0);
+        }
+        self.stands_at_long = false;
+        // While a script has the store or a key for long, ops are held, so that heartbeats go on.
+        let Some(mut txn) = store.enter_soon(now.wall, Gate::Shared) else { return Ok(0) };
         let (mut rest, mut count) = (batch, 0);
         while !rest.is_empty() {
             let done = batch.len() - rest.len();
@@ -147,7 +193,14 @@ impl Receiver {
             count += 1;
             let item: Item = codec::take(&mut rest)?;
             let (theirs, needed, last) = match item {
-                Item::Op(op) => {
+                Item::Piece(piece) if piece.offset.saturating_add(piece.bytes.len()) > MAX_SENT_ANNEX => {
+                    return Err(Malformed("an op is too long"));
+                }
+                Item::Piece(piece) => {
+                    piece.add_to(Arc::make_mut(&mut self.annex))?;
+                    continue;
+                }
+                Item::Op(op) | Item::Annexed(op) => {
                     let previous = self.position.get(op.origin);
                     let (_, last) = op.times(previous)?;
                     (op.origin, previous, last)
@@ -166,20 +219,48 @@ impl Receiver {
             if had < last && origin == store.writer().id {
                 return Err(Malformed("it claims writes that this node never made"));
             }
-            if had < needed {
-                let needed = Stamp { origin, time: needed };
+            let is_lacking = self.lacking == Some(Stamp { origin, time: last });
+            let awaited = if is_lacking { last } else { needed };
+            if had < awaited {
+                let needed = Stamp { origin, time: awaited };
                 let standing = self.wait.filter(|wait| wait.needed == needed && wait.had == had);
                 self.wait = standing.or(Some(Wait { needed, had, since_ms: now.steady_ms }));
                 return Ok(done);
             }
-            match item {
-                Item::Op(_) if had >= last => tally.repeated += 1,
-                Item::Op(_) if had > needed => return Err(Malformed("an op overlaps one that is applied")),
-                Item::Op(op) => {
-                    txn.receive(&op, needed, &numbering.ours)?;
-                    tally.applied += 1;
+            if let Item::Op(op) | Item::Annexed(op) = item {
+                let annex = matches!(item, Item::Annexed(_)).then_some(&self.annex);
+                let offer = Offer { op, previous: needed, numbering: &numbering.ours, annex };
+                let receipt = match () {
+                    () if had >= last => Receipt::Repeated,
+                    () if had > needed => return Err(Malformed("an op overlaps one that is applied")),
+                    () if annex.is_some() || applying.as_ref().is_some_and(|long| long.origin == origin) => Receipt::Later,
+                    () => {
+                        txn.attempt(None);
+                        txn.receive(offer)?
+                    }
+                };
+                match receipt {
+                    Receipt::Repeated if self.handed_out.take().is_none() => tally.repeated += 1,
+                    Receipt::Applied | Receipt::Repeated => tally.applied += 1,
+                    Receipt::Lacking => {
+                        self.lacking = Some(Stamp { origin, time: last });
+                        rest = &batch[done..];
+                        continue;
+                    }
+                    Receipt::Later => {
+                        // The job also waits for a key that a script holds, and so sees at once when that is free.
+                        txn.take_retry();
+                        (self.wait, self.stands_at_long) = (None, true);
+                        if applying.is_none() {
+                            **applying = Some(Applying { origin, op: Some(Box::new(LongOp::new(offer))) });
+ self.handed_out = Some(Stamp { origin, time: last });
+                        }
+                        return Ok(done);
+                    }
                 }
-                _ => {}
+                if annex.is_some() {
+                    self.annex = Arc::default();
+                }
             }
             self.position.advance(Stamp { origin: theirs, time: last });
         }

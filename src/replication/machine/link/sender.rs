@@ -8,7 +8,7 @@ use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Origins, Stamp};
 use crate::replication::wire::{Item, MAX_ITEM, Message, Mode, Progress, Wire};
 use crate::storage::{Cursor, Export, Position, Read, Storage};
-use crate::store::Record;
+use crate::store::{MAX_SENT_ANNEX, Piece, Record};
 
 /// The sender stops reading the log while this much waits to be sent.
 pub const HIGH_WATER: usize = 256 << 10;
@@ -73,6 +73,8 @@ struct Stream {
     /// Whether the subscriber may hear of those from nobody else, so that telling it cannot wait.
     has_gap: bool,
     is_caught_up: bool,
+    /// How much of the present annex has been sent, unless a piece of it was not.
+    annexed: Option<usize>,
     batch: Vec<u8>,
 }
 
@@ -195,6 +197,7 @@ impl Sender {
                     let is_served = cursor.position() >= self.floor;
                     let is_end = match cursor.next() {
                         Ok(Some(Read::Start(checkpoint))) => {
+                            stream.withdraw();
                             stream.pass(&checkpoint.clock);
                             false
                         }
@@ -239,22 +242,39 @@ impl Stream {
     ) -> Result<(), Malformed> {
         while !records.is_empty() {
             match codec::take(&mut records)? {
-                Record::Op(op) => {
+                Record::Piece(origin, piece) => {
+                    let end = piece.offset.saturating_add(piece.bytes.len());
+                    let is_wanted = is_served && self.subscriber != Some(origin) && !self.skip.contains(&origin);
+                    if is_wanted && end <= MAX_SENT_ANNEX && (piece.offset == 0 || self.annexed == Some(piece.offset)) {
+                        self.annexed = Some(end);
+                        codec::encode(&Item::Piece(piece), &mut self.batch);
+                        self.send_batch(wire, origins);
+                    } else {
+                        self.withdraw();
+                    }
+                }
+                record @ (Record::Op(op) | Record::Annexed(op)) => {
+                    let is_annexed = matches!(record, Record::Annexed(_));
                     let previous = op.advance(&mut self.read)?;
                     let last = Stamp { origin: op.origin, time: self.read.get(op.origin) };
-                    if self.has.has(last) || self.subscriber == Some(op.origin) {
-                        continue;
-                    }
+                    let is_known = self.has.has(last) || self.subscriber == Some(op.origin);
                     let is_skipped = self.skip.contains(&op.origin);
-                    if is_skipped || !is_served || op.body.len() > MAX_ITEM {
-                        self.note_passed(op.origin);
-                        self.has_gap |= !is_skipped;
+                    let is_whole = op.body.len() <= MAX_ITEM && (!is_annexed || self.annexed.is_some());
+                    if is_known || is_skipped || !is_served || !is_whole {
+                        if !is_known {
+                            self.note_passed(op.origin);
+                            self.has_gap |= !is_skipped;
+                        }
+                        if is_annexed {
+                            self.withdraw();
+                        }
                         continue;
                     }
                     self.passed.retain(|&origin| origin != op.origin);
                     self.tell_passed();
                     self.tell(Stamp { time: previous, ..last });
-                    codec::encode(&Item::Op(op), &mut self.batch);
+                    codec::encode(&if is_annexed { Item::Annexed(op) } else { Item::Op(op) }, &mut self.batch);
+                    self.annexed.take_if(|_| is_annexed);
                     self.told.advance(last);
                     *sent += 1;
                     if self.batch.len() >= BATCH_BYTES {
@@ -266,6 +286,13 @@ impl Stream {
             }
         }
         Ok(())
+    }
+
+    /// Lets the subscriber drop the pieces that it has.
+    fn withdraw(&mut self) {
+        if self.annexed.take().is_some_and(|sent| sent > 0) {
+            codec::encode(&Item::Piece(Piece::WITHDRAWAL), &mut self.batch);
+        }
     }
 
     /// Moves on to a clock that the log reaches without the ops that lead to it.

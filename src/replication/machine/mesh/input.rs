@@ -12,6 +12,7 @@ use crate::replication::machine::link::{Fault, HIGH_WATER, Intake, LinkId, Wish}
 use crate::replication::machine::reports::Arrived;
 use crate::replication::machine::time::Now;
 use crate::replication::wire::{Message, Post, Subscription};
+use crate::store::Receipt;
 
 impl Mesh {
     /// Whether the link's connection should be read now.
@@ -71,7 +72,7 @@ impl Mesh {
             Message::Batch(_) | Message::SnapshotPart(_) | Message::SnapshotEnd | Message::SnapshotFrom(_)
                 if !receiver.is_accepted => {}
             Message::Batch(batch) if receiver.is_streaming() => {
-                receiver.take(batch, &mut Intake { store: &self.store, numbering, now, tally: &mut self.tally })?
+                receiver.take(batch, &mut Intake { store: &self.store, numbering, now, tally: &mut self.tally, applying: &mut self.applying })?
             }
             Message::Batch(_) => return Err(Malformed("ops came unasked").into()),
             Message::SnapshotPart(part) => {
@@ -144,6 +145,21 @@ impl Mesh {
         Ok(())
     }
 
+    /// Lets the streams go on that stood at a long op, or waited for it.
+    pub(super) fn finish_applying(&mut self, result: Result<Receipt, Fault>, now: Now) {
+        self.applying = None;
+        for link in self.links.values_mut() {
+            link.receiver.wait.iter_mut().for_each(|wait| wait.since_ms = now.steady_ms);
+        }
+        let handed = self.links.iter_mut().find(|(_, link)| link.receiver.handed_out.is_some());
+        match (result, handed) {
+            (Ok(Receipt::Lacking), Some((_, link))) => link.receiver.lacking = link.receiver.handed_out.take(),
+            (Err(fault), Some((&id, _))) => self.close(id, fault, now),
+            _ => {}
+        }
+        self.retry_held(now);
+    }
+
     /// Applies what the links held back, for as long as one's progress frees another.
     pub(super) fn retry_held(&mut self, now: Now) {
         loop {
@@ -155,7 +171,7 @@ impl Mesh {
                     // It is not being read, so it cannot be heard.
                     link.heard_ms = now.steady_ms;
                 }
-                let mut intake = Intake { store: &self.store, numbering: &link.numbering, now, tally: &mut self.tally };
+                let mut intake = Intake { store: &self.store, numbering: &link.numbering, now, tally: &mut self.tally, applying: &mut self.applying };
                 match link.receiver.retry(&mut intake) {
                     Ok(applied) => progressed |= applied | self.read_packets(id, now),
                     Err(malformed) => self.close(id, malformed.into(), now),

@@ -33,7 +33,7 @@ pub use roster::Dismissal;
 pub use view::{Counters, PeerState, PeerView, View};
 
 use super::jobs::{Done, Job};
-use super::link::{Fault, Link, LinkId, Tally};
+use super::link::{Applying, Fault, Link, LinkId, Tally};
 use super::reports::Reports;
 use super::time::{Now, Timekeeper};
 use crate::replication::wire::{Mode, Publication};
@@ -72,6 +72,7 @@ pub struct Mesh {
     next_link: u64,
     /// The link whose snapshot is on its way or being merged.
     merging: Option<LinkId>,
+    applying: Option<Applying>,
     reports: Reports,
     frontier: Frontier,
     timekeeper: Timekeeper,
@@ -106,6 +107,7 @@ impl Mesh {
             links: BTreeMap::new(),
             next_link: 0,
             merging: None,
+            applying: None,
             reports: Reports::default(),
             frontier: Frontier::default(),
             timekeeper: Timekeeper::default(),
@@ -201,6 +203,7 @@ impl Mesh {
                 self.retry_held(now);
                 self.review_subscriptions(now);
             }
+            Done::Applied(result) => self.finish_applying(result, now),
             Done::Digested { clock, digest } => self.digests.computed(clock, digest, now),
         }
     }

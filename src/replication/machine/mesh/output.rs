@@ -54,6 +54,7 @@ impl Mesh {
     }
 
     pub fn next_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
+        let long = self.applying.as_mut().and_then(|applying| applying.op.take());
+        long.map(|op| Output::Job(Job::Apply(op))).or_else(|| self.outputs.pop_front())
     }
 }

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 
 use super::Mesh;
 use crate::crdt::OriginId;
-use crate::replication::machine::link::{Fault, Incoming, Link, LinkId, Receiver};
+use crate::replication::machine::link::{Fault, Incoming, Link, LinkId, Receiver, Wait};
 use crate::replication::machine::time::Now;
 use crate::replication::wire::{Message, Mode, Progress, Subscription};
 
@@ -63,7 +63,9 @@ impl Mesh {
 
     fn wanted_mode(&self, link: &Link, is_only_peer: bool, now: Now) -> Mode {
         let receiver = &link.receiver;
-        let stalled = receiver.wait.filter(|wait| is_only_peer || now.steady_ms - wait.since_ms >= STALL_MS);
+        let is_stalled = |wait: &Wait| is_only_peer || now.steady_ms - wait.since_ms >= STALL_MS;
+        // What it waits for may be behind the op that is being applied.
+        let stalled = receiver.wait.filter(is_stalled).filter(|_| self.applying.is_none());
         match (receiver.mode, stalled) {
             (Mode::Hold, _) if self.merging.is_some() => Mode::Hold,
             (Mode::Standby | Mode::Hold | Mode::Snapshot, _) => Mode::Stream,

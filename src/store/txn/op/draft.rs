@@ -1,15 +1,14 @@
 //! The op that this node is making: its times and its bytes.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
-use super::apply::Element;
-use super::replica::Replica;
+use super::apply::{Effects, Element};
 use crate::codec;
 use crate::collections::Outcome;
 use crate::crdt::{Cell, Change, Stamp, Sum, Time};
-use crate::store::event::{Event, Touch};
-use crate::store::journal::{Aftermath, Applied, Turn, Write};
-use crate::store::keyspace::{Place, Presence};
+use crate::store::event::Event;
+use crate::store::journal::{Journal, Write};
+use crate::store::keyspace::{Keyspace, Place, Presence};
 
 /// What a command wants done to an element. The bytes that go with it are in the transaction's payload buffer.
 #[derive(Clone, Copy)]
@@ -27,7 +26,7 @@ pub enum Intent {
 }
 
 impl Intent {
-    pub(super) fn is_news(self) -> bool {
+    pub fn is_news(self) -> bool {
         !matches!(self, Self::Reassign)
     }
 }
@@ -41,17 +40,14 @@ pub struct Planned<'e, 'a> {
 }
 
 pub struct Draft<'s> {
-    replica: &'s Replica,
+    keyspace: &'s Keyspace,
+    journal: &'s Journal,
     now: Time,
-    body: Vec<u8>,
-    /// The op's first time, once it has started.
-    first: Option<Time>,
-    /// It holds the op's last time. It may be kept for the next op, since passing it between cores costs as much as a SET.
-    turn: Option<Turn<'s>>,
-    /// Whether the next write is the op's only one.
-    is_single: bool,
-    /// The last time of an op that was logged ahead of its commit.
-    logged: Option<Time>,
+    /// The op begins no earlier than this.
+    floor: Time,
+    pub body: Vec<u8>,
+    /// The op's first and last times, once it has started. They hold unless another op is logged first.
+    times: Option<(Time, Time)>,
     subject: Option<Subject>,
 }
 
@@ -65,18 +61,8 @@ struct Subject {
 }
 
 impl<'s> Draft<'s> {
-    pub fn new(replica: &'s Replica, now: Time, body: Vec<u8>) -> Self {
-        Self { replica, now, body, first: None, turn: None, is_single: false, logged: None, subject: None }
-    }
-
-    /// Gives up the room for the op's bytes.
-    pub fn take_buffer(&mut self) -> Vec<u8> {
-        std::mem::take(&mut self.body)
-    }
-
-    /// The size of the op so far.
-    pub fn len(&self) -> usize {
-        self.body.len()
+    pub fn new(keyspace: &'s Keyspace, journal: &'s Journal, now: Time, body: Vec<u8>) -> Self {
+        Self { keyspace, journal, now, floor: Time::ZERO, body, times: None, subject: None }
     }
 
     #[inline]
@@ -89,55 +75,62 @@ impl<'s> Draft<'s> {
         self.now = now;
     }
 
-    #[inline]
-    pub fn promise_single(&mut self) {
-        self.is_single = true;
+    /// Makes the op start after this time, whatever the wall clock says.
+    pub fn start_after(&mut self, time: Time) {
+        self.floor = time.next();
     }
 
-    /// Whether that was promised since the last call.
     #[inline]
-    pub fn take_promise(&mut self) -> bool {
-        std::mem::take(&mut self.is_single)
+    pub fn times(&self) -> Option<RangeInclusive<Time>> {
+        self.times.map(|(first, last)| first..=last)
     }
 
     #[inline]
     pub fn is_started(&self) -> bool {
-        self.first.is_some() || self.logged.is_some()
+        self.times.is_some()
     }
 
     /// Whether one of this node's own writes is part of this op.
     pub fn contains(&self, time: Time) -> bool {
-        self.first.is_some_and(|first| first <= time)
+        self.times.is_some_and(|(first, _)| first <= time)
     }
 
     /// The time of the next write. Until the op has started, that is only a guess.
     pub fn next_time(&self) -> Time {
-        self.first.and(self.turn.as_ref()).map_or(self.now, |last| last.next())
+        self.times.map_or(self.now, |(_, last)| last.next())
     }
 
     /// The next write's time is no earlier than this.
     #[inline]
     pub fn earliest_time(&self) -> Time {
-        self.replica.journal().times().earliest(self.now)
+        self.journal.times().earliest(self.now)
     }
 
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
-        debug_assert!(self.logged.is_none(), "a single write has no second");
-        let earliest = self.first.is_none().then(|| self.earliest_time());
-        let last = &mut **self.turn.get_or_insert_with(|| self.replica.journal().times().take_turn());
-        *last = last.next().max(earliest.unwrap_or_default());
-        self.first.get_or_insert(*last);
-        Stamp { origin: self.replica.journal().writer().id, time: *last }
+        let (first, time) = match self.times {
+            Some((first, last)) => (first, last.next()),
+            None => {
+                let first = self.earliest_time().max(self.journal.times().written().next()).max(self.floor);
+                (first, first)
+            }
+        };
+        self.times = Some((first, time));
+        Stamp { origin: self.journal.writer().id, time }
     }
 
-    /// Lets other threads write, unless an op is under way.
+    /// Takes the op's new body and times. No subject may be open.
+    pub fn replace(&mut self, body: Vec<u8>, first: Time, last: Time) {
+        self.times = Some((first, last));
+        self.body = body;
+    }
+
+    /// Makes room for the next op.
     #[inline]
-    pub fn yield_turn(&mut self) {
-        if !self.is_started() {
-            self.turn = None;
-        }
+    pub fn clear(&mut self) {
+        self.body.clear();
+        (self.times, self.floor, self.subject) = (None, Time::ZERO, None);
     }
 
     #[inline]
@@ -157,11 +150,12 @@ impl<'s> Draft<'s> {
     pub fn write<'a>(
         &mut self,
         Planned { element, event, intent, payload }: Planned<'_, 'a>,
-        cell: &mut Cell<'a>,
-        aftermath: &mut Aftermath,
+        (old, cell): (&[u8], &mut Cell<'a>),
+        effects: &mut Effects,
         out: &mut Vec<u8>,
     ) -> Outcome {
-        self.address(element.place, event);
+        self.address(element.place, event, effects);
+        effects.undo.note_cell(element.place, element.kind, element.member, old);
         let stamp = self.stamp();
         let change = match intent {
             Intent::Assign | Intent::Reassign => {
@@ -177,19 +171,18 @@ impl<'s> Draft<'s> {
                 Change::Remove { erase: cell.erase_as(stamp.origin) }
             }
         };
-        cell.apply(stamp, &change, self.replica.origins());
-        let outcome = element.store(cell, &change, aftermath, out);
+        let outcome = element.apply(cell, (stamp, &change), self.keyspace.schema().origins(), &mut effects.aftermath, out);
         self.push_change(element, stamp, change);
         outcome
     }
 
     /// Says which key the next writes are to. One command's writes to a key are announced once.
     #[inline]
-    pub fn address(&mut self, place: Place, event: Event) {
+    pub fn address(&mut self, place: Place, event: Event, effects: &mut Effects) {
         let (db, key) = (place.shard.db, place.key);
         let is_same = |open: &Subject| open.db == db && open.event == event && self.body[open.key.clone()] == *key;
         if !self.subject.as_ref().is_some_and(is_same) {
-            self.close_subject();
+            self.close_subject(effects);
             self.push(&Write::Key { db, event, key });
             self.subject =
                 Some(Subject { db, event, key: self.body.len() - key.len()..self.body.len(), presence: None });
@@ -205,35 +198,9 @@ impl<'s> Draft<'s> {
     }
 
     #[inline]
-    pub fn close_subject(&mut self) {
-        if let Some(Subject { db, event, key, presence: Some(Presence { existed, exists }) }) = self.subject.take()
-            && let Some(observer) = self.replica.keyspace().observer()
-            && (existed || exists)
-        {
-            observer.touched(Touch { db, key: &self.body[key], event, existed, exists });
+    pub fn close_subject(&mut self, effects: &mut Effects) {
+        if let Some(Subject { db, event, key, presence: Some(presence) }) = self.subject.take() {
+            effects.herald.announce(self.keyspace, db, &self.body[key], event, presence);
         }
-    }
-
-    /// Logs the op, whose last write has yet to be stored, so that other threads need not wait for that.
-    #[inline]
-    pub fn log_early(&mut self, aftermath: &mut Aftermath) {
-        self.logged = self.log(aftermath);
-        self.turn = None;
-    }
-
-    #[inline]
-    pub fn commit(&mut self, aftermath: &mut Aftermath) -> Option<Time> {
-        self.close_subject();
-        let last = self.logged.take().or_else(|| self.log(aftermath));
-        self.body.clear();
-        last
-    }
-
-    #[inline]
-    fn log(&mut self, aftermath: &mut Aftermath) -> Option<Time> {
-        let (first, &last) = self.first.take().zip(self.turn.as_deref())?;
-        let journal = self.replica.journal();
-        journal.record(Applied { origin: journal.writer().id, first, last, body: &self.body }, aftermath);
-        Some(last)
     }
 }

@@ -1,0 +1,46 @@
+//! Waiting for a lock only as long as it is usually held. Whoever gives up has other work, and comes back later.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use crate::time;
+
+/// Longer than a batch of commands takes.
+pub const PATIENCE: Duration = Duration::from_millis(2);
+/// After one has given up, nobody waits for so long. Many who wait in turn would keep their thread from all else.
+const IMPATIENT_MS: u64 = 20;
+const SPINS: usize = 100;
+const NAP: Duration = Duration::from_micros(30);
+
+/// What those who want one lock have found.
+#[derive(Default)]
+pub struct Patience {
+    impatient_until_ms: AtomicU64,
+}
+
+impl Patience {
+    /// Calls `wait`, unless that has come to nothing a moment ago.
+    pub fn unless_hopeless<G>(&self, wait: impl FnOnce() -> Option<G>) -> Option<G> {
+        if time::steady_ms() < self.impatient_until_ms.load(Ordering::Relaxed) {
+            return None;
+        }
+        let guard = wait();
+        if guard.is_none() {
+            self.impatient_until_ms.store(time::steady_ms() + IMPATIENT_MS, Ordering::Relaxed);
+        }
+        guard
+    }
+}
+
+/// Tries again and again, for a lock that has no timed wait.
+pub fn poll<G>(mut try_lock: impl FnMut() -> Option<G>) -> Option<G> {
+    let (start, mut tries) = (Instant::now(), 0);
+    loop {
+        match try_lock() {
+            None if tries < SPINS => std::hint::spin_loop(),
+            None if start.elapsed() < PATIENCE => std::thread::sleep(NAP),
+            guard => return guard,
+        }
+        tries += 1;
+    }
+}

@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 
 use zmesh::resp::client::Frame;
 
+use crate::load::run;
 use crate::measure::{link_bytes, resting_bytes};
 use crate::report::Spread;
 use crate::rows::{BOARD, KEYSPACE, MESH_KEYSPACE, SET, Scale, Speed, ZADD, ZINCRBY};
 use crate::servers::{Contender, Group, Links, Server};
-use crate::{Result, load, wait};
+use crate::stalls::Stalled;
+use crate::{Result, load, stalls, wait};
 
 type Figures = Vec<(String, f64)>;
 
@@ -21,9 +23,10 @@ pub struct Study {
     run: fn(&Contender, Scale) -> Result<Figures>,
 }
 
-pub const STUDIES: [Study; 5] = [
+pub const STUDIES: [Study; 6] = [
     Study { name: "size", title: "One million members and ten million", run: size },
     Study { name: "waits", title: "The longest wait of a request, in ms, at a million members", run: waits },
+    Study { name: "large-stalls", title: "Stalls at ten million members: the longest wait, in ms", run: large_stalls },
     Study { name: "recovery", title: "Seconds until a million members are served", run: recovery },
     Study { name: "distance", title: "Larger and wider meshes", run: distance },
     Study { name: "threads", title: "ZADD over 100 keys, with one thread and with two", run: threads },
@@ -44,7 +47,7 @@ impl Study {
                 }
             }
         }
-        let names: Vec<_> = contenders.iter().map(|contender| contender.name).collect();
+        let names: Vec<_> = contenders.iter().map(|contender| contender.name.as_str()).collect();
         let mut text =
             format!("\n### {}\n\n| | {} |\n| --- |{}\n", self.title, names.join(" | "), " ---: |".repeat(names.len()));
         for (label, columns) in rows {
@@ -54,10 +57,6 @@ impl Study {
         }
         Ok(text)
     }
-}
-
-fn run(server: &Server, command: &str) -> Result<()> {
-    load::pipeline(&mut server.connect()?, [command.into()].into_iter())
 }
 
 fn size(contender: &Contender, scale: Scale) -> Result<Figures> {
@@ -70,7 +69,7 @@ fn size(contender: &Contender, scale: Scale) -> Result<Figures> {
         group.settle()?;
         let bytes = (resting_bytes(server, scale)? - empty) / scale.of(keyspace) as f64;
         let before = group.cpu_seconds()?;
-        let requests = load::drive(&group.servers, &Speed { keyspace, ..BOARD }, scale)?.requests;
+        let requests = load::drive(&group.servers, &Speed { keyspace, requests: KEYSPACE, ..BOARD }, scale)?.requests;
         costs.push((group.cpu_seconds()? - before) / requests * 1e6);
         figures.push((format!("bytes for each member, at {millions} million"), bytes));
         figures.push((format!("µs of CPU for each ZINCRBY, at {millions} million"), costs[costs.len() - 1]));
@@ -125,7 +124,20 @@ fn waits(contender: &Contender, scale: Scale) -> Result<Figures> {
         note("a state merge that changes every member", second, &|| {
             run(second, "CRDT.RESUME").and_then(|()| mesh.settle())
         })?;
-        note("DEL, when another node has incremented every member", second, &|| run(second, "DEL board"))?;
+    }
+    Ok(figures)
+}
+
+fn large_stalls(contender: &Contender, scale: Scale) -> Result<Figures> {
+    let (members, mut figures) = (scale.of(10 * KEYSPACE), Figures::new());
+    for (name, stall) in [("DEL", stalls::DEL), ("RENAME", stalls::RENAME)].iter().filter(|_| contender.is_zmesh()) {
+        let Stalled { waits, fault } = stall.measure(&stalls::prepare(contender, members)?, members, scale)?;
+        if let Some(fault) = fault {
+            return Err(format!("{name} held a reader up for {:.0} ms, and: {fault}", waits.reader_ms).into());
+        }
+        figures.push((format!("{name}: a client that reads the key and writes others"), waits.reader_ms));
+        figures.push((format!("{name}: a client that increments its members"), waits.incrementer_ms));
+        figures.push((format!("{name}: the client that sent it"), waits.sender_ms));
     }
     Ok(figures)
 }

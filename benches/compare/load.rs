@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use zmesh::resp::client::{Client, Frame};
 
-use crate::rows::{CONNECTIONS, Fill, Scale, Speed};
+use crate::rows::{Bulk, CONNECTIONS, Fill, Scale, Speed};
 use crate::servers::{Running, Server};
 use crate::{Result, wait};
 
@@ -70,30 +70,67 @@ fn column(csv: &str, name: &str) -> Option<f64> {
     value.parse().ok()
 }
 
-/// Writes `count` elements, one to a command, in a random order and with random scores that are the same every time.
-pub fn fill(server: &Server, fill: Fill, count: usize) -> Result<()> {
+/// The numbers below `count` in a random order, each with a random score. Both are the same every time.
+fn elements(count: usize) -> impl Iterator<Item = (usize, usize)> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut numbers: Vec<_> = (0..count).collect();
     random.shuffle(&mut numbers);
-    let mut client = server.connect()?;
-    for batch in numbers.chunks(500) {
-        pipeline(&mut client, batch.iter().map(|&number| fill(number, random.usize(..count))))?;
+    numbers.into_iter().map(move |number| (number, random.usize(..count)))
+}
+
+/// Writes `count` elements, each with commands of its own.
+pub fn fill(server: &Server, fill: Fill, count: usize) -> Result<()> {
+    // Few enough that the connection's buffers add nothing to the server's memory.
+    const DEPTH: usize = 500;
+    let (mut client, mut queued) = (server.connect()?, 0);
+    for (number, score) in elements(count) {
+        queued += queue(&mut client, fill(number, score).split("; "));
+        if queued >= DEPTH {
+            check_replies(&mut client, std::mem::take(&mut queued))?;
+        }
     }
-    Ok(())
+    check_replies(&mut client, queued)
+}
+
+/// Writes `count` elements, a hundred to a command.
+pub fn fill_in_bulk(server: &Server, bulk: &Bulk, count: usize) -> Result<()> {
+    let command = |elements: &[(usize, usize)]| {
+        let arguments: Vec<_> = elements.iter().map(|&(number, score)| (bulk.element)(number, score)).collect();
+        format!("{} {}", bulk.command, arguments.join(" "))
+    };
+    let (mut client, elements) = (server.connect()?, elements(count).collect::<Vec<_>>());
+    elements.chunks(2000).try_for_each(|batch| pipeline(&mut client, batch.chunks(100).map(command)))
+}
+
+pub fn run(server: &Server, command: &str) -> Result<()> {
+    pipeline(&mut server.connect()?, [command])
 }
 
 /// Sends the commands in one write, and checks their replies.
-pub fn pipeline(client: &mut Client, commands: impl Iterator<Item = String>) -> Result<()> {
-    wait::check_signals()?;
-    let mut sent = 0;
+pub fn pipeline(client: &mut Client, commands: impl IntoIterator<Item: AsRef<str>>) -> Result<()> {
+    let queued = queue(client, commands);
+    check_replies(client, queued)
+}
+
+/// Returns how many there were.
+fn queue(client: &mut Client, commands: impl IntoIterator<Item: AsRef<str>>) -> usize {
+    let mut queued = 0;
     for command in commands {
-        client.queue(&command.split(' ').collect::<Vec<_>>());
-        sent += 1;
+        client.queue(&command.as_ref().split(' ').collect::<Vec<_>>());
+        queued += 1;
     }
-    for _ in 0..sent {
-        if let Frame::Error(error) = client.reply()? {
-            return Err(format!("the server replied {error:?}").into());
-        }
+    queued
+}
+
+fn check_replies(client: &mut Client, count: usize) -> Result<()> {
+    wait::check_signals()?;
+    (0..count).try_for_each(|_| check(&client.reply()?))
+}
+
+fn check(reply: &Frame) -> Result<()> {
+    match reply {
+        Frame::Error(error) => Err(format!("the server replied {error:?}").into()),
+        Frame::Array(replies) => replies.iter().try_for_each(check),
+        _ => Ok(()),
     }
-    Ok(())
 }

@@ -1,29 +1,36 @@
 //! Compares zmesh with Redis and Valkey on this machine: `cargo bench --bench compare -- --help`.
 //!
-//! Every measurement gets new servers with empty directories, and only one contender runs at a time. Rounds are the
-//! outer loop, so that a slow spell of the machine falls on all contenders alike. It needs Linux, for `/proc`.
+//! A measurement gets new servers with empty directories, unless the row before it leaves the data that it needs. Only
+//! one contender runs at a time. Rounds are the outer loop, so that a slow spell of the machine falls on all contenders
+//! alike. It needs Linux, for `/proc`.
 
 mod chart;
+mod cpu;
 mod growth;
 mod load;
 mod measure;
+mod mixes;
 #[path = "../../tests/zmesh/harness/ports.rs"]
 mod ports;
 #[expect(dead_code, reason = "the benchmark counts bytes with the tests' proxy, but breaks no links")]
 #[path = "../../tests/zmesh/harness/proxy.rs"]
 mod proxy;
 mod report;
+mod rounds;
 mod rows;
 mod servers;
+mod stalls;
+mod template;
 mod wait;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Instant;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use report::Outcome;
-use rows::{ROWS, Row, Scale};
+use rows::{Row, Scale};
 use servers::Contender;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
@@ -35,13 +42,14 @@ fn command() -> Command {
     let flag = |name: &'static str| Arg::new(name).long(name).action(ArgAction::SetTrue);
     let path = |name: &'static str| Arg::new(name).long(name).value_name("PATH").value_parser(value_parser!(PathBuf));
     let rounds = Arg::new("rounds").long("rounds").value_name("N").value_parser(value_parser!(u32).range(1..=100));
-    let names = ROWS.iter().map(|row| row.name).chain(rows::TABLES.iter().map(|table| table.name));
+    let names = rows::all().map(|row| row.name).chain(rows::TABLES.iter().map(|table| table.name));
     let names = names.chain(growth::STUDIES.iter().map(|study| study.name)).chain([GROWTH]);
     Command::new("compare")
         .bin_name("cargo bench --bench compare --")
         .about("Compares zmesh with Redis and Valkey, and prints Markdown tables")
         .after_help(
-            "It runs redis-server and redis-benchmark from PATH, and Valkey if VALKEY_SERVER names its program.",
+            "It runs redis-server and redis-benchmark from PATH, and Redis 8 and Valkey if REDIS8_SERVER and \
+             VALKEY_SERVER name their programs.",
         )
         .arg(
             Arg::new("ROW")
@@ -49,8 +57,22 @@ fn command() -> Command {
                 .value_parser(names.collect::<Vec<_>>())
                 .help("Rows, tables or studies of growth [default: every table]"),
         )
-        .arg(rounds.default_value("3").help("How often each row is measured"))
+        .arg(
+            rounds
+                .default_value("3")
+                .help("How often each row is measured. If none is named, sizes and stalls are measured once"),
+        )
         .arg(flag("quick").help("Use a twentieth of the data and requests, for rough figures"))
+        .arg(flag("smoke").conflicts_with("quick").help("Use so little that it only shows that the rows run"))
+        .arg(
+            Arg::new("only")
+                .long("only")
+                .value_name("NAMES")
+                .value_delimiter(',')
+                .action(ArgAction::Append)
+                .value_parser(servers::IDS)
+                .help("Measure zmesh with only these peers, or alone"),
+        )
         .arg(path("svg").help("Also write a chart of the ratios"))
         .arg(path("zmesh").help("Measure this program, not the one just built"))
         // Cargo passes this to every benchmark.
@@ -73,19 +95,24 @@ fn run(matches: &ArgMatches) -> Result<()> {
         wanted.is_empty() || wanted.iter().any(|name| [row.name, row.table().name].contains(&name.as_str()))
     };
     let rounds: u32 = *matches.get_one("rounds").expect("it has a default");
-    let scale = if matches.get_flag("quick") { Scale::QUICK } else { Scale::FULL };
+    let scale = match (matches.get_flag("smoke"), matches.get_flag("quick")) {
+        (true, _) => Scale::SMOKE,
+        (_, true) => Scale::QUICK,
+        _ => Scale::FULL,
+    };
+    let only: Vec<_> = matches.get_many("only").into_iter().flatten().map(String::as_str).collect();
     wait::catch_signals()?;
-    let contenders = Contender::find_all(matches.get_one("zmesh").cloned())?;
+    let contenders = Contender::find_all(matches.get_one("zmesh").cloned(), &only)?;
+    if matches.contains_id("svg") && contenders.len() == 1 {
+        return Err("the chart is of ratios; name a peer in --only, or leave out --svg".into());
+    }
     let preamble = report::preamble(&contenders, rounds, scale);
 
-    let mut outcomes: Vec<_> = ROWS.iter().filter(is_wanted).map(|row| Outcome::new(row, contenders.len())).collect();
+    let mut outcomes: Vec<_> = rows::all().filter(is_wanted).map(|row| Outcome::new(row, contenders.len())).collect();
     for round in 1..=rounds {
-        for Outcome { row, samples } in &mut outcomes {
-            for (contender, samples) in contenders.iter().zip(samples) {
-                let place = format!("round {round} of {rounds}, {}, {}", row.name, contender.name);
-                let sample = measure::measure(row, contender, scale).map_err(|error| format!("{place}: {error}"))?;
-                eprintln!("{place}: {}", report::number(sample.figure));
-                samples.push(sample);
+        for batch in outcomes.chunk_by_mut(|earlier, later| earlier.row.leaves_data_for(later.row)) {
+            if round == 1 || !wanted.is_empty() || !batch[0].row.needs_one_round() {
+                measure_batch(batch, &contenders, scale, &format!("round {round} of {rounds}"))?;
             }
         }
     }
@@ -99,6 +126,22 @@ fn run(matches: &ArgMatches) -> Result<()> {
     if let Some(path) = matches.get_one::<PathBuf>("svg") {
         let chart = chart::draw(&contenders, &outcomes);
         std::fs::write(path, chart).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    }
+    let faults: Vec<_> = outcomes.iter().flat_map(Outcome::faults).collect();
+    if faults.is_empty() { Ok(()) } else { Err(faults.join("\n").into()) }
+}
+
+/// Adds a sample from each contender to rows that share their servers.
+fn measure_batch(batch: &mut [Outcome], contenders: &[Contender], scale: Scale, round: &str) -> Result<()> {
+    for (column, contender) in contenders.iter().enumerate() {
+        let mut kept = None;
+        for Outcome { row, samples } in &mut *batch {
+            let (place, start) = (format!("{round}, {}, {}", row.name, contender.name), Instant::now());
+            let sample =
+                measure::measure(row, contender, &mut kept, scale).map_err(|error| format!("{place}: {error}"))?;
+            eprintln!("{place}: {} (took {:.1} s)", report::number(sample.figure), start.elapsed().as_secs_f64());
+            samples[column].push(sample);
+        }
     }
     Ok(())
 }

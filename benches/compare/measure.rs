@@ -5,48 +5,83 @@ use std::time::{Duration, Instant};
 use zmesh::resp::client::Frame;
 
 use crate::load::{self, Service};
+use crate::mixes::Mix;
 use crate::report::Spread;
-use crate::rows::{ELEMENTS, Fill, MESH_KEYSPACE, Method, Row, Scale, Speed, ZINCRBY};
+use crate::rows::{Fill, KEYSPACE, MESH_KEYSPACE, Method, Row, Scale, Speed, ZINCRBY};
 use crate::servers::{Contender, Group, Links, Server};
-use crate::{Result, wait};
+use crate::stalls::{self, Stalled, Waits};
+use crate::{Result, rounds, wait};
 
+#[derive(Default)]
 pub struct Sample {
     /// In the unit that the row or its table names.
     pub figure: f64,
     /// Present in the rows on speed.
     pub service: Option<Service>,
+    /// Present in the rows on stalls.
+    pub waits: Option<Waits>,
+    /// What went wrong on the servers, although there is a figure.
+    pub fault: Option<String>,
 }
 
-pub fn measure(row: &Row, contender: &Contender, scale: Scale) -> Result<Sample> {
-    let figure = match row.method {
-        Method::Speed(ref load) => return speed(contender, load, scale),
-        Method::Memory { fill, nodes } => memory(contender, fill, nodes, scale),
+/// `kept` holds the servers of the row before, if that [left its data](Row::leaves_data_for) for this one.
+pub fn measure(row: &Row, contender: &Contender, kept: &mut Option<Group>, scale: Scale) -> Result<Sample> {
+    let figure = match &row.method {
+        Method::Speed(load) => return speed(kept_or(kept, || prepare(contender, load, scale))?, load, scale),
+        Method::Stall(stall) => {
+            let members = scale.of(KEYSPACE);
+            let Stalled { waits, fault } =
+                stall.measure(kept_or(kept, || stalls::prepare(contender, members))?, members, scale)?;
+            return Ok(Sample { figure: waits.reader_ms, waits: Some(waits), fault, service: None });
+        }
+        Method::Rounds(mix) => mix_speed(contender, mix, scale),
+        &Method::Memory { fill, elements, nodes } => memory(contender, fill, scale.of(elements), nodes, scale),
         Method::LinkBytes => link_bytes(contender, 3, scale),
         Method::Delay => delay(contender, scale),
     }?;
-    Ok(Sample { figure, service: None })
+    Ok(Sample { figure, ..Sample::default() })
 }
 
-fn speed(contender: &Contender, speed: &Speed, scale: Scale) -> Result<Sample> {
+fn kept_or(kept: &mut Option<Group>, prepare: impl FnOnce() -> Result<Group>) -> Result<&Group> {
+    let group = kept.take().map_or_else(prepare, Ok)?;
+    Ok(kept.insert(group))
+}
+
+fn prepare(contender: &Contender, speed: &Speed, scale: Scale) -> Result<Group> {
     let group = Group::start(contender, speed.nodes, Links::Direct)?;
-    if let Some(fill) = speed.fill {
-        load::fill(&group.servers[0], fill, scale.of(speed.keyspace))?;
-        group.settle()?;
+    if let Some(fill) = &speed.fill {
+        load::fill_in_bulk(&group.servers[0], fill, scale.of(speed.keyspace))?;
     }
+    Ok(group)
+}
+
+/// What `load` returns, and the seconds of CPU that it cost the servers.
+fn cost<T>(group: &Group, load: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    group.settle()?;
     let before = group.cpu_seconds()?;
-    let service = load::drive(group.writers(), speed, scale)?;
+    let result = load()?;
     // Work that the load caused counts, even if it is done after the last reply.
     group.settle()?;
-    let used = group.cpu_seconds()? - before;
-    if used <= 0.0 {
-        return Err("the load was too short for the CPU's clock; leave out --quick".into());
-    }
-    Ok(Sample { figure: service.requests / used / 1000.0, service: Some(service) })
+    Ok((result, group.cpu_seconds()? - before))
 }
 
-fn memory(contender: &Contender, fill: Fill, nodes: usize, scale: Scale) -> Result<f64> {
+fn speed(group: &Group, speed: &Speed, scale: Scale) -> Result<Sample> {
+    let (service, seconds) = cost(group, || load::drive(group.writers(), speed, scale))?;
+    Ok(Sample { figure: service.requests / seconds / 1000.0, service: Some(service), ..Sample::default() })
+}
+
+fn mix_speed(contender: &Contender, mix: &Mix, scale: Scale) -> Result<f64> {
+    let group = Group::start(contender, 1, Links::Direct)?;
+    if let Some(fill) = mix.fill {
+        load::fill(&group.servers[0], fill, scale.of(mix.keys))?;
+    }
+    let (rounds, seconds) = cost(&group, || rounds::drive(&group.servers[0], mix, scale))?;
+    Ok(rounds as f64 / seconds / 1000.0)
+}
+
+fn memory(contender: &Contender, fill: Fill, count: usize, nodes: usize, scale: Scale) -> Result<f64> {
     let group = Group::start(contender, nodes, Links::Direct)?;
-    let (count, before) = (scale.of(ELEMENTS), group.servers[0].resident_bytes()?);
+    let before = group.servers[0].resident_bytes()?;
     group.writers().iter().try_for_each(|writer| load::fill(writer, fill, count))?;
     group.settle()?;
     Ok((resting_bytes(&group.servers[0], scale)? - before) / count as f64)
@@ -85,7 +120,7 @@ fn delay(contender: &Contender, scale: Scale) -> Result<f64> {
     let group = Group::start(contender, 3, Links::Direct)?;
     let (mut writer, mut reader) = (group.servers[0].connect()?, group.servers[1].connect()?);
     let mut delays = Vec::new();
-    for _ in 0..scale.of(2000) {
+    for _ in 0..scale.of(500) {
         std::thread::sleep(Duration::from_millis(1));
         let start = Instant::now();
         let score = Frame::BulkString(writer.text(&["ZINCRBY", "board", "1", "user"])?.into());

@@ -14,33 +14,62 @@ use zmesh::resp::client::{Client, Frame};
 
 use crate::ports::Port;
 use crate::proxy::Proxy;
-use crate::{Result, wait};
+use crate::{Result, cpu, wait};
 
 const MESSAGES: &str = "messages";
 const POLL: Duration = Duration::from_millis(10);
 
+pub const IDS: [&str; 4] = ["zmesh", "redis7", "redis8", "valkey"];
+/// The peers that are measured only if a variable names their program.
+const OPTIONAL: [(&str, &str); 2] = [("redis8", "REDIS8_SERVER"), ("valkey", "VALKEY_SERVER")];
+
 #[derive(Clone)]
 pub struct Contender {
-    pub name: &'static str,
+    /// What `--only` calls it.
+    id: &'static str,
+    /// With the major version, for Redis.
+    pub name: String,
     pub version: String,
     program: PathBuf,
     flags: Vec<&'static str>,
 }
 
 impl Contender {
-    /// zmesh, then its peers.
-    pub fn find_all(zmesh: Option<PathBuf>) -> Result<Vec<Self>> {
+    /// zmesh, then those of its peers that `only` names, or else all that there are.
+    pub fn find_all(zmesh: Option<PathBuf>, only: &[&str]) -> Result<Vec<Self>> {
         version("redis-benchmark".as_ref(), "install redis-tools")?;
-        let find = |name, program: PathBuf, advice| {
-            Ok(Self { name, version: version(&program, advice)?, program, flags: Vec::new() })
+        let mut all = vec![Self::find("zmesh", zmesh.unwrap_or(env!("CARGO_BIN_EXE_zmesh").into()), "check --zmesh")?];
+        if only.is_empty() || only.contains(&"redis7") {
+            all.push(Self::find("redis7", "redis-server".into(), "install redis-server")?);
+        }
+        for (id, variable) in OPTIONAL.into_iter().filter(|(id, _)| only.is_empty() || only.contains(id)) {
+            match std::env::var_os(variable).filter(|program| !program.is_empty()) {
+                Some(program) => all.push(Self::find(id, program.into(), &format!("check {variable}"))?),
+                None if only.is_empty() => {}
+                None => return Err(format!("--only {id} needs its program; set {variable}").into()),
+            }
+        }
+        Ok(all)
+    }
+
+    fn find(id: &'static str, program: PathBuf, advice: &str) -> Result<Self> {
+        let version = version(&program, advice)?;
+        let name = match id {
+            "zmesh" => id.into(),
+            "valkey" => "Valkey".into(),
+            _ => format!("Redis {}", version.split('.').next().unwrap_or_default()),
         };
-        let mut all = vec![
-            find("zmesh", zmesh.unwrap_or(env!("CARGO_BIN_EXE_zmesh").into()), "check --zmesh"),
-            find("Redis", "redis-server".into(), "install redis-server"),
-        ];
-        let valkey = std::env::var_os("VALKEY_SERVER").filter(|program| !program.is_empty());
-        all.extend(valkey.map(|program| find("Valkey", program.into(), "check VALKEY_SERVER")));
-        all.into_iter().collect()
+        Ok(Self { id, name, version, program, flags: Vec::new() })
+    }
+
+    /// The peers that are not among `contenders`.
+    pub fn missing_from(contenders: &[Self]) -> Vec<&'static str> {
+        IDS.into_iter().filter(|&id| contenders.iter().all(|contender| contender.id != id)).collect()
+    }
+
+    /// The product and its whole version.
+    pub fn release(&self) -> String {
+        format!("{} {}", self.name.split(' ').next().unwrap_or_default(), self.version)
     }
 
     pub fn with(&self, flags: &[&'static str]) -> Self {
@@ -48,7 +77,7 @@ impl Contender {
     }
 
     pub fn is_zmesh(&self) -> bool {
-        self.name == "zmesh"
+        self.id == "zmesh"
     }
 }
 
@@ -103,12 +132,13 @@ impl Server {
 
     fn await_port(&mut self) -> Result<()> {
         wait::until("the server listens", POLL, || match self.process.0.try_wait()? {
-            Some(status) => {
-                Err(format!("the server stopped ({status}):\n{}", fs::read_to_string(self.dir.path().join(MESSAGES))?)
-                    .into())
-            }
+            Some(status) => Err(format!("the server stopped ({status}):\n{}", self.messages()?).into()),
             None => Ok(self.connect().is_ok()),
         })
+    }
+
+    fn messages(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.dir.path().join(MESSAGES))?)
     }
 
     /// Kills it and starts it again. Returns when it was started.
@@ -126,11 +156,7 @@ impl Server {
 
     /// User and system time of all threads. A peer's forked children, which rewrite its log, are not counted.
     fn cpu_seconds(&self) -> Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.process.0.id()))?;
-        // The 14th and 15th fields. The second is a name in brackets, which may have spaces.
-        let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
-        let ticks = fields.map(str::parse::<f64>).sum::<std::result::Result<f64, _>>()?;
-        Ok(ticks / rustix::param::clock_ticks_per_second() as f64)
+        Ok(cpu::seconds(self.process.0.id())?)
     }
 
     pub fn resident_bytes(&self) -> Result<f64> {
@@ -162,15 +188,14 @@ pub enum Links {
 pub struct Group {
     pub servers: Vec<Server>,
     proxies: Vec<Proxy>,
-    writers: usize,
+    is_mesh: bool,
 }
 
 impl Group {
     pub fn start(contender: &Contender, nodes: usize, links: Links) -> Result<Self> {
-        let writers = if contender.is_zmesh() { nodes } else { 1 };
-        let mut group = Self { servers: Vec::new(), proxies: Vec::new(), writers };
+        let mut group = Self { servers: Vec::new(), proxies: Vec::new(), is_mesh: contender.is_zmesh() };
         for _ in 0..nodes {
-            let mut upstream: Vec<_> = group.servers.iter().take(writers).map(|server| server.port.address).collect();
+            let mut upstream: Vec<_> = group.writers().iter().map(|server| server.port.address).collect();
             if let Links::Proxied(delay) = links {
                 for address in &mut upstream {
                     let proxy = Proxy::delayed(*address, delay);
@@ -186,7 +211,7 @@ impl Group {
 
     /// The servers that take writes.
     pub fn writers(&self) -> &[Server] {
-        &self.servers[..self.writers]
+        if self.is_mesh { &self.servers } else { &self.servers[..self.servers.len().min(1)] }
     }
 
     /// Waits until every server has every write. Each writer's writes arrive in order, so a last one stands for all.
@@ -208,6 +233,24 @@ impl Group {
     pub fn settle(&self) -> Result<()> {
         self.sync()?;
         self.servers.iter().try_for_each(Server::await_idle)
+    }
+
+    /// The lines in which zmesh nodes have logged that a link dropped.
+    pub fn lost_links(&self) -> Result<Vec<String>> {
+        let messages = self.servers.iter().map(Server::messages).collect::<Result<String>>()?;
+        Ok(messages.lines().filter(|line| line.contains("lost the link")).map(String::from).collect())
+    }
+
+    /// Says so if zmesh nodes that have the same writes hold different data. Nobody may be writing.
+    pub fn difference(&self) -> Result<Option<String>> {
+        if !self.is_mesh {
+            return Ok(None);
+        }
+        self.settle()?;
+        let digest = |server: &Server| Ok(server.connect()?.text(&["CRDT.DIGEST"])?);
+        let digests = self.servers.iter().map(digest).collect::<Result<Vec<_>>>()?;
+        let differ = digests.iter().any(|digest| *digest != digests[0]);
+        Ok(differ.then(|| format!("the nodes ended unequal, with the digests {}", digests.join(" and "))))
     }
 
     pub fn cpu_seconds(&self) -> Result<f64> {

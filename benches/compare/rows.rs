@@ -89,6 +89,10 @@ pub const SET: Fill = |number, _| format!("SET user:{number:012} 0123456789abcde
 const SMALL_ZADD: Fill = |number, score| format!("ZADD board:{} {score} user:{number:012}", number / 20);
 
 const COUNTER: Fill = |number, _| format!("INCR hits:{number:012}; EXPIRE hits:{number:012} 3600");
+const RENEWED_COUNTER: Fill = |number, _| {
+    let hit = |seconds| format!("INCR hits:{number:012}; EXPIRE hits:{number:012} {seconds}");
+    [3600, 3601, 3602].map(hit).join("; ")
+};
 const SESSION: Fill = |number, _| format!("SET session:{number:012} {} EX 3600", letters(32));
 pub const HASH: Fill = |number, random| {
     let fields: Vec<_> = (0..10).map(|field| format!("field{field} value:{:06}", random + field)).collect();
@@ -178,6 +182,7 @@ const MEMORY_ROWS: &[Row] = &[
     memory("string-memory", "a string key with a 16-byte value", SET, ELEMENTS),
     memory("small-memory", "a member of a 20-member sorted set", SMALL_ZADD, ELEMENTS),
     memory("counter-memory", "a counter with an expiry", COUNTER, ELEMENTS),
+    memory("renewed-counter-memory", "a counter whose expiry was renewed twice", RENEWED_COUNTER, 200_000),
     memory("session-memory", "a 32-byte session with an expiry", SESSION, ELEMENTS),
     memory("hash-memory", "a hash of 10 fields", HASH, 100_000),
     memory("expiring-hash-memory", "a hash of 10 fields with an expiry", EXPIRING_HASH, 100_000),

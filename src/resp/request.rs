@@ -81,17 +81,26 @@ impl OwnedRequest {
     }
 
     /// The memory that the words take.
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes.len() + size_of_val(self.spans.as_slice())
     }
 
+    #[inline]
     pub fn push(&mut self, word: &[u8]) {
+        self.push_with(|bytes| bytes.extend_from_slice(word));
+    }
+
+    /// Adds the word that `write` appends.
+    #[inline]
+    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
-        self.bytes.extend_from_slice(word);
+        write(&mut self.bytes);
         self.spans.push(Span { start, end: self.bytes.len() });
     }
 
     /// Drops the words and keeps their room.
+    #[inline]
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.spans.clear();

@@ -4,11 +4,10 @@
 //! memory limit. Those that EVAL brought make way for newer ones, the least recently used first.
 
 use std::collections::HashMap;
-use std::fmt;
 
 use mlua::RegistryKey;
 
-use super::Mode;
+use super::{Mode, Sha};
 use crate::error::{Error, Result};
 
 const MAX_PASSING: usize = 500;
@@ -16,33 +15,6 @@ const MAX_PASSING: usize = 500;
 const SHARE: usize = 8;
 /// About what the smallest script takes.
 const OVERHEAD: usize = 400;
-
-/// Forty hexadecimal digits, in lower case.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Sha([u8; 40]);
-
-impl Sha {
-    pub fn of(bytes: &[u8]) -> Self {
-        let digest = sha1_smol::Sha1::from(bytes).digest().bytes();
-        Self(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digest[at / 2] >> (4 - at % 2 * 4) & 15)]))
-    }
-
-    pub fn parse(text: &[u8]) -> Option<Self> {
-        Some(Self(<[u8; 40]>::try_from(text).ok()?.map(|digit| digit.to_ascii_lowercase())))
-    }
-}
-
-impl AsRef<[u8]> for Sha {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl fmt::Display for Sha {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        self.0.escape_ascii().fmt(formatter)
-    }
-}
 
 /// How long a script stays in the cache.
 #[derive(Clone, Copy, PartialEq, Eq)]

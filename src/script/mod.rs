@@ -7,30 +7,32 @@
 //!   reports it with a `longjmp`, and checks the [`Budget`] as it goes.
 //! - Rust code reads tables raw, so it never runs a script's code, and it bounds its own depth.
 //!
-//! Lua's errors never unwind through Rust frames, so none of this depends on how panics are handled.
+//! Lua's errors never cross a Rust frame that owns anything, so none of this depends on how panics are handled.
+//! `run/machine.rs` alone calls Lua with the refusal on, and says why it may.
 
 mod activity;
 mod bit;
 mod cache;
 mod cjson;
 mod cmsgpack;
-mod convert;
 mod native;
 mod random;
 mod redis;
+mod run;
+mod sha;
 mod shebang;
 mod structs;
 
-use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use mlua::chunk::ChunkMode;
-use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, VmState};
 
 pub use activity::{Activity, not_busy};
-pub use cache::{Sha, Stay};
-pub use convert::Failure;
+pub use cache::Stay;
+pub use run::Failure;
+pub use sha::Sha;
 pub use shebang::Mode;
 
 use crate::error::{Error, Result};
@@ -71,9 +73,7 @@ pub struct Script {
 
 pub struct Interpreter {
     cache: cache::Cache,
-    /// What `sandbox.lua` returns.
-    runner: Function,
-    caller: Rc<redis::Caller>,
+    runner: run::Runner,
     budget: Rc<Budget>,
     is_command: IsCommand,
     collected_bytes: usize,
@@ -90,13 +90,13 @@ impl Interpreter {
 
     fn build(activity: Arc<Activity>, is_command: IsCommand) -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::new())?;
-        let (budget, caller) = (Rc::new(Budget::new(activity)), Rc::new(redis::Caller::default()));
+        let (budget, spoken) = (Rc::new(Budget::new(activity)), run::Spoken::default());
         let open = |name: &str| {
             let table = lua.globals().raw_get::<Option<Table>>(name)?.map_or_else(|| lua.create_table(), Ok)?;
             lua.globals().raw_set(name, &table)?;
             mlua::Result::Ok(Library { lua: &lua, budget: &budget, table })
         };
-        redis::define(&open("redis")?, &caller, is_command)?;
+        redis::define(&open("redis")?, &spoken, is_command)?;
         random::define(&open("math")?)?;
         bit::define(&open("bit")?)?;
         cjson::define(&open("cjson")?)?;
@@ -105,21 +105,14 @@ impl Interpreter {
 
         let private = Library { lua: &lua, budget: &budget, table: lua.create_table()? };
         native::define_error_handling(&private)?;
-        let runner = lua.load(include_str!("sandbox.lua")).set_name(native::SANDBOX).call(private.table)?;
+        let sandbox = || lua.load(include_str!("sandbox.lua")).set_name(native::SANDBOX).call(private.table);
+        let runner = run::Runner::new(&lua, &budget, spoken, sandbox)?;
         let watched = budget.clone();
         lua.set_global_hook(HookTriggers::new().every_nth_instruction(HOOK_INTERVAL), move |_, _| {
             watched.check_alive().map(|()| VmState::Continue)
         })?;
         lua.gc_collect()?;
-        Ok(Self {
-            cache: cache::Cache::default(),
-            runner,
-            caller,
-            budget,
-            is_command,
-            collected_bytes: lua.used_memory(),
-            lua,
-        })
+        Ok(Self { cache: cache::Cache::default(), runner, budget, is_command, collected_bytes: lua.used_memory(), lua })
     }
 
     /// Forgets all scripts, and whatever settings they changed.
@@ -167,38 +160,14 @@ impl Interpreter {
     pub fn run(
         &mut self,
         script: &Script,
-        Inputs { keys, arguments }: Inputs,
+        inputs: Inputs,
         memory_limit: usize,
         host: &mut dyn Host,
         out: &mut Reply,
     ) -> Vec<Failure> {
-        let (lua, budget, caller, start) = (&self.lua, &*self.budget, &*self.caller, out.len());
-        let host = &RefCell::new(host);
-        budget.activity.begin();
-        caller.reset();
-        let ran = lua.scope(|scope| {
-            let command = |raises| {
-                scope.create_function(move |lua, words| {
-                    budget.outside_lua(lua, || caller.call(lua, budget, &mut **host.borrow_mut(), words, raises))
-                })
-            };
-            let list = |words: Request| lua.create_sequence_from(words.iter().map(mlua::LuaString::wrap));
-            let inputs = (&script.function, list(keys)?, list(arguments)?, command(true)?, command(false)?);
-            budget.enforce(lua, memory_limit, || self.runner.call::<(bool, Value)>(inputs))
-        });
-        let replied = ran.and_then(|(is_done, value)| match is_done {
-            true => convert::to_reply(budget, &value, caller.protocol(), out).map(Ok),
-            false => Failure::raised(&value, script.sha).map(Err),
-        });
-        let failures = match replied.unwrap_or_else(|error| Err(Failure::of(&error, script.sha))) {
-            Ok(failures) => failures,
-            Err(failure) => {
-                out.truncate(start);
-                out.error(&failure.error);
-                vec![failure]
-            }
-        };
-        budget.activity.end();
+        self.budget.activity.begin();
+        let failures = self.runner.run(script, inputs, memory_limit, host, out);
+        self.budget.activity.end();
         self.tidy(memory_limit);
         failures
     }
@@ -206,6 +175,7 @@ impl Interpreter {
     /// Lua collects only while it allocates, so a large script's garbage would stay, and count against the next.
     fn tidy(&mut self, memory_limit: usize) {
         if self.lua.used_memory() > self.collected_bytes + GARBAGE_BYTES.min(memory_limit / 4) {
+            self.runner.drop_inputs();
             // Without finalizers and without the limit, a collection cannot fail.
             let _ = self.lua.gc_collect();
             self.collected_bytes = self.lua.used_memory();

@@ -1,20 +1,14 @@
-//! The `redis` table.
+//! The `redis` table, but for `call` and `pcall`, which are in `run`.
 
-use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use mlua::Result;
 
-use mlua::{Lua, MultiValue, Result, Value};
-
-use super::native::{self, Budget, Library, Native, Raised, raise};
-use super::{Host, IsCommand, Sha, convert};
-use crate::error::Error;
-use crate::number::write_f64;
-use crate::resp::{OwnedRequest, Protocol, REDIS_VERSION, REDIS_VERSION_NUMBER, Reply};
+use super::native::{self, Library, Native, Raised, raise};
+use super::run::{Spoken, Word, fill};
+use super::{IsCommand, Sha};
+use crate::resp::{OwnedRequest, Protocol, REDIS_VERSION, REDIS_VERSION_NUMBER};
 
 /// The most bytes in a line that a script logs.
 const MAX_LOGGED: usize = 1024;
-/// A request that grew past this is given back.
-const KEPT_BYTES: usize = 64 << 10;
 
 const CONSTANTS: [(&str, i64); 10] = [
     ("LOG_DEBUG", 0),
@@ -29,83 +23,7 @@ const CONSTANTS: [(&str, i64); 10] = [
     ("REDIS_VERSION_NUM", REDIS_VERSION_NUMBER),
 ];
 
-/// What `redis.call` keeps from one command to the next.
-#[derive(Default)]
-pub struct Caller {
-    /// The protocol in which the script gets its replies.
-    protocol: Cell<Protocol>,
-    buffers: RefCell<(OwnedRequest, Reply)>,
-}
-
-impl Caller {
-    pub fn reset(&self) {
-        self.protocol.take();
-    }
-
-    pub fn protocol(&self) -> Protocol {
-        self.protocol.get()
-    }
-
-    /// `redis.call` if it `raises` an error reply, and `redis.pcall` if it returns it.
-    pub fn call(
-        &self,
-        lua: &Lua,
-        budget: &Budget,
-        host: &mut dyn Host,
-        words: MultiValue,
-        raises: bool,
-    ) -> Result<Value> {
-        budget.check_alive()?;
-        let (request, reply) = &mut *self.buffers.borrow_mut();
-        reply.set_protocol(self.protocol());
-        reply.set_limit(budget.limit());
-        match fill(request, words, budget.limit()) {
-            Ok(()) => host.call(request.as_request(), reply),
-            Err(error) => {
-                host.count_error(&error);
-                reply.error(&error);
-            }
-        }
-        let value = match reply.as_bytes() {
-            [b'-', text @ .., _, _] if raises => {
-                Err(mlua::Error::external(Raised { text: String::from_utf8_lossy(text).into(), is_counted: true }))
-            }
-            mut bytes => convert::to_lua(lua, budget, &mut bytes),
-        };
-        reply.advance(reply.len());
-        if request.bytes() > KEPT_BYTES {
-            *request = OwnedRequest::default();
-        }
-        value
-    }
-}
-
-fn fill(request: &mut OwnedRequest, words: MultiValue, limit: usize) -> crate::error::Result<()> {
-    if words.is_empty() {
-        return Err(Error::err("Please specify at least one argument for this redis lib call"));
-    }
-    request.clear();
-    for word in words {
-        match word {
-            Value::String(text) => request.push(&text.as_bytes()),
-            Value::Integer(integer) if integer.unsigned_abs() < 1 << 53 => {
-                request.push(itoa::Buffer::new().format(integer).as_bytes());
-            }
-            other => {
-                let complaint = || Error::err("Lua redis lib command arguments must be strings or integers");
-                let mut digits = Vec::new();
-                write_f64(&mut digits, native::number(&other).ok_or_else(complaint)?);
-                request.push(&digits);
-            }
-        }
-        if request.bytes() > limit {
-            return Err(Error::err("the command is larger than lua-memory-limit"));
-        }
-    }
-    Ok(())
-}
-
-pub fn define(library: &Library, caller: &Rc<Caller>, is_command: IsCommand) -> Result<()> {
+pub fn define(library: &Library, spoken: &Spoken, is_command: IsCommand) -> Result<()> {
     CONSTANTS.into_iter().try_for_each(|(name, value)| library.table.raw_set(name, value))?;
     library.table.raw_set("REDIS_VERSION", REDIS_VERSION)?;
     library.define("error_reply", |call| match sole_string(call) {
@@ -117,13 +35,13 @@ pub fn define(library: &Library, caller: &Rc<Caller>, is_command: IsCommand) -> 
         None => native::error_table(call.lua, "ERR wrong number or type of arguments", false),
     })?;
     library.define("sha1hex", |call| match call.count() {
-        1 => call.string(call.text(0).map_or_else(|_| Sha::of(b""), |text| Sha::of(&text.as_bytes())).as_ref()),
+        1 => call.string(call.text(0).map_or_else(|_| Sha::digest(b""), |text| Sha::digest(&text.as_bytes())).as_ref()),
         _ => raise("wrong number of arguments"),
     })?;
     library.define("log", log)?;
-    let caller = caller.clone();
+    let spoken = spoken.clone();
     library.define("setresp", move |call| {
-        caller.protocol.set(match (call.count(), call.number(0).map(|version| version as i64)) {
+        spoken.set(match (call.count(), call.number(0).map(|version| version as i64)) {
             (1, Ok(2)) => Protocol::Resp2,
             (1, Ok(3)) => Protocol::Resp3,
             (1, _) => return raise("RESP version must be 2 or 3."),
@@ -142,7 +60,12 @@ pub fn define(library: &Library, caller: &Rc<Caller>, is_command: IsCommand) -> 
     library.define("debug", |_| Ok(()))?;
     library.define("acl_check_cmd", move |call| {
         let mut request = OwnedRequest::default();
-        if let Err(error) = fill(&mut request, call.values.clone(), call.budget.limit()) {
+        let texts: Vec<_> = call.values.iter().map(|value| value.as_string().map(|text| text.as_bytes())).collect();
+        let words = call.values.iter().zip(&texts).map(|(value, text)| match text {
+            Some(text) => Word::Text(text),
+            None => native::number(value).map_or(Word::Other, Word::Number),
+        });
+        if let Err(error) = fill(&mut request, words, call.budget.limit()) {
             return Err(mlua::Error::external(Raised { text: error.to_string(), is_counted: false }));
         }
         if is_command(request.as_request()) {

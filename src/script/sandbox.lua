@@ -1,4 +1,4 @@
--- Builds all that a script can see, and returns the function that runs one.
+-- Builds all that a script can see, and returns what `run/machine.rs` needs to run one.
 --
 -- Lua 5.1 has no read-only tables. So the globals and each library are an empty front whose metatable reads from a
 -- hidden table, and the functions that ignore metatables are replaced. No script can reach a hidden table.
@@ -165,7 +165,7 @@ function globals.pairs(of)
   return function(_, key) return next(contents, key) end, of, nil
 end
 
-local redis, front = redis, _G
+local front = _G
 getmetatable("").__metatable = protect({ __index = protect(string, {}) }, {})
 for name, value in pairs(globals) do
   if type(value) == "table" and value ~= front then globals[name] = protect(value, {}) end
@@ -178,15 +178,11 @@ setmetatable(globals, {
   end,
 })
 
-return function(script, keys, arguments, call, protected_call)
-  -- table.insert writes past metatables, and what one script left must not reach the next.
+-- table.insert writes past metatables, and what one script left must not reach the next.
+local function clean()
   for index = 1, #fronts do
-    if next(fronts[index]) ~= nil then
-      for key in next, fronts[index] do fronts[index][key] = nil end
-    end
+    for key in next, fronts[index] do fronts[index][key] = nil end
   end
-  globals.KEYS, globals.ARGV, redis.call, redis.pcall = keys, arguments, call, protected_call
-  local ok, result = xpcall(script, report)
-  globals.KEYS, globals.ARGV = false, false
-  return ok, result
 end
+
+return { globals = globals, report = report, clean = clean }

@@ -4,9 +4,10 @@
 
 mod double;
 mod long_double;
+mod ordinary;
 mod syntax;
 
-pub use double::{parse_f64, parse_f64_loosely, write_f64};
+pub use double::{is_plain_text_of, parse_f64, parse_f64_loosely, write_f64};
 pub use long_double::LongDouble;
 
 /// Reads an integer with no plus sign, blanks or leading zeros.

@@ -91,8 +91,7 @@ pub fn increment(txn: &mut Txn, key: &[u8], field: &[u8], delta: i64) -> Result<
 
 /// Returns the new value's text.
 pub fn increment_float(txn: &mut Txn, key: &[u8], field: &[u8], delta: LongDouble) -> Result<Vec<u8>> {
-    let text = |txn: &Txn| Ok(read(txn, key)?.and_then(|hash| hash.get(field)).map(Vec::from));
-    match counter(txn, key, field, Event::HincrByFloat, Error::FieldNotFloat).add_float(txn, delta, text)? {
+    match counter(txn, key, field, Event::HincrByFloat, Error::FieldNotFloat).add_float(txn, delta)? {
         FloatSum::Written(text) => Ok(text),
         FloatSum::TooLarge(text) => {
             set(txn, key, field, &text, Event::HincrByFloat)?;

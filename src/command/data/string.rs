@@ -213,8 +213,10 @@ pub fn decrby(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn incrbyfloat(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
-    // A wrong type is reported before a bad number.
-    string::read(txn, key)?;
-    let delta = LongDouble::parse(args.bytes()?).ok_or(Error::NotFloat)?;
+    let Some(delta) = LongDouble::parse(args.bytes()?) else {
+        // A wrong type is reported before a bad number.
+        string::read(txn, key)?;
+        return Err(Error::NotFloat);
+    };
     string::increment_float(txn, key, delta).map(|sum| out.bulk(sum))
 }

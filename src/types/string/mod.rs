@@ -72,8 +72,7 @@ pub fn increment(txn: &mut Txn, key: &[u8], delta: i64) -> Result<i64> {
 
 /// Returns the new value's text.
 pub fn increment_float(txn: &mut Txn, key: &[u8], delta: LongDouble) -> Result<Vec<u8>> {
-    let text = |txn: &Txn| Ok(read(txn, key)?.map(Vec::from));
-    match counter(txn, key, Event::IncrByFloat, Error::NotFloat).add_float(txn, delta, text)? {
+    match counter(txn, key, Event::IncrByFloat, Error::NotFloat).add_float(txn, delta)? {
         FloatSum::Written(text) => Ok(text),
         FloatSum::TooLarge(text) => {
             set(txn, key, &text, Expiry::Keep, Event::IncrByFloat);

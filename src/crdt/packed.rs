@@ -352,3 +352,62 @@ impl<'a> Input<'a> {
         (high.is_finite() && low.is_finite()).then_some(Sum { whole, high, low, infinities })
     }
 }
+
+/// What a cell of one uncut run and at most one assign comes to.
+pub enum SoleRun<'a> {
+    /// The value that its writer computed.
+    Exact(&'a [u8]),
+    /// The total is below 2^53, so a float holds it.
+    Small {
+        assigned: Option<&'a [u8]>,
+        increments: i64,
+    },
+    Other {
+        assigned: Option<&'a [u8]>,
+        increments: Sum,
+    },
+}
+
+/// Reads such a cell, as one node's increments leave it, without building a [`Cell`]. It gives up on rare forms.
+#[inline(always)]
+pub fn sole_run(bytes: &[u8]) -> Option<SoleRun<'_>> {
+    // The number at `at`, if it has at most seven bytes, and where it ends. It is read as one word, with no loop.
+    let number = |at: usize| {
+        let past = (at + 8).saturating_sub(bytes.len());
+        let word =
+            u64::from_le_bytes(*bytes.get(at.checked_sub(past)?..)?.first_chunk()?).checked_shr(8 * past as u32)?;
+        let stops = std::num::NonZero::new(!word & 0x0080_8080_8080_8080)?;
+        let word = word & (stops.get() ^ (stops.get() - 1));
+        let word = word & 0x007f_007f_007f_007f | (word & 0x7f00_7f00_7f00_7f00) >> 1;
+        let word = word & 0x0000_3fff_0000_3fff | (word & 0x3fff_0000_3fff_0000) >> 2;
+        Some((word & 0x0fff_ffff | (word >> 32) << 28, at + stops.trailing_zeros() as usize / 8 + 1))
+    };
+    let &[tag, origin] = bytes.first_chunk().filter(|[tag, _]| tag & (RUN | CUT) == RUN)?;
+    let stamp_end = if tag & RUN_ORIGIN < RUN_ORIGIN { 8 } else { (origin < 0x80).then_some(9)? };
+    let (head, end) = number(number(stamp_end)?.1)?;
+    let mut input = Input(bytes.get(end..)?);
+    let (mut parts, mut exact) = (Input(input.0), None);
+    if head & 1 == 1 {
+        // The bits of the first four parts are counted by a table of nibbles. The fifth holds infinities.
+        let count = (head < 0x20).then(|| 0x4332_3221_3221_2110_u64 >> (4 * (head >> 1)) & 0xf)?;
+        input.0.split_off(..8 * count as usize)?;
+    }
+    if tag & EXACT != 0 {
+        let [base] = input.array()?;
+        let base = if base == 0 { None } else { Some(input.stamp(base, ASSIGN_ORIGIN)?) };
+        let [length] = input.array().filter(|&[length]| length < 0x80)?;
+        exact = Some(Exact { base, value: input.0.split_off(..length.into())? });
+    }
+    let assign = if input.0.is_empty() { None } else { Some(sole_assign(input.0)?) };
+    if let Some(exact) = exact.filter(|exact| exact.base == assign.map(|assign| assign.stamp)) {
+        return Some(SoleRun::Exact(exact.value));
+    }
+    let assigned = assign.map(|assign| assign.payload);
+    if head & 1 == 0 {
+        return Some(SoleRun::Small { assigned, increments: small_total(head) });
+    }
+    let mut part = |bit: u64| if head >> bit & 1 == 1 { parts.array().map(u64::from_le_bytes) } else { Some(0) };
+    let whole = i128::from(part(1)?) | i128::from(part(2)? as i64) << 64;
+    let increments = Sum { whole, high: f64::from_bits(part(3)?), low: f64::from_bits(part(4)?), ..Sum::ZERO };
+    Some(SoleRun::Other { assigned, increments })
+}

@@ -52,9 +52,23 @@ impl Sum {
     /// The nearest float. It is never NaN.
     #[inline]
     pub fn float(&self) -> f64 {
-        if let Some(small) = self.integer().and_then(|whole| i64::try_from(whole).ok()) {
-            return small as f64;
+        /// Whole numbers below this are floats, and sums below that are far from overflowing.
+        const EXACT: u64 = 1 << 53;
+        const SAFE: f64 = 1e300;
+        if let Ok(whole) = i64::try_from(self.whole)
+            && self.infinities == [0; 2]
+        {
+            // The same as the general way, less the steps that add zero.
+            let (rough, error) = two_sum(self.high, whole as f64);
+            if (whole.unsigned_abs() < EXACT || self.integer().is_some()) && rough.abs().max(self.low.abs()) < SAFE {
+                return rough + (error + self.low);
+            }
         }
+        self.any_float()
+    }
+
+    #[inline(never)]
+    fn any_float(&self) -> f64 {
         let rounded = self.whole as f64;
         let total = self.plus(rounded).plus(self.whole.wrapping_sub(rounded as i128) as f64);
         match total.infinities {
@@ -66,6 +80,7 @@ impl Sum {
     }
 
     /// Adds to the compensated pair. A sum that overflows counts as one more infinity, as it would in one float.
+    #[inline]
     fn plus(mut self, value: f64) -> Self {
         let (rough, error) = two_sum(self.high, value);
         let (high, low) = two_sum(rough, error + self.low);
@@ -102,6 +117,7 @@ impl Sum {
 }
 
 /// The rounded sum and what the rounding lost.
+#[inline]
 fn two_sum(a: f64, b: f64) -> (f64, f64) {
     let sum = a + b;
     let from_b = sum - a;
@@ -185,6 +201,17 @@ mod tests {
     fn an_overflow_is_an_infinity() {
         assert_eq!(total(&[f64::MAX, f64::MAX, -f64::MAX]).float(), f64::INFINITY);
         assert_eq!(total(&[-f64::MAX, -f64::MAX]).float(), f64::NEG_INFINITY);
+    }
+
+    #[test]
+    fn the_short_way_to_a_float_gives_the_same_bits() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..100_000 {
+            let mut float = || (random.f64() - 0.5) * 10_f64.powi(random.i32(-20..20)) * f64::from(random.u8(..3));
+            let fractions = total(&[float(), float(), float()]);
+            let sum = fractions + Sum::from_integer((random.i64(..) >> random.u32(..64)).into());
+            assert_eq!(sum.float().to_bits(), sum.any_float().to_bits(), "{sum:?}");
+        }
     }
 
     #[test]

@@ -5,6 +5,7 @@
 //! replace a high score.
 
 use crate::crdt::cell::Assign;
+use crate::crdt::packed::SoleRun;
 use crate::crdt::{Cell, OriginId, Sum, packed};
 
 /// When an assign replaces an older, concurrent one.
@@ -85,11 +86,25 @@ pub fn score(cell: &Cell) -> Option<f64> {
 pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
         Some(assign) => read_payload(assign.payload).score,
+        None => counted_score(bytes),
+    }
+}
+
+/// The score of a packed cell that holds more than an assign.
+fn counted_score(bytes: &[u8]) -> f64 {
+    let base = |assigned: Option<&[u8]>| assigned.map_or(0.0, |payload| read_payload(payload).score);
+    match packed::sole_run(bytes) {
+        Some(SoleRun::Exact(value)) => read_payload(value).score,
+        // Both are exact, so one addition rounds as the compensated sum would.
+        Some(SoleRun::Small { assigned, increments }) => base(assigned) + increments as f64,
+        Some(SoleRun::Other { assigned: None, increments }) => (Sum::ZERO + increments).float(),
+        Some(SoleRun::Other { assigned, increments }) => (Sum::from_float(base(assigned)) + increments).float(),
         None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
     }
 }
 
 /// The score of whole increments on at most one assign.
+#[inline(never)]
 fn whole_score(bytes: &[u8]) -> Option<f64> {
     let (increments, rest) = packed::whole_increments(bytes)?;
     let base = if rest.is_empty() { 0.0 } else { read_payload(packed::sole_assign(rest)?.payload).score };
@@ -120,5 +135,44 @@ pub fn step(cell: &Cell, origin: OriginId, delta: f64, stepwise: f64) -> Step {
         Step::Increment { result: stepwise, exact: total.float().to_bits() != stepwise.to_bits() }
     } else {
         Step::Increment { result: total.float(), exact: false }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crdt::cell::Run;
+    use crate::crdt::change::Exact;
+    use crate::crdt::{Stamp, Time};
+
+    #[test]
+    fn a_packed_cell_has_the_score_of_the_decoded_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let values =
+            [0.0, -0.0, 1.0, -7.0, 4e4, -3e9, 1e14, 7e15, 0.1, -2.5, 1e-9, 9e18, -9e18, 1e30, f64::MAX, f64::INFINITY];
+        for _ in 0..50_000 {
+            let [assigned, computed] = [(); 2].map(|()| random.choice(values).unwrap().to_le_bytes());
+            let (mut cell, mut bytes) = (Cell::default(), Vec::new());
+            let stamps = [0, 70].map(|origin| Stamp { origin: OriginId(origin), time: Time(5) });
+            cell.assigns.extend(stamps[..random.usize(..3)].iter().map(|&stamp| Assign { stamp, payload: &assigned }));
+            for origin in [OriginId(random.u32(..200)), OriginId(200)].into_iter().take(random.usize(1..3)) {
+                let total = (0..3).fold(Sum::ZERO, |sum, _| sum + Sum::from_float(random.choice(values).unwrap()));
+                let (cut, cut_total) =
+                    if random.u8(..4) == 0 { (Time(9), Sum::from_float(0.5)) } else { Default::default() };
+                let exact = Exact { base: stamps.get(random.usize(..3)).copied(), value: &computed };
+                let exact = random.bool().then_some(exact);
+                cell.runs.push(Run {
+                    origin,
+                    start: Time(9),
+                    last: Time(10 + (random.u64(..) >> random.u32(10..64))),
+                    total,
+                    cut,
+                    cut_total,
+                    exact,
+                });
+            }
+            cell.encode(&mut bytes);
+            assert_eq!(Some(packed_score(&bytes).to_bits()), score(&cell).map(f64::to_bits), "{cell:?}");
+        }
     }
 }

@@ -11,6 +11,8 @@ use crate::number::write_f64;
 const DEFAULT_LIMIT: usize = 1 << 30;
 /// A buffer that grew past this is given back once it is sent.
 const KEPT_SIZE: usize = 256 * 1024;
+/// The numbers below this have at most eight digits.
+const SHORT: u32 = 100_000_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -169,11 +171,18 @@ impl Reply {
     /// A bulk string of the short text that `write` appends.
     #[inline]
     pub fn bulk_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        let header = self.defer();
-        let start = self.bytes.len();
+        // There is room for two digits, which a float's length mostly takes. The shorter text is the cheaper to move.
+        let header = self.bytes.len();
+        self.raw(b"$00\r\n");
         write(&mut self.bytes);
-        self.finish(header, b'$', self.bytes.len() - start);
+        let length = self.bytes.len() - header - 5;
         self.raw(b"\r\n");
+        if (10..100).contains(&length) {
+            self.bytes[header + 1..header + 3].copy_from_slice(&[b'0' + length as u8 / 10, b'0' + length as u8 % 10]);
+        } else {
+            self.bytes.remove(header + 1);
+            self.finish(Deferred(header - self.sent), b'$', length);
+        }
     }
 
     #[inline]
@@ -187,6 +196,18 @@ impl Reply {
 
     #[inline]
     pub fn double(&mut self, value: f64) {
+        // Most scores are small whole numbers. Adding 2^52 leaves such a number in the low bits.
+        let whole = (value + (1_u64 << 52) as f64).to_bits() as u32;
+        if f64::from(whole).to_bits() == value.to_bits() && whole < SHORT && !self.is_resp3() {
+            let (line, digits) = short_line(whole);
+            let header = u32::from_le_bytes([b'$', b'0' + digits as u8, b'\r', b'\n']);
+            return self.frame(u128::from(header) | line << 32, digits + 6);
+        }
+        self.any_double(value);
+    }
+
+    #[inline(never)]
+    fn any_double(&mut self, value: f64) {
         self.double_with(|bytes| write_f64(bytes, value));
     }
 
@@ -248,10 +269,28 @@ impl Reply {
         match number {
             0..10 => self.raw(&[kind, b'0' + number as u8, b'\r', b'\n']),
             10..100 => self.raw(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n']),
-            _ => self.number_line(kind, number),
+            _ => self.long_header(kind, number),
         }
     }
 
+    #[inline(never)]
+    fn long_header(&mut self, kind: u8, number: usize) {
+        if number >= SHORT as usize {
+            return self.number_line(kind, number);
+        }
+        let (line, digits) = short_line(number as u32);
+        self.frame(u128::from(kind) | line << 8, digits + 3);
+    }
+
+    /// Appends the `length` lowest bytes of `frame`. Copying all and cutting back needs no call.
+    #[inline(always)]
+    fn frame(&mut self, frame: u128, length: usize) {
+        let end = self.bytes.len() + length;
+        self.raw(&frame.to_le_bytes());
+        self.bytes.truncate(end);
+    }
+
+    #[inline(never)]
     fn number_line(&mut self, kind: u8, number: impl itoa::Integer) {
         self.bytes.push(kind);
         self.raw(itoa::Buffer::new().format(number).as_bytes());
@@ -332,6 +371,21 @@ impl Reply {
     }
 }
 
+/// The digits of a number below [`SHORT`] and a line's end, first byte lowest, and the number of digits.
+///
+/// The number is split into halves, pairs and digits side by side in one word. A loop and a copy cost three times that.
+#[inline(always)]
+fn short_line(number: u32) -> (u128, usize) {
+    let halves = u64::from(number / 10_000) | u64::from(number % 10_000) << 32;
+    let hundreds = (halves * 10_486) >> 20 & 0x7f_0000_007f;
+    let pairs = hundreds | (halves - hundreds * 100) << 16;
+    let tens = (pairs * 103) >> 10 & 0x000f_000f_000f_000f;
+    let digits = tens | (pairs - tens * 10) << 8;
+    let zeros = (digits | 1 << 56).trailing_zeros() / 8;
+    let line = u128::from(digits | u64::from_le_bytes([b'0'; 8])) | u128::from(u16::from_le_bytes(*b"\r\n")) << 64;
+    (line >> (8 * zeros), 8 - zeros as usize)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -360,6 +414,29 @@ mod tests {
         check(|out| out.map(2), "*4|", "%2|");
         check(|out| out.set(2), "*2|", "~2|");
         check(|out| out.push(2), "*2|", ">2|");
+    }
+
+    #[test]
+    fn text_of_every_length_is_framed() {
+        for length in 0..130 {
+            let text: String = ('a'..='z').cycle().take(length).collect();
+            let expected = format!("${length}|{text}|");
+            check(|out| out.bulk(&text), &expected, &expected);
+            check(|out| out.bulk_with(|bytes| bytes.extend(text.bytes())), &expected, &expected);
+        }
+    }
+
+    #[test]
+    fn numbers_of_every_length_are_framed() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let edges = (0..12).flat_map(|power| [10_i64.pow(power) - 1, 10_i64.pow(power), -10_i64.pow(power)]);
+        let any = std::iter::repeat_with(|| random.i64(0..1 << 34) >> random.u32(..30)).take(20_000);
+        for number in (0..10_000).map(|half| half * 10_001).chain(edges).chain(any) {
+            let (integer, length) = (format!(":{number}|"), number.to_string().len());
+            check(|out| out.integer(number), &integer, &integer);
+            check(|out| out.double(number as f64), &format!("${length}|{number}|"), &format!(",{number}|"));
+        }
+        check(|out| out.double(-0.0), "$2|-0|", ",-0|");
     }
 
     #[test]

@@ -101,6 +101,8 @@ pub struct Requests {
     buffer: BytesMut,
     /// The most bytes that this buffer has held.
     peak: usize,
+    /// Whether it was made large enough for several long requests.
+    is_wide: bool,
     found: Vec<Found>,
     /// How many of `found` are consumed. They are dropped together, before the next read or scan.
     consumed: usize,
@@ -119,14 +121,26 @@ impl Requests {
         self.drop_consumed();
         if self.peak > KEPT_SIZE && self.buffer.len() < READ_SIZE {
             self.buffer = BytesMut::from(&self.buffer[..]);
-            self.peak = 0;
+            (self.peak, self.is_wide) = (0, false);
             self.spans.shrink_to_fit();
             self.found.shrink_to_fit();
         }
         if self.buffer.capacity() - self.buffer.len() < READ_SIZE / 4 {
-            self.buffer.reserve(READ_SIZE);
+            self.make_room();
         }
         &mut self.buffer
+    }
+
+    /// Making room moves the request that is half read. So a client that goes on sending long ones gets a buffer
+    /// that holds several, and few of them are moved or take two reads.
+    fn make_room(&mut self) {
+        let has_sent_long = (2 * READ_SIZE..KEPT_SIZE / 2).contains(&self.peak) && self.buffer.len() < self.peak;
+        if has_sent_long && !self.is_wide {
+            let held = std::mem::replace(&mut self.buffer, BytesMut::with_capacity(KEPT_SIZE));
+            self.buffer.extend_from_slice(&held);
+            self.is_wide = true;
+        }
+        self.buffer.reserve(READ_SIZE);
     }
 
     /// The bytes read and not consumed.
@@ -184,6 +198,12 @@ impl Requests {
     pub fn scan(&mut self, limits: Limits, max_requests: usize) -> Result<(), ProtocolError> {
         self.drop_consumed();
         while self.found.len() < max_requests {
+            if self.partial.scanned == 0 && self.partial.searched == 0 {
+                self.scan_usual(limits, max_requests);
+                if self.found.len() == max_requests {
+                    break;
+                }
+            }
             let complete = match self.buffer.get(self.partial.start) {
                 None => false,
                 Some(b'*') => self.scan_multibulk(limits)?,
@@ -194,6 +214,19 @@ impl Requests {
             }
         }
         Ok(())
+    }
+
+    /// Takes the requests that are whole, faultless and of short words, as nearly all are, with no note of its progress
+    /// in each. It is tried once on a request, so the time stays linear.
+    fn scan_usual(&mut self, limits: Limits, max_requests: usize) {
+        let Self { buffer, found, spans, partial, .. } = self;
+        while found.len() < max_requests {
+            let (input, first) = (&buffer[partial.start..], spans.len());
+            let Some(size) = usual_request(input, limits, spans) else { return spans.truncate(first) };
+            let bytes = Span { start: partial.start, end: partial.start + size };
+            found.push(Found { bytes, spans: Span { start: first, end: spans.len() }, inline: None });
+            partial.start = bytes.end;
+        }
     }
 
     /// Returns whether the request is complete.
@@ -289,6 +322,40 @@ impl Requests {
     }
 }
 
+/// Notes the words of such a request, and returns its size.
+#[inline(always)]
+fn usual_request(input: &[u8], limits: Limits, spans: &mut Vec<Span>) -> Option<usize> {
+    let (count, mut at) = short_line(b'*', input).filter(|&(count, _)| count > 0 && count <= limits.max_args)?;
+    for _ in 0..count {
+        let (length, size) = short_line(b'$', input.get(at..)?).filter(|&(length, _)| length <= limits.max_bulk)?;
+        let word = Span { start: at + size, end: at + size + length };
+        at = word.end + 2;
+        if input.get(word.end..at)? != b"\r\n" {
+            return None;
+        }
+        spans.push(word);
+    }
+    Some(at)
+}
+
+/// The number of up to three digits on a line of this `kind`, and the line's size.
+#[inline(always)]
+fn short_line(kind: u8, input: &[u8]) -> Option<(usize, usize)> {
+    // No request ends sooner after the start of such a line.
+    let line: &[u8; 6] = input.first_chunk()?;
+    let digit = |at: usize| Some(usize::from(line[at].wrapping_sub(b'0'))).filter(|&digit| digit < 10);
+    // What is left of a line of one digit is that digit.
+    let head = u32::from_le_bytes(*line.first_chunk()?) ^ u32::from_le_bytes([kind, b'0', b'\r', b'\n']);
+    if head.rotate_right(8) < 10 {
+        return Some((head.rotate_right(8) as usize, 4));
+    }
+    let two = digit(1).filter(|&first| first > 0 && line[0] == kind)? * 10 + digit(2)?;
+    match line[3..5] == *b"\r\n" {
+        true => Some((two, 5)),
+        false => Some((two * 10 + digit(3)?, 6)).filter(|_| line[4..] == *b"\r\n"),
+    }
+}
+
 /// Reads a line such as `$12\r\n`, once it is all there. Returns its number, if it holds one, and its size.
 #[inline(always)]
 fn length_line(
@@ -296,12 +363,10 @@ fn length_line(
     searched: &mut usize,
     too_long: ProtocolError,
 ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
-    let line = match *input {
-        [b'*' | b'$', ones @ b'0'..=b'9', b'\r', b'\n', ..] => (Some((ones - b'0').into()), 4),
-        [b'*' | b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            (Some(((tens - b'0') * 10 + (ones - b'0')).into()), 5)
-        }
-        _ => match find(b'\r', input, searched, too_long)? {
+    let line = match input.first().filter(|kind| matches!(kind, b'*' | b'$')).and_then(|&kind| short_line(kind, input))
+    {
+        Some((number, size)) => (Some(number as i64), size),
+        None => match find(b'\r', input, searched, too_long)? {
             Some(end) if end + 1 < input.len() => {
                 (input.get(1..end).filter(|_| input[end + 1] == b'\n').and_then(parse_i64), end + 2)
             }
@@ -366,6 +431,9 @@ mod tests {
             ("*1\r\n\r\n", "expected '$', got ' '"),
             ("*1\r\n$-1\r\n", "invalid bulk length"),
             ("*1\r\n$01\r\n", "invalid bulk length"),
+            ("*1\r\n$01\r\na\r\n", "invalid bulk length"),
+            ("*1\r\n$:\r\n0123456789\r\n", "invalid bulk length"),
+            ("*1\r\n*1\r\na\r\n", "expected '$', got '*'"),
             ("*1\r\n$2000000000\r\n", "invalid bulk length"),
             ("*1\r\n$1\r\nabc", "invalid CRLF in request"),
             ("get \"a\r\n", "unbalanced quotes in request"),
@@ -414,6 +482,22 @@ mod tests {
         requests.consume(1);
         assert!(requests.buffer().capacity() <= 2 * READ_SIZE && requests.spans.capacity() < 9);
         assert_eq!(requests.buffered(), 25);
+    }
+
+    #[test]
+    fn several_long_requests_fit_in_one_read() {
+        let value = "x".repeat(50_000);
+        let input = format!("*1\r\n$50000\r\n{value}\r\n").repeat(100);
+        let (mut requests, mut rest, mut reads) = (Requests::new(), input.as_bytes(), 0);
+        while !rest.is_empty() {
+            let buffer = requests.buffer();
+            buffer.extend_from_slice(rest.split_off(..rest.len().min(buffer.capacity() - buffer.len())).unwrap());
+            reads += 1;
+            requests.scan(Limits::DEFAULT, 9).unwrap();
+            assert!((0..requests.len()).all(|index| requests.get(index).get(0) == Some(value.as_bytes())));
+            requests.consume(9);
+        }
+        assert!(reads < 30 && requests.capacity() <= KEPT_SIZE, "{reads} reads");
     }
 
     #[test]

@@ -18,7 +18,7 @@ use mlua::{Error, Function, Lua, RegistryKey, Result, Value, ffi, lua_CFunction,
 
 use super::pieces::{Name, Piece, Scalar};
 use crate::number::parse_f64;
-use crate::resp::Request;
+use crate::resp::{OwnedRequest, Request};
 use crate::script::Inputs;
 use crate::script::native::Budget;
 
@@ -134,7 +134,7 @@ impl Machine {
 
     /// Lets the collector have the last script's `KEYS` and `ARGV`.
     pub fn drop_inputs(&mut self) {
-        let none = crate::resp::OwnedRequest::default();
+        let none = OwnedRequest::default();
         self.set_inputs(none.as_request(), none.as_request());
     }
 

@@ -58,7 +58,7 @@ fn for_each_member(name: &str, size: usize) -> Vec<OwnedRequest> {
 }
 
 fn filled(kind: &str, size: usize) -> Store {
-    let store = Store::new(Layout { shards: 2, seed: None }, types::ALL);
+    let store = Store::new(Layout { shards: 2, seed: None, ..Layout::default() }, types::ALL);
     let origin = Origin { node: NodeName::new("node1").unwrap(), incarnation: fastrand::u64(..) };
     store.begin(origin, MemberId(1)).unwrap();
     store.shared(NOW).move_on();

@@ -26,7 +26,8 @@ impl<'a> Cell<'a> {
             && self.live_runs().all(|run| run.origin != origin);
         if is_needed {
             let exact = Some(Exact { base: None, value: assign.payload });
-            let ghost = Run { origin, start: time, last: time, total: Sum::ZERO, cut: time, cut_total: Sum::ZERO, exact };
+            let ghost =
+                Run { origin, start: time, last: time, total: Sum::ZERO, cut: time, cut_total: Sum::ZERO, exact };
             self.insert_run(ghost, origins);
         }
         is_needed

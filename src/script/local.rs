@@ -32,7 +32,11 @@ struct Compiled {
 impl Local {
     /// Lends it, and starts it first if need be. The thread needs a stack of [`STACK_BYTES`](super::STACK_BYTES).
     #[inline]
-    pub fn with<R>(scripts: &Arc<Scripts>, is_command: IsCommand, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+    pub fn with<R>(
+        scripts: &Arc<Scripts>,
+        is_command: IsCommand,
+        work: impl FnOnce(&mut Self) -> Result<R>,
+    ) -> Result<R> {
         LOCAL.with(|local| {
             let mut local = local.try_borrow_mut().map_err(|_| Error::err("the command cannot reach Lua here"))?;
             let (flushes, drops) = (scripts.flushes(), scripts.drops());
@@ -41,7 +45,13 @@ impl Local {
                 Some(local) => local,
                 None => {
                     let interpreter = Interpreter::new(scripts.add_activity(), is_command)?;
-                    local.insert(Self { compiled: AHashMap::new(), interpreter, scripts: scripts.clone(), flushes, drops })
+                    local.insert(Self {
+                        compiled: AHashMap::new(),
+                        interpreter,
+                        scripts: scripts.clone(),
+                        flushes,
+                        drops,
+                    })
                 }
             };
             if std::mem::replace(&mut local.drops, drops) != drops {

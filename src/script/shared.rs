@@ -6,9 +6,9 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::Sha;
 use super::activity::{Activity, not_busy};
 use super::cache::{Cache, Source, Stay};
-use super::Sha;
 use crate::error::Result;
 use crate::time;
 
@@ -78,7 +78,8 @@ impl Scripts {
 
     /// The number of cached scripts, and the bytes that they and Lua hold.
     pub fn usage(&self) -> (usize, usize) {
-        let lua: usize = self.activities.lock().iter().filter_map(Weak::upgrade).map(|activity| activity.memory()).sum();
+        let lua: usize =
+            self.activities.lock().iter().filter_map(Weak::upgrade).map(|activity| activity.memory()).sum();
         let cache = self.cache.lock();
         (cache.len(), lua + cache.bytes())
     }
@@ -96,7 +97,8 @@ impl Scripts {
     /// Looks which are long, and returns those that have run for at least `ms`.
     fn review_for(&self, ms: u64) -> Vec<Arc<Activity>> {
         let (activities, now_ms) = (self.activities.lock(), time::steady_ms());
-        let running = || activities.iter().filter_map(Weak::upgrade).filter_map(|one| Some((one.running_ms(now_ms)?, one)));
+        let running =
+            || activities.iter().filter_map(Weak::upgrade).filter_map(|one| Some((one.running_ms(now_ms)?, one)));
         let long = running().filter(|&(running_ms, _)| running_ms >= LONG_MS).count();
         if long != self.long.load(Relaxed) {
             self.long.store(long, Relaxed);

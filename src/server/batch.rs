@@ -126,10 +126,13 @@ impl Batch<'_> {
     #[inline]
     fn enter(&mut self, spec: &'static Spec, request: Request) -> Option<Duration> {
         let queue = self.state.queue.as_ref().filter(|_| spec.has(flag::RUNS_QUEUE));
-        let needs_all = queue.is_some_and(Queue::needs_all) || self.retry.as_ref().is_some_and(|again| again.retry.needs_all());
+        let needs_all =
+            queue.is_some_and(Queue::needs_all) || self.retry.as_ref().is_some_and(|again| again.retry.needs_all());
         let runs_script = spec.has(flag::RUNS_SCRIPT) || queue.is_some_and(|queue| queue.has(flag::RUNS_SCRIPT));
         let scripts = &self.node.scripts;
-        if (runs_script && scripts.is_crowded()) || ((needs_all || spec.has(flag::WALKS | flag::EXCLUSIVE)) && scripts.has_long()) {
+        if (runs_script && scripts.is_crowded())
+            || ((needs_all || spec.has(flag::WALKS | flag::EXCLUSIVE)) && scripts.has_long())
+        {
             self.node.store.note_turned_away();
             return Some(GATE_RETRY);
         }
@@ -143,7 +146,8 @@ impl Batch<'_> {
             }
         }
         let Some(txn) = &mut self.txn else { return Some(GATE_RETRY) };
-        let is_held = self.stage < Stage::Serving && hold::must_wait(self.stage, &self.node.store, txn, self.state, spec, request);
+        let is_held = self.stage < Stage::Serving
+            && hold::must_wait(self.stage, &self.node.store, txn, self.state, spec, request);
         is_held.then_some(HOLD_RETRY)
     }
 
@@ -169,7 +173,8 @@ impl Batch<'_> {
         }
         let attempted = began.unwrap_or(*clock);
         *clock = attempted;
-        let flow = Call { node, stats, state, out, txn: txn.as_mut(), clock, is_nested: false, script_began: None }.run(spec, request);
+        let flow = Call { node, stats, state, out, txn: txn.as_mut(), clock, is_nested: false, script_began: None }
+            .run(spec, request);
         if let Some(retry) = txn.as_mut().and_then(Txn::take_retry) {
             out.truncate(*start);
             state.db = db;

@@ -78,7 +78,9 @@ async fn serve(workers: Arc<Workers>, worker: Arc<Worker>, affinity: Affinity, a
     if is_closing {
         access::deny(&session.node, &mut session.out);
     }
-    Connection { stream, worker, session, pending: None, has_backlog: false, is_drained: false, is_closing }.run(workers).await
+    Connection { stream, worker, session, pending: None, has_backlog: false, is_drained: false, is_closing }
+        .run(workers)
+        .await
 }
 
 async fn wake_this_task(client: &Client) {

@@ -49,7 +49,13 @@ impl Relief {
     /// Starts a thread for each worker, and the watchdog.
     pub fn start(workers: Vec<Arc<Worker>>, scripts: Arc<Scripts>) -> io::Result<()> {
         let crew = Crew { vacant: (0..workers.len()).collect(), ..Crew::default() };
-        let relief = Arc::new(Self { workers, crew: crew.into(), called: Condvar::new(), watchdog: OnceLock::new(), is_asleep: false.into() });
+        let relief = Arc::new(Self {
+            workers,
+            crew: crew.into(),
+            called: Condvar::new(),
+            watchdog: OnceLock::new(),
+            is_asleep: false.into(),
+        });
         relief.workers.iter().try_for_each(|_| relief.hire(&mut relief.crew.lock()))?;
         thread::Builder::new().name("relief".into()).spawn(move || relief.watch(&scripts)).map(drop)
     }

@@ -74,9 +74,10 @@ impl Session {
             self.state.review_standing();
         }
         let max_bulk = self.state.config.proto_max_bulk_len;
-        let limits = if self.state.is_admitted() { Limits { max_bulk, ..Limits::DEFAULT } } else { Limits::UNAUTHENTICATED };
+        let limits =
+            if self.state.is_admitted() { Limits { max_bulk, ..Limits::DEFAULT } } else { Limits::UNAUTHENTICATED };
         self.fault = self.requests.scan(limits, BATCH).err();
-        (self.requests.len() == 0).then(|| {
+        self.requests.is_empty().then(|| {
             self.requests.consume(0);
             self.report_fault()
         })
@@ -112,7 +113,20 @@ impl Session {
     fn run_batch(&mut self) -> (usize, Flow) {
         let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, retry, .. } = self;
         let began = Instant::now();
-        let mut batch = Batch { node, stats, requests, out, state, unlogged, retry, txn: None, clock: began, prefetched: 0, stage: node.stage(), waited_for: None };
+        let mut batch = Batch {
+            node,
+            stats,
+            requests,
+            out,
+            state,
+            unlogged,
+            retry,
+            txn: None,
+            clock: began,
+            prefetched: 0,
+            stage: node.stage(),
+            waited_for: None,
+        };
         let (mut done, mut flow) = (0, Flow::Done);
         batch.state.input_bytes = requests.buffered();
         while done < requests.len() && matches!(flow, Flow::Done) && batch.out.len() < batch.state.output_pause() {

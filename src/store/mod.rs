@@ -45,7 +45,10 @@ pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};
 pub use merge::{Image, ImageBuilder};
 pub use snapshot::Capture;
 pub use tidy::{Acknowledged, Awaited};
-pub use txn::{Element, Intent, Joining, Offer, PREFETCH_WINDOW, Reach, Receipt, Retry, Shown, Sources, Transfer, Txn, Witness, Witnesses};
+pub use txn::{
+    Element, Intent, Joining, Offer, PREFETCH_WINDOW, Reach, Receipt, Retry, Shown, Sources, Transfer, Txn, Witness,
+    Witnesses,
+};
 
 use crate::codec::Malformed;
 use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};

@@ -98,9 +98,11 @@ impl Recipe for Combination {
         for (turn, &position) in self.order.iter().enumerate() {
             let Term { is_sorted, weight } = self.terms[position];
             for record in sources[position].listed() {
-                let (member, score) = (record.member, if is_sorted { zset::packed_score(record.value) } else { 1.0 } * weight);
+                let (member, score) =
+                    (record.member, if is_sorted { zset::packed_score(record.value) } else { 1.0 } * weight);
                 let hash = hasher.hash_one(member) as u32;
-                let is_same = |&number: &u32| tallies[number as usize].hash == hash && tallies[number as usize].member == member;
+                let is_same =
+                    |&number: &u32| tallies[number as usize].hash == hash && tallies[number as usize].member == member;
                 match index.find(widen(hash), is_same).filter(|_| turn > 0) {
                     Some(&number) => {
                         let tally = &mut tallies[number as usize];
@@ -112,7 +114,9 @@ impl Recipe for Combination {
                     }
                     None if turn == 0 || is_union => {
                         if turn + 1 < sources.len() {
-                            index.insert_unique(widen(hash), tallies.len() as u32, |&number| widen(tallies[number as usize].hash));
+                            index.insert_unique(widen(hash), tallies.len() as u32, |&number| {
+                                widen(tallies[number as usize].hash)
+                            });
                         }
                         tallies.push(Tally { member, score: zero_if_nan(score), count: 1, hash });
                     }

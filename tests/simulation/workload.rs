@@ -18,6 +18,9 @@ use crate::kinds::{self, KINDS};
 use crate::model::{Key, Quarters, Rule, SetKind, State, Type, Update, Value};
 use crate::seeds::pick;
 
+/// Makes a string long enough for later appends to travel as patches.
+pub const LONG_TAIL: &str = "0123456789abcdefghijklmnopqrstuvwxyz0123456789abcdefghijklmnopqrstuvwxyz";
+
 const TYPES: [(Type, Kind); 6] = [
     (Type::Zset, types::ZSET),
     (Type::Hash, types::HASH),
@@ -188,7 +191,7 @@ impl Workload {
             (Type::Set, 0..6) => Verb::Add(kind, member, ""),
             (Type::Hash, 0..3) => Verb::Add(kind, member, text),
             (Type::String, 0..3) => Verb::Set(text, pick(rng, &ttls)),
-            (Type::String, 9) => Verb::Append("x"),
+            (Type::String, 9) => Verb::Append(pick(rng, &["x", LONG_TAIL])),
             (Type::Hash | Type::String, 3) if !self.is_huge => Verb::IncrementFloat(kind, member, number),
             (Type::Hash, 3..8) | (Type::String, _) => Verb::Increment(kind, member, delta),
             _ => Verb::Remove(kind, member),
@@ -292,9 +295,8 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
             Reply::Done
         }
         Verb::Append(tail) => {
-            let value = text(&string::read(txn, key)?.unwrap_or_default()) + tail;
-            string::set(txn, key, value.as_bytes(), Expiry::Keep, Event::Append);
-            Reply::Text(Some(value))
+            string::write_at(txn, key, None, tail.as_bytes(), Event::Append)?;
+            Reply::Text(string::read(txn, key)?.map(|value| text(&value)))
         }
         Verb::MergeSet(kind, ref states) => Reply::Count(kinds::merge(txn, key, &kinds::set_document(kind, states))?),
         Verb::MergeUpdate(ref update) => Reply::Count(kinds::merge(txn, key, &kinds::update_document(update))?),
@@ -315,7 +317,7 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
             },
         )),
         Verb::Flush => {
-            txn.flush(txn.db());
+            txn.flush(txn.db()..txn.db() + 1);
             Reply::Done
         }
     })

@@ -65,7 +65,10 @@ impl<'s> Call<'_, 's> {
     #[inline]
     pub fn run(&mut self, spec: &'static Spec, request: Request) -> Flow {
         let (began, db) = (*self.clock, self.state.db);
-        if self.is_nested && spec.has(flag::EXCLUSIVE | flag::WALKS) && self.txn.as_mut().is_some_and(|txn| !txn.need_all()) {
+        if self.is_nested
+            && spec.has(flag::EXCLUSIVE | flag::WALKS)
+            && self.txn.as_mut().is_some_and(|txn| !txn.need_all())
+        {
             return Flow::Done;
         }
         let mut is_monitored = self.node.clients.has_monitors() && !spec.has(flag::ADMIN);
@@ -120,7 +123,9 @@ impl<'s> Call<'_, 's> {
     /// Counts the keys that a reading command found and missed. They are still locked.
     #[inline]
     fn count_lookups(&self, spec: &Spec, request: Request) {
-        let Some(txn) = self.txn.as_deref().filter(|txn| spec.has(flag::READONLY) && !txn.is_set_back()) else { return };
+        let Some(txn) = self.txn.as_deref().filter(|txn| spec.has(flag::READONLY) && !txn.is_set_back()) else {
+            return;
+        };
         let (count, mut misses) = (spec.keys(request).count() as u64, 0);
         if txn.has_missed() {
             for key in spec.keys(request).filter(|key| count == 1 || txn.kind(key).is_none()) {

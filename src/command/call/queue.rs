@@ -1,7 +1,7 @@
 //! A transaction that is still being put together.
 
-use crate::command::flag::{self, Flags};
 use crate::command::Spec;
+use crate::command::flag::{self, Flags};
 use crate::config::Config;
 use crate::error::Error;
 use crate::resp::{OwnedRequest, Reply, Request};

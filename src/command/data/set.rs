@@ -1,5 +1,7 @@
 //! Sets.
 
+use std::sync::Arc;
+
 use ahash::AHashSet;
 
 use super::batch::Batch;
@@ -8,8 +10,9 @@ use crate::command::Args;
 use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Reply;
-use crate::store::{Event, Txn};
+use crate::store::{Event, Sources, Txn};
 use crate::types;
+use crate::types::combination::{Combination, Operation};
 use crate::types::set::{self, Edit, Set, ruled};
 
 pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
@@ -140,7 +143,6 @@ pub fn smove(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 /// The sets to combine, of which there is at least one. An absent key is `None`.
 type Inputs<'t> = Vec<Option<Set<'t>>>;
-type Operation = for<'t> fn(Inputs<'t>) -> Vec<&'t [u8]>;
 
 fn open<'a, 't>(keys: impl Iterator<Item = &'a [u8]>, txn: &'t Txn) -> Result<Inputs<'t>> {
     keys.map(|key| set::read(txn, key)).collect()
@@ -156,10 +158,6 @@ fn shared(mut sets: Inputs<'_>) -> impl Iterator<Item = &[u8]> {
     sets[0].into_iter().flat_map(Set::iter).filter(move |member| sets[1..].iter().all(|set| contains(*set, member)))
 }
 
-fn intersection(sets: Inputs<'_>) -> Vec<&[u8]> {
-    shared(sets).collect()
-}
-
 fn difference(sets: Inputs<'_>) -> Vec<&[u8]> {
     let mut members: Vec<_> = sets[0].into_iter().flat_map(Set::iter).collect();
     // Each set costs no more than the smaller of its size and the first's.
@@ -169,41 +167,66 @@ fn difference(sets: Inputs<'_>) -> Vec<&[u8]> {
     members
 }
 
+fn combine(operation: Operation, sets: Inputs<'_>) -> Vec<&[u8]> {
+    match operation {
+        Operation::Union => union(sets),
+        Operation::Intersection => shared(sets).collect(),
+        Operation::Difference => difference(sets),
+    }
+}
+
 fn list(args: &mut Args, txn: &Txn, out: &mut Reply, operation: Operation) -> Result<()> {
-    let members = operation(open(args, txn)?);
+    let members = combine(operation, open(args, txn)?);
     out.set(members.len());
     in_order(|| members.iter().copied(), members.len(), txn, |member| out.bulk(member));
     Ok(())
 }
 
 fn store(args: &mut Args, txn: &mut Txn, out: &mut Reply, operation: Operation, event: Event) -> Result<()> {
-    let (target, members) = (args.bytes()?, Batch::of(operation(open(args, txn)?)));
+    let target = args.bytes()?;
+    let counts: Vec<_> = open(args.clone(), txn)?.into_iter().map(|set| set.map_or(0, Set::count)).collect();
+    let mut order: Vec<_> = (0..counts.len()).collect();
+    if operation == Operation::Intersection {
+        order.sort_by_key(|&position| counts[position]);
+    }
+    let effort = if operation == Operation::Union { counts.iter().sum() } else { counts[order[0]] };
+    // A set that has a kind keeps it, and so is changed member by member.
+    if txn.is_long(effort) && !ruled::exists(txn, target) {
+        let recipe = Arc::new(Combination::unscored(operation, order));
+        if let Some(count) =
+            txn.fill(target, types::SET, Sources { keys: args.clone().collect(), ranks: None, recipe }, event)
+        {
+            out.count(count);
+            return Ok(());
+        }
+    }
+    let members = Batch::of(combine(operation, open(args, txn)?));
     out.count(members.store(txn, target, event)?);
     Ok(())
 }
 
 pub fn sunion(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    list(args, txn, out, union)
+    list(args, txn, out, Operation::Union)
 }
 
 pub fn sinter(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    list(args, txn, out, intersection)
+    list(args, txn, out, Operation::Intersection)
 }
 
 pub fn sdiff(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    list(args, txn, out, difference)
+    list(args, txn, out, Operation::Difference)
 }
 
 pub fn sunionstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    store(args, txn, out, union, Event::SunionStore)
+    store(args, txn, out, Operation::Union, Event::SunionStore)
 }
 
 pub fn sinterstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    store(args, txn, out, intersection, Event::SinterStore)
+    store(args, txn, out, Operation::Intersection, Event::SinterStore)
 }
 
 pub fn sdiffstore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    store(args, txn, out, difference, Event::SdiffStore)
+    store(args, txn, out, Operation::Difference, Event::SdiffStore)
 }
 
 pub fn sintercard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {

@@ -143,8 +143,7 @@ impl Host for Commands<'_, '_, '_> {
                 let start = out.len();
                 let Call { node, stats, state, txn, .. } = self.call;
                 let (txn, clock, script_began) = (txn.as_deref_mut(), &mut Instant::now(), Some(self.began));
-                Call { node, stats, state, out, txn, clock, is_nested: true, script_began }
-                    .run(spec, request);
+                Call { node, stats, state, out, txn, clock, is_nested: true, script_began }.run(spec, request);
                 if self.call.is_set_back() {
                     self.activity.abandon();
                     out.truncate(start);

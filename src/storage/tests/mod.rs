@@ -22,7 +22,7 @@ fn options() -> Options {
 }
 
 fn new_store() -> Arc<Store> {
-    Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }, types::ALL))
+    Arc::new(Store::new(Layout { shards: 2, seed: Some(1), ..Layout::default() }, types::ALL))
 }
 
 fn with_key<T>(store: &Store, key: &[u8], work: impl FnOnce(&mut Txn) -> T) -> T {

@@ -60,7 +60,10 @@ impl<P: FnMut(&[u8], &Cell)> Author<'_, P> {
             cell.open();
             cell.sweep(self.stamp.origin, |_| true);
             for run in cell.runs.iter_mut().filter(|run| run.is_live()) {
-                runs.push((self.cuts.position(run.origin), Progress { start: run.start, last: run.last, total: run.total }));
+                runs.push((
+                    self.cuts.position(run.origin),
+                    Progress { start: run.start, last: run.last, total: run.total },
+                ));
                 (run.cut, run.cut_total) = (run.last, run.total);
             }
             self.cuts.add(member, runs.iter().map(|&(position, _)| position));

@@ -63,7 +63,12 @@ fn copy(view: View) -> Table {
 
 impl Input {
     /// Begins to follow a part, and returns its elements. A table is copied only if it has no more than `may_copy`.
-    pub fn follow(keyspace: &Keyspace, locked: &mut Locked, name: Option<&Name>, may_copy: &mut usize) -> (Self, Frozen) {
+    pub fn follow(
+        keyspace: &Keyspace,
+        locked: &mut Locked,
+        name: Option<&Name>,
+        may_copy: &mut usize,
+    ) -> (Self, Frozen) {
         let mut copied = None;
         if let Some(name) = name {
             let is_small = |part: PartRef| part.large.is_none() || part.view.total() <= *may_copy;
@@ -115,7 +120,9 @@ impl Input {
             if new.total() != was.total() || !new.all().all(|record| is_kept(was, &record)) {
                 let new = copy(new);
                 for (one, other) in [(was, View::Table(&new)), (View::Table(&new), was)] {
-                    one.all().filter(|record| !is_kept(other, record)).for_each(|record| backlog.add(record.member.into()));
+                    one.all()
+                        .filter(|record| !is_kept(other, record))
+                        .for_each(|record| backlog.add(record.member.into()));
                 }
                 **old = new;
             }
@@ -143,7 +150,8 @@ impl Input {
         match self {
             Self::Copied(table) => pick(table),
             Self::Watched(_) => {
-                let live = name.and_then(|name| inspect(keyspace, locked, name, |part| Some(pick(part.large?.table()))));
+                let live =
+                    name.and_then(|name| inspect(keyspace, locked, name, |part| Some(pick(part.large?.table()))));
                 live.flatten().unwrap_or_default()
             }
         }

@@ -50,7 +50,9 @@ impl Job {
     pub fn new(keyspace: &Keyspace, locked: &mut Locked, order: Order) -> Self {
         let mut may_copy = keyspace.short_work();
         let (inputs, frozen) = order.inputs().map(|name| Input::follow(keyspace, locked, name, &mut may_copy)).unzip();
-        let window = order.ranks().and_then(|(name, ranks)| inspect(keyspace, locked, name, |part| Window::new(part.view, ranks)));
+        let window = order
+            .ranks()
+            .and_then(|(name, ranks)| inspect(keyspace, locked, name, |part| Window::new(part.view, ranks)));
         let seen = if let Task::Apply(received) = &order.task { received.seen.clone() } else { Seen::new() };
         Self {
             inputs,
@@ -97,7 +99,10 @@ impl Job {
         match (&self.order.task, window) {
             (Task::Trim(_), Some((window, score))) => author.trim(target, window, score),
             (Task::Fill(filling), mut window) => {
-                let sources: Vec<_> = frozen[1..].iter().map(|records| Source { records, window: window.take(), origins: schema.origins() }).collect();
+                let sources: Vec<_> = frozen[1..]
+                    .iter()
+                    .map(|records| Source { records, window: window.take(), origins: schema.origins() })
+                    .collect();
                 author.fill(target, filling, &sources);
             }
             _ => author.erase(target),
@@ -135,7 +140,8 @@ impl Job {
         }
         if let Some((window, (name, ranks))) = self.window.as_mut().zip(order.ranks()) {
             let passed = |member: &[u8]| self.backlog.add(member.into());
-            left += inspect(keyspace, locked, name, |part| window.approach(part.view, ranks, *budget, passed)).unwrap_or(0);
+            left +=
+                inspect(keyspace, locked, name, |part| window.approach(part.view, ranks, *budget, passed)).unwrap_or(0);
         }
         let members = self.backlog.take(*budget);
         *budget -= members.len();
@@ -219,7 +225,9 @@ pub fn restamp(part: &mut Part, schema: &Schema, from: Stamp, to: Time) {
     }
     let mut scratch = Vec::new();
     let listed = part.view().len();
-    for (index, member) in part.view().all().map(|record| Key::from(record.member)).collect::<Vec<_>>().iter().enumerate() {
+    for (index, member) in
+        part.view().all().map(|record| Key::from(record.member)).collect::<Vec<_>>().iter().enumerate()
+    {
         part.update(member, schema, &mut scratch, |old, out| {
             out.extend_from_slice(old.unwrap_or_default());
             packed::restamp(out, from, to);

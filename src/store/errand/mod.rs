@@ -193,7 +193,8 @@ impl Errand {
             return;
         }
         let mut job = Job::new(keyspace, locked, order);
-        let has_filled = |earlier: &Job| earlier.is_used && earlier.has_assigns && earlier.order.target == job.order.target;
+        let has_filled =
+            |earlier: &Job| earlier.is_used && earlier.has_assigns && earlier.order.target == job.order.target;
         job.has_assigns |= matches!(job.order.task, Task::Trim(_)) && self.jobs.iter().any(has_filled);
         self.jobs.push(job);
     }
@@ -239,7 +240,8 @@ impl Errand {
 
     /// The annex, if the op needs it.
     pub fn annex(&self) -> Option<Annex<'_>> {
-        let is_needed = |job: &Job| job.is_used && !matches!(job.order.task, Task::Apply(Received { list: List::Runs(_), .. }));
+        let is_needed =
+            |job: &Job| job.is_used && !matches!(job.order.task, Task::Apply(Received { list: List::Runs(_), .. }));
         self.jobs.iter().any(is_needed).then(|| Annex { owner: &self.owner, bytes: &self.annex })
     }
 
@@ -271,13 +273,15 @@ impl Errand {
             job.build(keyspace.schema(), self.stamp);
             job.annex(|edits| append(&mut self.annex, edits));
         }
-        if let Some(annex) = Arc::get_mut(&mut self.annex).filter(|annex| annex.capacity() - annex.len() < SPARE_ANNEX) {
+        if let Some(annex) = Arc::get_mut(&mut self.annex).filter(|annex| annex.capacity() - annex.len() < SPARE_ANNEX)
+        {
             annex.reserve_exact(if annex.len() < SPARE_ANNEX { 0 } else { SPARE_ANNEX + annex.len() / 16 });
         }
         self.is_staged = journal.stage(self.stamp.origin, Annex { owner: &self.owner, bytes: &self.annex })?;
         self.jobs.iter_mut().for_each(|job| job.gather(self.slice));
         let is_missed = self.stamp.time < now().max(journal.times().written().next());
-        if self.time().is_some() && is_missed && self.is_staged && (self.is_late || self.jobs.iter().all(Job::is_level)) {
+        if self.time().is_some() && is_missed && self.is_staged && (self.is_late || self.jobs.iter().all(Job::is_level))
+        {
             self.move_time(keyspace, now(), journal.times().written());
         }
         let is_early = self.time().is_some() && now() < self.due;

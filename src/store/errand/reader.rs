@@ -67,7 +67,8 @@ impl Edits {
         }
         let (mut index, mut unused) = (HashTable::with_capacity(starts.len()), vec![None; starts.len()]);
         for (&(start, hash), number) in starts.iter().zip(0..u32::MAX) {
-            let is_same = |held: &Indexed| held.hash == hash && member_at(&bytes, held.start) == member_at(&bytes, start);
+            let is_same =
+                |held: &Indexed| held.hash == hash && member_at(&bytes, held.start) == member_at(&bytes, start);
             let new = Indexed { start, number, hash };
             match index.find_mut(widen(hash), is_same) {
                 Some(held) => unused[std::mem::replace(held, new).number as usize] = None,

@@ -76,6 +76,7 @@ impl Window {
     /// Moves each edge by up to `most` members towards these ranks, and shows `passed` those members. Returns how many
     /// are still to be passed.
     pub fn approach(&mut self, view: View, ranks: Range<usize>, most: usize, mut passed: impl FnMut(&[u8])) -> usize {
-        self.start.approach(view, ranks.start, most, &mut passed) + self.end.approach(view, ranks.end, most, &mut passed)
+        self.start.approach(view, ranks.start, most, &mut passed)
+            + self.end.approach(view, ranks.end, most, &mut passed)
     }
 }

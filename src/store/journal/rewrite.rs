@@ -85,7 +85,10 @@ impl<'a> Edit<'a> {
         let (member, head, mut runs) = (input.bytes()?, input.number()?, SmallVec::new());
         for _ in 0..head >> 2 {
             let (origin, start) = (input.number()?.try_into().ok()?, input.time()?);
-            runs.push((origin, Progress { start, last: Time(start.0.checked_add(input.number()?)?), total: input.sum()? }));
+            runs.push((
+                origin,
+                Progress { start, last: Time(start.0.checked_add(input.number()?)?), total: input.sum()? },
+            ));
         }
         let action = match head & 3 {
             0 => Action::Keep,

@@ -93,7 +93,13 @@ impl<'s> Locked<'s> {
     }
 
     /// Locks one more. That is out of order, so it may wait for ever only where nobody else can hold one.
-    pub fn add(&mut self, keyspace: &'s Keyspace, id: ShardId, access: Access, waiting: Waiting) -> Result<(), ShardId> {
+    pub fn add(
+        &mut self,
+        keyspace: &'s Keyspace,
+        id: ShardId,
+        access: Access,
+        waiting: Waiting,
+    ) -> Result<(), ShardId> {
         if let Err(index) = self.shards.binary_search_by_key(&id, |shard| shard.id()) {
             let shard = self.acquire(keyspace, id, access, waiting)?;
             self.shards.insert(index, shard);
@@ -102,7 +108,13 @@ impl<'s> Locked<'s> {
     }
 
     #[inline]
-    fn acquire(&mut self, keyspace: &'s Keyspace, id: ShardId, access: Access, waiting: Waiting) -> Result<Shard<'s>, ShardId> {
+    fn acquire(
+        &mut self,
+        keyspace: &'s Keyspace,
+        id: ShardId,
+        access: Access,
+        waiting: Waiting,
+    ) -> Result<Shard<'s>, ShardId> {
         if let Some(shard) = keyspace.try_lock_shard(id, access) {
             return Ok(shard);
         }

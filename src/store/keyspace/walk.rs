@@ -23,17 +23,17 @@ pub struct Census {
 }
 
 /// One database at one time.
-pub struct Walk<'s> {
+pub struct Walk<'a, 's> {
     keyspace: &'s Keyspace,
     /// The shards that its transaction holds already.
-    locked: &'s Locked<'s>,
+    locked: &'a Locked<'s>,
     db: u8,
     now_ms: u64,
 }
 
-impl<'s> Walk<'s> {
+impl<'a, 's> Walk<'a, 's> {
     /// The gate must be held for as long as it lasts.
-    pub(in crate::store) fn new(keyspace: &'s Keyspace, locked: &'s Locked<'s>, db: u8, now_ms: u64) -> Self {
+    pub(in crate::store) fn new(keyspace: &'s Keyspace, locked: &'a Locked<'s>, db: u8, now_ms: u64) -> Self {
         Self { keyspace, locked, db, now_ms }
     }
 
@@ -46,9 +46,11 @@ impl<'s> Walk<'s> {
 
     /// Visits the keys of a shard that users can see.
     fn walk(&self, id: ShardId, mut visit: impl FnMut(&Key, Kind)) {
-        self.read(id, |shard| for (key, entry) in shard.entries() {
-            if let Some(kind) = entry.status(self.keyspace.schema()).shown(self.now_ms) {
-                visit(key, kind.family());
+        self.read(id, |shard| {
+            for (key, entry) in shard.entries() {
+                if let Some(kind) = entry.status(self.keyspace.schema()).shown(self.now_ms) {
+                    visit(key, kind.family());
+                }
             }
         });
     }
@@ -107,11 +109,12 @@ impl<'s> Walk<'s> {
         let mut census = Census::default();
         for id in self.keyspace.shards_of(self.db).filter(|_| self.keyspace.is_used(self.db)) {
             let side = self.keyspace.side(id);
- self.read(id, |_| {
-            let expired = side.agenda.lock().count_expired(self.now_ms);
-            census.keys += side.keys.load(Ordering::Relaxed) - expired;
-            census.expiring += side.expiring.load(Ordering::Relaxed) - expired;
-            census.expired += expired; });
+            self.read(id, |_| {
+                let expired = side.agenda.lock().count_expired(self.now_ms);
+                census.keys += side.keys.load(Ordering::Relaxed) - expired;
+                census.expiring += side.expiring.load(Ordering::Relaxed) - expired;
+                census.expired += expired;
+            });
         }
         census
     }

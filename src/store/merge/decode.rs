@@ -127,7 +127,9 @@ impl<'s> ImageBuilder<'s> {
                 part.held = Held::Nothing;
             }
         }
-        self.image.markers.extend(cell.markers().map(|last| Marker::new(part.db, &part.key, kind, Marked::One(member.into()), last)));
+        self.image
+            .markers
+            .extend(cell.markers().map(|last| Marker::new(part.db, &part.key, kind, Marked::One(member.into()), last)));
         part.elements.push(member, &cell);
         Ok(())
     }

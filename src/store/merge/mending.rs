@@ -68,7 +68,12 @@ impl Losses {
             codec::encode(&Write::Element { kind: kind.number(), member: &member, change }, &mut body);
         }
         let op = Op { origin: scribe, gap: 1, span: count - 1, body: &body };
-        let applied = Txn::begin(replica, Time::ZERO, Gate::Shared).receive(Offer { op, previous, numbering: &replica.own_numbering(), annex: None });
+        let applied = Txn::begin(replica, Time::ZERO, Gate::Shared).receive(Offer {
+            op,
+            previous,
+            numbering: &replica.own_numbering(),
+            annex: None,
+        });
         debug_assert!(applied.is_ok());
     }
 }

@@ -33,7 +33,12 @@ pub fn erase_expired(replica: &Replica, now: Time, witnesses: &Witnesses, budget
         if pass.budget > 0 && !replica.keyspace().agenda(id).lock().is_idle(end_ms) {
             pass.erase_due(id);
             pass.revisit(id, |agenda| &mut agenda.kept, Due::of_deadline, Pass::erase_if_small);
-            pass.revisit(id, |agenda| &mut agenda.void, Due::of_void, |pass, txn, place| txn.remove_void_if_allowed(place, pass.witnesses));
+            pass.revisit(
+                id,
+                |agenda| &mut agenda.void,
+                Due::of_void,
+                |pass, txn, place| txn.remove_void_if_allowed(place, pass.witnesses),
+            );
         }
     }
     pass.erase_large();
@@ -58,10 +63,12 @@ impl<'a> Pass<'a> {
     fn erase_large(&mut self) {
         for (db, key) in self.large.take() {
             let place = self.replica.keyspace().place(db, &key);
-            let erase = |txn: &mut Txn| txn.lock_shards([place.shard], Access::Write) && txn.erase_if_due(place, self.witnesses);
+            let erase = |txn: &mut Txn| {
+                txn.lock_shards([place.shard], Access::Write) && txn.erase_if_due(place, self.witnesses)
+            };
             // A log with no room shows in the storage's status, and the key is tried again.
-            if persist(self.replica, self.now, erase) == Ok(true) {
-                self.budget = self.budget.saturating_sub(1);
+            if self.budget > 0 && persist(self.replica, self.now, erase) == Ok(true) {
+                self.budget -= 1;
             }
         }
     }

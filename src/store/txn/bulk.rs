@@ -76,7 +76,12 @@ impl Txn<'_> {
         }
     }
 
-    pub(super) fn order_filling(&mut self, place: Place, kind: Kind, Sources { keys, ranks, recipe }: Sources) -> Prepared {
+    pub(super) fn order_filling(
+        &mut self,
+        place: Place,
+        kind: Kind,
+        Sources { keys, ranks, recipe }: Sources,
+    ) -> Prepared {
         let source = |key| self.shown(self.place(key)).map(|shown| name(self.place(key), shown.kind));
         let sources = keys.into_iter().map(source).collect();
         self.order(place, kind, Task::Fill(Filling { sources, ranks, recipe }))

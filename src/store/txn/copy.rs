@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use super::Txn;
 use super::bulk::Sources;
-use super::op::{Element, Intent};
 use super::lifetime::Found;
+use super::op::{Element, Intent};
 use crate::collections::Record;
 use crate::crdt::Cell;
 use crate::crdt::carried::Carried;
 use crate::crdt::life::Role;
-use crate::store::event::Event;
-use crate::store::keyspace::Place;
 use crate::store::entry::Kind;
 use crate::store::errand::{Prepared, Recipe, Source};
+use crate::store::event::Event;
+use crate::store::keyspace::Place;
 
 /// Where a key is copied to, and how that is announced.
 #[derive(Clone, Copy)]

@@ -4,8 +4,8 @@
 //! other types of a key that has several, and the records of a key that it creates or empties.
 
 use super::Txn;
-use super::op::{Element, Intent, Planned};
 use super::lifetime::Found;
+use super::op::{Element, Intent, Planned};
 use crate::collections::Outcome;
 use crate::crdt::{Cell, Change, carried};
 use crate::error::{Error, Result};
@@ -158,7 +158,8 @@ impl Txn<'_> {
             let [assign] = cell.assigns[..] else { return None };
             let is_own = assign.stamp.origin == me && carried::is_open(assign.payload);
             let is_alone = cell.runs.iter().all(|run| !run.is_live() && run.origin != me);
-            (is_own && is_alone && splice.span(assign.payload.len()).is_some()).then_some((assign.stamp.time, status.deadline))
+            (is_own && is_alone && splice.span(assign.payload.len()).is_some())
+                .then_some((assign.stamp.time, status.deadline))
         };
         let Some((base, deadline)) = find() else { return false };
         self.address(place, event);

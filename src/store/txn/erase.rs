@@ -58,9 +58,9 @@ impl Txn<'_> {
 
     fn prepare_erasure(&mut self, place: Place, kind: Kind) -> Prepared {
         let part = self.entry(place).and_then(|entry| entry.part_where(self.schema(), |held| held == kind));
-        let effort = part.filter(|part| part.large.is_some()).map_or(0, |part| {
-            Sweep { seen: part.summary().seen_as(self.me()), runs: &[] }.effort(part, self.me())
-        });
+        let effort = part
+            .filter(|part| part.large.is_some())
+            .map_or(0, |part| Sweep { seen: part.summary().seen_as(self.me()), runs: &[] }.effort(part, self.me()));
         if self.is_long(effort) { self.order(place, kind, Task::Erase) } else { Prepared::Not }
     }
 
@@ -96,7 +96,9 @@ impl Txn<'_> {
                 // A flush lists no runs, and passes over large parts.
                 let needs_sweep =
                     |part: &PartRef| part.view.total() > keyspace.short_work() || part.summary().has_runs_of_others(me);
-                named.extend(entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(&key[..]), part.kind)));
+                named.extend(
+                    entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(&key[..]), part.kind)),
+                );
                 if entry.status(self.schema()).deadline.is_some() {
                     let parting = self.parting(keyspace.place(id.db, key), &witnesses);
                     partings.extend(parting.map(|parting| (id.db, Key::from(&key[..]), parting)));

@@ -28,7 +28,7 @@ impl<'a> Shown<'a> {
     }
 }
 
-impl Txn<'_> {
+impl<'s> Txn<'s> {
     #[inline]
     pub(super) fn entry(&self, place: Place) -> Option<&Entry> {
         self.locked.get(place.shard).get(place)
@@ -117,7 +117,7 @@ impl Txn<'_> {
     }
 
     /// The selected database, for a command that names no key.
-    pub fn walk(&self) -> Walk<'_> {
+    pub fn walk(&self) -> Walk<'_, 's> {
         Walk::new(self.keyspace(), &self.locked, self.db, self.now_ms())
     }
 
@@ -126,7 +126,7 @@ impl Txn<'_> {
     }
 
     /// The databases that have keys.
-    pub fn censuses(&self) -> impl Iterator<Item = (u8, Census)> {
+    pub fn censuses(&self) -> impl Iterator<Item = (u8, Census)> + use<'_, 's> {
         (0..DATABASES).map(|db| (db, self.census(db))).filter(|(_, census)| census.keys > 0)
     }
 }

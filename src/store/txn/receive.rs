@@ -165,7 +165,9 @@ impl Txn<'_> {
                 journal.times().observe(last);
                 self.conclude();
                 let annex = self.applier.errand.as_ref().and_then(|errand| errand.annex());
-                journal.open().record(Applied { origin, first, last, body: &body, annex }, &mut self.applier.effects.aftermath);
+                journal
+                    .open()
+                    .record(Applied { origin, first, last, body: &body, annex }, &mut self.applier.effects.aftermath);
                 self.retire_errand();
             }
             Receipt::Lacking | Receipt::Repeated => {
@@ -197,7 +199,9 @@ impl Txn<'_> {
                     let element = Element { place, kind: schema.kind(kind), member };
                     Some(self.applier.element(self.locked.get_mut(place.shard), element, stamp, &change))
                 }
-                (Write::Sweep { kind, sweep }, Some(place)) => self.receive_sweep(place, schema.kind(kind), stamp, &sweep, annex),
+                (Write::Sweep { kind, sweep }, Some(place)) => {
+                    self.receive_sweep(place, schema.kind(kind), stamp, &sweep, annex)
+                }
                 (Write::Rewrite { kind, rewrite }, Some(place)) => {
                     let Rewrite { scope, seen, assigned_at, edits } = rewrite;
                     let list = || List::Edits(annex.cloned().unwrap_or_default(), edits.clone());
@@ -205,7 +209,8 @@ impl Txn<'_> {
                     self.receive_long(place, schema.kind(kind), received, annex)
                 }
                 (Write::Patch { kind, age, splice }, Some(place)) => {
-                    let (element, base) = (Element { place, kind: schema.kind(kind), member: b"" }, Time(stamp.time.0 - age));
+                    let (element, base) =
+                        (Element { place, kind: schema.kind(kind), member: b"" }, Time(stamp.time.0 - age));
                     let (most, shard) = (self.max_string() + PAYLOAD_HEAD, self.locked.get_mut(place.shard));
                     match self.applier.patch(shard, element, (stamp, base), splice, most) {
                         // After a flush, only an assign of this very op can be patched.
@@ -293,7 +298,8 @@ impl Txn<'_> {
     /// off after the first of them.
     fn sweep_large_parts(&mut self, stamp: Stamp, rest: &[u8], annex: Option<&Arc<Vec<u8>>>) -> usize {
         let keyspace = self.keyspace();
-        let flushes = codec::peek(rest).map_while(|write| if let Write::Flush { db, seen } = write { Some((db, seen)) } else { None });
+        let flushes = codec::peek(rest)
+            .map_while(|write| if let Write::Flush { db, seen } = write { Some((db, seen)) } else { None });
         let mut count = 0;
         for (db, seen) in flushes {
             count += 1;

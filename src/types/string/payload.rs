@@ -50,7 +50,8 @@ impl<'a> Payload<'a> {
         let flag = |is_set: bool, flag| if is_set { flag } else { 0 };
         // A patch would keep a time that is not its own.
         let is_open = self.is_open && self.time.is_none();
-        self.life.write(flag(self.time.is_some(), HAS_TIME) | flag(self.is_json, IS_JSON) | flag(is_open, IS_OPEN), out);
+        self.life
+            .write(flag(self.time.is_some(), HAS_TIME) | flag(self.is_json, IS_JSON) | flag(is_open, IS_OPEN), out);
         if let Some(GivenTime { physical, logical, device }) = self.time {
             [physical, logical, device.len() as u64].into_iter().for_each(|number| put_number(number, out));
             out.extend_from_slice(device.as_bytes());

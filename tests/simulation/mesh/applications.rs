@@ -43,7 +43,7 @@ impl Applications {
             _ if exists(key) && rng.bool() => vec![Verb::Expire(Some(ttl))],
             _ if key == SESSIONS[0] && is_plain => vec![Verb::Add(Type::Hash, member, "seen")],
             _ if key == SESSIONS[0] => vec![Verb::Add(Type::Hash, member, "in"), Verb::Expire(Some(ttl))],
-            _ if is_plain => vec![pick(rng, &[Verb::Append("x"), Verb::Set("kept", Ttl::Keep)])],
+            _ if is_plain => vec![pick(rng, &[Verb::Append(crate::workload::LONG_TAIL), Verb::Set("kept", Ttl::Keep)])],
             _ => vec![Verb::Set("new", Ttl::Millis(ttl))],
         };
         verbs.into_iter().map(|verb| Command { key, verb }).collect()

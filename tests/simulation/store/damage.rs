@@ -1,7 +1,7 @@
 //! Damaged ops and snapshots. One that is refused changes nothing, and one that passes leaves a store that works.
 
 use fastrand::Rng;
-use zmesh::store::{Access, Checkpoint, DATABASES, Op, Store, Witnesses};
+use zmesh::store::{Access, Checkpoint, DATABASES, Offer, Op, Receipt, Store, Witnesses};
 
 use super::rig::{NOW, Rig, Snapshot};
 use crate::kinds;
@@ -55,15 +55,19 @@ fn exercise(rng: &mut Rng, workload: &Workload, store: &Store) {
 fn a_damaged_op_is_refused_whole_or_leaves_a_sound_store() {
     seeds::for_each(300, |rng| {
         let (mut rig, workload) = busy(rng);
-        rig.offer_ops(0, 1, |store, op, previous, numbering| {
+        rig.offer_ops(0, 1, |store, offer| {
             let before = (store.digest(), store.members());
             for _ in 0..4 {
-                if store.shared(NOW).receive(&Op { body: &mutated(rng, op.body), ..op }, previous, numbering).is_ok() {
+                if store
+                    .shared(NOW)
+                    .receive(Offer { op: Op { body: &mutated(rng, offer.op.body), ..offer.op }, ..offer })
+                    == Ok(Receipt::Applied)
+                {
                     return true;
                 }
                 assert_eq!((store.digest(), store.members()), before, "a refused op changed the store");
             }
-            store.shared(NOW).receive(&op, previous, numbering).unwrap();
+            store.shared(NOW).receive(offer).unwrap();
             true
         });
         exercise(rng, &workload, rig.store(1));

@@ -1,5 +1,6 @@
 //! Stores that exchange ops and snapshots directly, with no protocol between them.
 
+mod attempts;
 mod damage;
 mod decoding;
 mod merging;

@@ -1,9 +1,11 @@
 //! A few stores, and the plainest ways to carry writes between them.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 use zmesh::codec::{self, Malformed};
 use zmesh::crdt::{Clock, MemberId, NodeName, Origin, OriginId, Stamp, Time};
-use zmesh::store::{Acknowledged, Capture, Checkpoint, Image, Layout, Op, Record, Store, Threshold};
+use zmesh::store::{Acknowledged, Capture, Checkpoint, Image, Layout, Offer, Receipt, Record, Store, Threshold};
 use zmesh::types;
 
 use crate::seeds::{pair, pick, trace};
@@ -16,7 +18,13 @@ const FAR_AHEAD: Time = Time::HORIZON;
 
 /// A store that has not begun. With small thresholds a few members already make a table.
 pub fn empty_store(rng: &mut Rng) -> Store {
-    let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)) }, types::ALL);
+    let short_work = pick(rng, &[1, 2, 4096]);
+    store_with(rng, short_work)
+}
+
+/// One that leaves the work on more than so many elements to errands.
+pub fn store_with(rng: &mut Rng, short_work: usize) -> Store {
+    let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)), short_work }, types::ALL);
     let threshold = Threshold { entries: pick(rng, &[0, 1, 2, 128]), value: pick(rng, &[8, 64]), integers: 0 };
     for kind in [types::ZSET, types::HASH, types::SET] {
         store.set_threshold(kind, threshold);
@@ -116,18 +124,22 @@ impl Rig {
     }
 
     /// Offers `to` the ops that it lacks from the log of `from`, until `take` declines or the log has a gap.
-    pub fn offer_ops(&mut self, from: usize, to: usize, mut take: impl FnMut(&Store, Op, Time, &[OriginId]) -> bool) {
+    pub fn offer_ops(&mut self, from: usize, to: usize, mut take: impl FnMut(&Store, Offer) -> bool) {
         let Node { store, log, .. } = &mut self.nodes[from];
         store.drain(log);
         let (sender, receiver) = (&self.nodes[from], self.store(to));
         let numbering = numbering(&sender.store, receiver);
-        let (mut records, mut clock) = (&sender.log[..], sender.start.clone());
+        let (mut records, mut clock, mut annex) = (&sender.log[..], sender.start.clone(), Vec::new());
         while !records.is_empty() && receiver.clock().covers(&renumbered(&clock, &numbering)) {
-            match codec::take(&mut records).unwrap() {
-                Record::Op(op) => {
+            let record = codec::take(&mut records).unwrap();
+            let whole = matches!(record, Record::Annexed(_)).then(|| Arc::new(std::mem::take(&mut annex)));
+            match record {
+                Record::Piece(_, piece) => piece.add_to(&mut annex).unwrap(),
+                Record::Op(op) | Record::Annexed(op) => {
                     let previous = op.advance(&mut clock).unwrap();
                     let is_next = receiver.time_of(numbering[op.origin.index()]) == previous;
-                    if is_next && !take(receiver, op, previous, &numbering) {
+                    if is_next && !take(receiver, Offer { op, previous, numbering: &numbering, annex: whole.as_ref() })
+                    {
                         return;
                     }
                 }
@@ -139,9 +151,12 @@ impl Rig {
 
     /// Sends up to `count` ops.
     pub fn send_ops(&mut self, from: usize, to: usize, mut count: usize) {
-        self.offer_ops(from, to, |store, op, previous, numbering| {
-            trace!("n{to} receives from n{from} the op at {:?}", op.times(previous));
-            store.shared(NOW).receive(&op, previous, numbering).unwrap();
+        self.offer_ops(from, to, |store, offer| {
+            trace!("n{to} receives from n{from} the op at {:?}", offer.op.times(offer.previous));
+            if store.shared(NOW).receive(offer).unwrap() == Receipt::Lacking {
+                // As on a link, it then comes with a snapshot.
+                return false;
+            }
             count -= 1;
             count > 0
         });

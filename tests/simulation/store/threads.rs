@@ -56,9 +56,7 @@ fn a_snapshot_taken_during_writes_is_a_point_in_time() {
         let replica = rig::numbering(store, rig.store(1))[writer.index()];
         for snapshot in snapshots {
             let time = snapshot.checkpoint.clock.get(writer);
-            rig.offer_ops(0, 1, |store, op, previous, numbering| {
-                previous < time && store.shared(NOW).receive(&op, previous, numbering).is_ok()
-            });
+            rig.offer_ops(0, 1, |store, offer| offer.previous < time && store.shared(NOW).receive(offer).is_ok());
             let copy = snapshot.load(rng);
             let reached = Clock::from_iter([Stamp { origin: replica, time: rig.store(1).time_of(replica) }]);
             assert_eq!(named(&copy, &copy.clock()), named(rig.store(1), &reached));

@@ -24,7 +24,7 @@ const ORDER: &[(&str, &[&str])] = &[
         "cli", "server", "command", "node", "script", "resp", "replication", "net", "logging", "time", "storage",
         "config", "types", "store", "crdt", "collections", "tally", "json", "error", "number", "codec", "pattern", "words",
     ]),
-    ("src/store", &["recover", "tidy", "merge", "snapshot", "txn", "journal", "keyspace", "entry", "event"]),
+    ("src/store", &["recover", "tidy", "merge", "snapshot", "txn", "errand", "journal", "keyspace", "entry", "event"]),
     ("src/replication", &["io", "machine", "wire"]),
     ("src/replication/machine", &["mesh", "jobs", "link", "reports", "time"]),
 ];

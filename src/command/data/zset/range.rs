@@ -103,7 +103,9 @@ pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 
 pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
-    if let Some(ranks) = zset::read(txn, query.key)?.map(|zset| query.ranks(zset)).filter(|ranks| txn.is_long(ranks.len())) {
+    if let Some(ranks) =
+        zset::read(txn, query.key)?.map(|zset| query.ranks(zset)).filter(|ranks| txn.is_long(ranks.len()))
+    {
         let sources = Sources { keys: vec![query.key], ranks: Some(ranks), recipe: Arc::new(Combination::identity()) };
         if let Some(count) = txn.fill(target, ZSET, sources, Event::ZrangeStore) {
             out.count(count);

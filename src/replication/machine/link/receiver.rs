@@ -233,7 +233,9 @@ impl Receiver {
                 let receipt = match () {
                     () if had >= last => Receipt::Repeated,
                     () if had > needed => return Err(Malformed("an op overlaps one that is applied")),
-                    () if annex.is_some() || applying.as_ref().is_some_and(|long| long.origin == origin) => Receipt::Later,
+                    () if annex.is_some() || applying.as_ref().is_some_and(|long| long.origin == origin) => {
+                        Receipt::Later
+                    }
                     () => {
                         txn.attempt(None);
                         txn.receive(offer)?
@@ -253,7 +255,7 @@ impl Receiver {
                         (self.wait, self.stands_at_long) = (None, true);
                         if applying.is_none() {
                             **applying = Some(Applying { origin, op: Some(Box::new(LongOp::new(offer))) });
- self.handed_out = Some(Stamp { origin, time: last });
+                            self.handed_out = Some(Stamp { origin, time: last });
                         }
                         return Ok(done);
                     }

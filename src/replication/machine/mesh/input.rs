@@ -71,9 +71,16 @@ impl Mesh {
         match message {
             Message::Batch(_) | Message::SnapshotPart(_) | Message::SnapshotEnd | Message::SnapshotFrom(_)
                 if !receiver.is_accepted => {}
-            Message::Batch(batch) if receiver.is_streaming() => {
-                receiver.take(batch, &mut Intake { store: &self.store, numbering, now, tally: &mut self.tally, applying: &mut self.applying })?
-            }
+            Message::Batch(batch) if receiver.is_streaming() => receiver.take(
+                batch,
+                &mut Intake {
+                    store: &self.store,
+                    numbering,
+                    now,
+                    tally: &mut self.tally,
+                    applying: &mut self.applying,
+                },
+            )?,
             Message::Batch(_) => return Err(Malformed("ops came unasked").into()),
             Message::SnapshotPart(part) => {
                 let incoming = receiver.incoming.as_mut().ok_or(Malformed("a snapshot came unasked"))?;
@@ -171,7 +178,13 @@ impl Mesh {
                     // It is not being read, so it cannot be heard.
                     link.heard_ms = now.steady_ms;
                 }
-                let mut intake = Intake { store: &self.store, numbering: &link.numbering, now, tally: &mut self.tally, applying: &mut self.applying };
+                let mut intake = Intake {
+                    store: &self.store,
+                    numbering: &link.numbering,
+                    now,
+                    tally: &mut self.tally,
+                    applying: &mut self.applying,
+                };
                 match link.receiver.retry(&mut intake) {
                     Ok(applied) => progressed |= applied | self.read_packets(id, now),
                     Err(malformed) => self.close(id, malformed.into(), now),

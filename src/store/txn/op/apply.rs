@@ -90,7 +90,8 @@ impl<'s> Applier<'s> {
     /// Puts a job's result, or with none an empty part, in the place of a key's part. Returns the summary of that.
     pub fn swap(&mut self, shard: &mut Shard, place: Place, kind: Kind, job: Option<JobId>) -> (Summary, Presence) {
         let mut part = job.zip(self.errand.as_mut()).map_or_else(|| Part::new(kind), |(job, errand)| errand.lend(job));
-        let swap = |entry: &mut Entry| entry.with_part(kind, self.keyspace.schema(), |held| std::mem::swap(held, &mut part));
+        let swap =
+            |entry: &mut Entry| entry.with_part(kind, self.keyspace.schema(), |held| std::mem::swap(held, &mut part));
         let (presence, summary) = (shard.modify(place, kind, swap).presence, part.summary());
         self.effects.undo.note_part(place, part, job, &mut self.effects.trash);
         (summary, presence)

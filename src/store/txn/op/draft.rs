@@ -171,7 +171,8 @@ impl<'s> Draft<'s> {
                 Change::Remove { erase: cell.erase_as(stamp.origin) }
             }
         };
-        let outcome = element.apply(cell, (stamp, &change), self.keyspace.schema().origins(), &mut effects.aftermath, out);
+        let outcome =
+            element.apply(cell, (stamp, &change), self.keyspace.schema().origins(), &mut effects.aftermath, out);
         self.push_change(element, stamp, change);
         outcome
     }

@@ -80,7 +80,11 @@ impl<'a> Restamp<'a> {
     /// Another origin's write may have had the same time as one of the op's, but hardly on the same key.
     fn shift<'b>(&'b self, keyed: &'b Keyed, contents: Contents<'b>) -> Shift<'b, impl Fn(Time) -> Time> {
         let moved = move |time: Time| {
-            let is_own = || self.keys[..self.keys.partition_point(|other| other.from <= time)].last().is_some_and(|other| other.is_same(keyed));
+            let is_own = || {
+                self.keys[..self.keys.partition_point(|other| other.from <= time)]
+                    .last()
+                    .is_some_and(|other| other.is_same(keyed))
+            };
             match self.assigned {
                 Some((from, to)) if time == from && keyed.is_filled => to,
                 _ if self.times.contains(&time) && is_own() => self.moved(time),
@@ -154,7 +158,8 @@ impl<'a> Restamp<'a> {
         let Some((time, to)) = self.assigned else { return };
         for (keyed, kind) in filled {
             let (place, from) = (self.keyspace.place(keyed.db, keyed.key), Stamp { origin: self.origin, time });
-            let restamp = |entry: &mut Entry| entry.with_part(kind, schema, |part| errand::restamp(part, schema, from, to));
+            let restamp =
+                |entry: &mut Entry| entry.with_part(kind, schema, |part| errand::restamp(part, schema, from, to));
             locked.get_mut(place.shard).modify(place, kind, restamp);
         }
     }

@@ -23,7 +23,13 @@ impl Sweeping for Notes<'_, '_> {
         let marker = |members| Marker::new(self.place.shard.db, self.place.key, self.kind, members, seen);
         match member {
             Some(member) => self.effects.aftermath.markers.push(marker(Marked::One(member.into()))),
-            None => _ = self.spread.entry(seen.origin).and_modify(Marker::count_another).or_insert_with(|| marker(Marked::All)),
+            None => {
+                _ = self
+                    .spread
+                    .entry(seen.origin)
+                    .and_modify(Marker::count_another)
+                    .or_insert_with(|| marker(Marked::All))
+            }
         }
     }
 

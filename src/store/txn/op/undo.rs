@@ -38,9 +38,16 @@ struct Step {
 }
 
 enum Before {
-    Cell { member: Range<usize>, cell: Range<usize> },
+    Cell {
+        member: Range<usize>,
+        cell: Range<usize>,
+    },
     /// The bytes at `at` of a sole cell, and its length.
-    Bytes { at: usize, bytes: Range<usize>, len: usize },
+    Bytes {
+        at: usize,
+        bytes: Range<usize>,
+        len: usize,
+    },
     Summary(Box<Summary>),
     /// With the job whose result took its place.
     Part(Part, Option<JobId>),
@@ -124,14 +131,16 @@ impl Undo {
         let (schema, mut scratch) = (keyspace.schema(), Vec::new());
         while let Some(Step { shard, hash, kind, key, before }) = self.steps.pop() {
             let restore = |entry: &mut Entry| match before {
-                Before::Cell { member, cell } => entry.update(kind, &self.bytes[member], schema, &mut scratch, |_, out| {
-                    out.extend_from_slice(&self.bytes[cell]);
-                    match () {
-                        () if out.is_empty() => Outcome::Delete,
-                        () if kind.lists(&Cell::skim(out)) => Outcome::Listed,
-                        () => Outcome::Hidden,
-                    }
-                }),
+                Before::Cell { member, cell } => {
+                    entry.update(kind, &self.bytes[member], schema, &mut scratch, |_, out| {
+                        out.extend_from_slice(&self.bytes[cell]);
+                        match () {
+                            () if out.is_empty() => Outcome::Delete,
+                            () if kind.lists(&Cell::skim(out)) => Outcome::Listed,
+                            () => Outcome::Hidden,
+                        }
+                    })
+                }
                 Before::Bytes { at, bytes, len } => {
                     let bytes = &self.bytes[bytes];
                     match entry.resize_sole_cell(kind, len) {

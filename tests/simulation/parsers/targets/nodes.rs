@@ -36,7 +36,7 @@ fn hello(name: &str) -> Hello {
 
 pub fn open(name: &str, disk: &MemoryDisk) -> Result<Node, StorageError> {
     let (store, Hello { origin, member, .. }) =
-        (Arc::new(Store::new(Layout { shards: 2, seed: Some(1) }, types::ALL)), hello(name));
+        (Arc::new(Store::new(Layout { shards: 2, seed: Some(1), ..Layout::default() }, types::ALL)), hello(name));
     let options = Options { appendonly: true, fsync: Fsync::No, save: Vec::new(), backlog: 1 << 20, has_peers: true };
     let storage = Storage::open(Arc::new(disk.clone()), store.clone(), options, 0, &mut |_, _| {})?;
     store.set_max_string(MAX_BYTES);
@@ -95,7 +95,8 @@ pub fn assert_sound(store: &Store) {
 }
 
 fn assert_loads(store: &Store) {
-    let (capture, copy) = (store.capture(), Store::new(Layout { shards: 2, seed: Some(2) }, types::ALL));
+    let (capture, copy) =
+        (store.capture(), Store::new(Layout { shards: 2, seed: Some(2), ..Layout::default() }, types::ALL));
     let mut image = copy.image_builder(capture.checkpoint()).unwrap();
     capture.for_each_chunk(|chunk| image.push(chunk)).unwrap();
     copy.load(image.finish().unwrap());

@@ -285,7 +285,7 @@ impl Node {
             expects_peers: self.expects_peers(),
         };
         let credentials = Credentials { secret: config.link_secret().cloned(), tls: self.tls().client };
-        Setup { settings, addresses: self.peer_addresses(), credentials }
+        Setup { settings, addresses: self.peer_addresses(), credentials, lanes: config.thread_count() / 2 }
     }
 }
 

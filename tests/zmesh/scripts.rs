@@ -224,7 +224,7 @@ fn a_script_that_wrote_ends_only_with_the_node_and_leaves_nothing() {
 fn links_stay_up_while_a_script_is_busy() {
     let mut mesh = Mesh::start("a-b", &[]);
     mesh.sync();
-    let mut script = make_busy(&mesh["a"], "while true do end");
+    let mut script = make_busy(&mesh["a"], "redis.call('GET', 'key') while true do end");
     assert_eq!(mesh["b"].run("SET key meanwhile"), "OK");
     // The wait outlasts the silence after which a link is dropped.
     assert_eq!(mesh["b"].run("WAIT 1 5000"), "0");

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use rayon_core::ThreadPoolBuilder;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -62,7 +63,11 @@ fn offset_micros(mesh: &Mesh) -> i64 {
 impl Links {
     /// Starts the thread. `deliver` gets the messages that are published on other nodes.
     pub fn start(store: Arc<Store>, storage: Arc<Storage>, setup: Setup, deliver: Deliver) -> io::Result<Arc<Self>> {
-        let mesh = Mesh::new(store.clone(), storage.clone(), setup.settings.clone(), now());
+        let mut mesh = Mesh::new(store.clone(), storage.clone(), setup.settings.clone(), now());
+        if setup.lanes > 1 {
+            let lanes = ThreadPoolBuilder::new().num_threads(setup.lanes).thread_name(|_| "lanes".into());
+            mesh.set_lanes(lanes.build().map_err(io::Error::other)?);
+        }
         let (sender, commands) = mpsc::unbounded_channel();
         let links = Arc::new(Self {
             store,

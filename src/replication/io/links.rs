@@ -37,6 +37,8 @@ pub struct Setup {
     pub settings: Settings,
     pub addresses: Vec<Address>,
     pub credentials: Credentials,
+    /// How many threads apply peers' ops. It is fixed from the start.
+    pub lanes: usize,
 }
 
 /// How the dialling of one address goes.
@@ -148,7 +150,7 @@ impl Links {
     }
 
     /// A first secret ends every link.
-    pub fn configure(&self, Setup { settings, addresses, credentials }: Setup) {
+    pub fn configure(&self, Setup { settings, addresses, credentials, .. }: Setup) {
         *self.credentials.lock() = credentials;
         let mut dials = self.dials.lock();
         dials.retain(|address, _| addresses.contains(address));

@@ -44,6 +44,10 @@ impl<'s> Locked<'s> {
         self.shards.binary_search_by_key(&id, |shard| shard.id()).ok().map(|index| &self.shards[index])
     }
 
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shard<'s>> {
+        self.shards.iter_mut()
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = ShardId> {
         self.shards.iter().map(Shard::id)
     }

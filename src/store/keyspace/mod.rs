@@ -31,7 +31,7 @@ pub use place::{Place, ShardId};
 pub use shard::{Modified, Presence};
 pub use walk::{Census, Walk};
 
-use super::entry::{Entry, Key, Schema};
+use super::entry::{Entry, Key, PartRef, Schema};
 use super::event::Observer;
 use crate::collections::{prefetch_address, prefetch_for_write};
 
@@ -138,6 +138,12 @@ impl Keyspace {
     #[inline]
     pub fn short_work(&self) -> usize {
         self.short_work
+    }
+
+    /// Whether a part is a table with more than that.
+    #[inline]
+    pub fn is_large(&self, part: PartRef) -> bool {
+        part.large.is_some() && part.view.total() > self.short_work
     }
 
     #[inline]

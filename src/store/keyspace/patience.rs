@@ -1,32 +1,31 @@
 //! Waiting for a lock only as long as it is usually held. Whoever gives up has other work, and comes back later.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::time;
+use parking_lot::Mutex;
 
 /// Longer than a batch of commands takes.
 pub const PATIENCE: Duration = Duration::from_millis(2);
 /// After one has given up, nobody waits for so long. Many who wait in turn would keep their thread from all else.
-const IMPATIENT_MS: u64 = 20;
+const IMPATIENCE: Duration = Duration::from_millis(20);
 const SPINS: usize = 100;
 const NAP: Duration = Duration::from_micros(30);
 
 /// What those who want one lock have found.
 #[derive(Default)]
 pub struct Patience {
-    impatient_until_ms: AtomicU64,
+    gave_up: Mutex<Option<Instant>>,
 }
 
 impl Patience {
     /// Calls `wait`, unless that has come to nothing a moment ago.
     pub fn unless_hopeless<G>(&self, wait: impl FnOnce() -> Option<G>) -> Option<G> {
-        if time::steady_ms() < self.impatient_until_ms.load(Ordering::Relaxed) {
+        if self.gave_up.lock().is_some_and(|gave_up| gave_up.elapsed() < IMPATIENCE) {
             return None;
         }
         let guard = wait();
         if guard.is_none() {
-            self.impatient_until_ms.store(time::steady_ms() + IMPATIENT_MS, Ordering::Relaxed);
+            *self.gave_up.lock() = Some(Instant::now());
         }
         guard
     }

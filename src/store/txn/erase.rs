@@ -69,7 +69,7 @@ impl Txn<'_> {
         let entries = self.keyspace().shards_of(db).flat_map(|id| self.locked.get(id).entries());
         let mut found = Vec::new();
         for (key, entry) in entries.filter(|(_, entry)| entry.form().is_right()) {
-            let large = entry.parts(self.schema()).filter(|part| part.view.total() > self.keyspace().short_work());
+            let large = entry.parts(self.schema()).filter(|&part| self.keyspace().is_large(part));
             found.extend(large.map(|part| (Key::from(&key[..]), part.kind)));
         }
         found
@@ -94,8 +94,7 @@ impl Txn<'_> {
             let mut named = Vec::new();
             for (key, entry) in self.locked.get(id).entries() {
                 // A flush lists no runs, and passes over large parts.
-                let needs_sweep =
-                    |part: &PartRef| part.view.total() > keyspace.short_work() || part.summary().has_runs_of_others(me);
+                let needs_sweep = |part: &PartRef| keyspace.is_large(*part) || part.summary().has_runs_of_others(me);
                 named.extend(
                     entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(&key[..]), part.kind)),
                 );

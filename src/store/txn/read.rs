@@ -43,7 +43,7 @@ impl<'s> Txn<'s> {
     /// Whether the key has more elements than a command should go through.
     pub(in crate::store) fn is_large(&self, place: Place) -> bool {
         let mut parts = self.entry(place).into_iter().flat_map(|entry| entry.parts(self.schema()));
-        parts.any(|part| self.is_long(part.view.total()))
+        parts.any(|part| self.keyspace().is_large(part))
     }
 
     /// The key, if users can see it. Looking does not count as a miss.

@@ -7,6 +7,7 @@
 //! - An op is applied once, and only after all that it comes after.
 //! - Memory is bounded both ways: the sender stops reading the log, and the receiver stops taking input.
 
+mod ahead;
 mod fault;
 mod receiver;
 mod sender;

@@ -3,6 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use rayon_core::ThreadPool;
+
+use super::ahead;
 use crate::codec::{self, Malformed};
 use crate::crdt::{Clock, OriginId, Stamp, Time};
 use crate::replication::machine::time::Now;
@@ -105,6 +108,8 @@ pub struct Intake<'a> {
     pub now: Now,
     pub tally: &'a mut Tally,
     pub applying: &'a mut Option<Applying>,
+    /// The threads that apply ops side by side, if the node has cores for that.
+    pub lanes: Option<&'a ThreadPool>,
 }
 
 impl Default for Receiver {
@@ -179,7 +184,7 @@ impl Receiver {
 
     /// Applies items until one must wait, and returns how many bytes they took.
     fn apply(&mut self, batch: &[u8], intake: &mut Intake) -> Result<usize, Malformed> {
-        let Intake { store, numbering, now, ref mut tally, ref mut applying } = *intake;
+        let Intake { store, numbering, now, ref mut tally, ref mut applying, lanes } = *intake;
         if self.stands_at_long && applying.is_some() {
             return Ok(0);
         }
@@ -187,9 +192,18 @@ impl Receiver {
         // While a script has the store or a key for long, ops are held, so that heartbeats go on.
         let Some(mut txn) = store.enter_soon(now.wall, Gate::Shared) else { return Ok(0) };
         let (mut rest, mut count) = (batch, 0);
+        // How many of the next ops have been applied ahead, and the item at which to look ahead again.
+        let (mut applied_ahead, mut next_look) = (0, 0);
         while !rest.is_empty() {
             let done = batch.len() - rest.len();
-            txn.prefetch_ops(count, rest, |item| if let Item::Op(op) = item { Some(op) } else { None });
+            if let Some(lanes) = lanes.filter(|_| applied_ahead == 0 && count >= next_look && applying.is_none()) {
+                let ready = ahead::ready_ops(rest, &self.position, store, numbering);
+                applied_ahead = if ready.len() >= ahead::FEWEST { txn.receive_together(&ready, lanes) } else { 0 };
+                next_look = count + if applied_ahead >= ahead::FEWEST { applied_ahead } else { ahead::MOST };
+            }
+            if applied_ahead == 0 {
+                txn.prefetch_ops(count, rest, |item| if let Item::Op(op) = item { Some(op) } else { None });
+            }
             count += 1;
             let item: Item = codec::take(&mut rest)?;
             let (theirs, needed, last) = match item {
@@ -231,6 +245,10 @@ impl Receiver {
                 let annex = matches!(item, Item::Annexed(_)).then_some(&self.annex);
                 let offer = Offer { op, previous: needed, numbering: &numbering.ours, annex };
                 let receipt = match () {
+                    () if applied_ahead > 0 => {
+                        applied_ahead -= 1;
+                        Receipt::Applied
+                    }
                     () if had >= last => Receipt::Repeated,
                     () if had > needed => return Err(Malformed("an op overlaps one that is applied")),
                     () if annex.is_some() || applying.as_ref().is_some_and(|long| long.origin == origin) => {

@@ -79,6 +79,7 @@ impl Mesh {
                     now,
                     tally: &mut self.tally,
                     applying: &mut self.applying,
+                    lanes: self.lanes.as_ref(),
                 },
             )?,
             Message::Batch(_) => return Err(Malformed("ops came unasked").into()),
@@ -184,6 +185,7 @@ impl Mesh {
                     now,
                     tally: &mut self.tally,
                     applying: &mut self.applying,
+                    lanes: self.lanes.as_ref(),
                 };
                 match link.receiver.retry(&mut intake) {
                     Ok(applied) => progressed |= applied | self.read_packets(id, now),

@@ -26,6 +26,8 @@ mod votes;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use rayon_core::ThreadPool;
+
 pub use arrival::Stage;
 pub use broadcast::MAX_BACKLOG;
 pub use frontier::Frontier;
@@ -73,6 +75,7 @@ pub struct Mesh {
     /// The link whose snapshot is on its way or being merged.
     merging: Option<LinkId>,
     applying: Option<Applying>,
+    lanes: Option<ThreadPool>,
     reports: Reports,
     frontier: Frontier,
     timekeeper: Timekeeper,
@@ -108,6 +111,7 @@ impl Mesh {
             next_link: 0,
             merging: None,
             applying: None,
+            lanes: None,
             reports: Reports::default(),
             frontier: Frontier::default(),
             timekeeper: Timekeeper::default(),
@@ -144,6 +148,11 @@ impl Mesh {
     /// Says whether links are refused for now.
     pub fn set_paused(&mut self, is_paused: bool) {
         self.is_paused = is_paused;
+    }
+
+    /// Gives it threads on which to apply ops side by side, when a stream has fallen behind.
+    pub fn set_lanes(&mut self, lanes: ThreadPool) {
+        self.lanes = Some(lanes);
     }
 
     pub fn set_settings(&mut self, settings: Settings) {

@@ -63,7 +63,7 @@ impl Applier<'_> {
         for shard in keyspace.shards_of(db) {
             locked.get_mut(shard).rebuild(|key, entry, before| {
                 let mut parts = entry.take_parts(keyspace.schema());
-                for part in parts.iter_mut().filter(|part| part.view().total() <= keyspace.short_work()) {
+                for part in parts.iter_mut().filter(|part| !keyspace.is_large(part.borrowed())) {
                     // Only an undo would need the hash.
                     self.sweep_part(Place { key, hash: 0, shard }, part, origin, &sweep);
                 }

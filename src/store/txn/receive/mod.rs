@@ -1,34 +1,26 @@
 //! Taking in an op that was made elsewhere, or before this start. It is checked whole before any of it is applied.
 
+mod check;
+mod together;
+
 use std::sync::Arc;
 
-use smallvec::SmallVec;
+pub use check::Offer;
 
+use self::check::{Needs, check};
 use super::Txn;
 use super::bulk::name;
 use super::op::{Element, Keeping};
 use crate::codec::{self, Malformed};
-use crate::crdt::members::VERSION;
-use crate::crdt::{Change, OriginId, Stamp, Time};
-use crate::store::entry::{Kind, Seen, Sweep};
+use crate::crdt::{Stamp, Time};
+use crate::store::entry::{Kind, Sweep};
 use crate::store::errand::{Errand, List, Order, Prepared, Received, Task};
 use crate::store::event::Event;
-use crate::store::journal::{Applied, Op, Rewrite, Scope, Write};
-use crate::store::keyspace::{Access, DATABASES, Keyspace, Place, Presence, ShardId};
+use crate::store::journal::{Applied, Rewrite, Scope, Write};
+use crate::store::keyspace::{Access, Place, Presence};
 
 /// A string's payload is longer than its value by no more than this.
 const PAYLOAD_HEAD: usize = 64;
-
-/// An op of another origin, with what it takes to read it.
-#[derive(Clone, Copy)]
-pub struct Offer<'a> {
-    pub op: Op<'a>,
-    /// The time that this node has from that origin.
-    pub previous: Time,
-    /// The op's origin numbers index this.
-    pub numbering: &'a [OriginId],
-    pub annex: Option<&'a Arc<Vec<u8>>>,
-}
 
 /// What has become of an op.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,97 +32,6 @@ pub enum Receipt {
     Later,
     /// It patches an assign that this node no longer has, so only a state merge can bring it.
     Lacking,
-}
-
-/// What an op needs.
-#[derive(Default)]
-struct Needs {
-    shards: SmallVec<[ShardId; 8]>,
-    /// Whether it may come to a write that cannot be applied now.
-    may_stop: bool,
-    has_patch: bool,
-}
-
-/// Checks an op from outside, and writes its body to `out` with this node's origin numbers.
-fn check(keyspace: &Keyspace, offer: &Offer, first: Time, out: &mut Vec<u8>) -> Result<Needs, Malformed> {
-    let Offer { op, previous, numbering, annex } = *offer;
-    let (mut needs, mut unlisted) = (Needs::default(), annex.map_or(0, |annex| annex.len()));
-    let ensure = |holds: bool, fault| if holds { Ok(()) } else { Err(Malformed(fault)) };
-    let names_origins = std::cell::Cell::new(false);
-    let translate = |origin: &mut OriginId| {
-        names_origins.set(true);
-        *origin = *numbering.get(origin.index()).ok_or(Malformed("an op names an unknown origin"))?;
-        Ok(())
-    };
-    let translate_seen = |seen: &mut Seen| seen.iter_mut().try_for_each(|stamp| translate(&mut stamp.origin));
-    let (mut body, mut time, mut has_key, mut flushed) = (op.body, first, false, [false; DATABASES as usize]);
-    while !body.is_empty() {
-        let (bytes, mut write): (_, Write) = (body, codec::take(&mut body)?);
-        match &mut write {
-            Write::Key { db, key, .. } => {
-                ensure(*db < DATABASES, "an op names an unknown database")?;
-                needs.shards.push(keyspace.place(*db, key).shard);
-                has_key = true;
-            }
-            Write::Element { kind, member, change } => {
-                ensure(has_key, "a write names no key")?;
-                let kind = keyspace.schema().find(*kind)?;
-                let is_increment = matches!(change, Change::Increment { .. });
-                let fits = keyspace.schema().admits(kind, member) && (kind.counts() || !is_increment);
-                ensure(fits, "a write does not fit its type")?;
-                change.mirror_times(time);
-                ensure(change.is_possible_at(time), "an increment's times are impossible")?;
-                change.mirror_times(time);
-                change.translate(translate)?;
-            }
-            Write::Sweep { kind, sweep } => {
-                keyspace.schema().find(*kind)?;
-                ensure(has_key, "a write names no key")?;
-                sweep.check()?;
-                translate_seen(&mut sweep.seen)?;
-                needs.may_stop = true;
-            }
-            Write::Rewrite { kind, rewrite: Rewrite { seen, assigned_at, edits, .. } } => {
-                let (kind, annex) = (keyspace.schema().find(*kind)?, annex.ok_or(Malformed("an op lacks its annex"))?);
-                ensure(has_key, "a write names no key")?;
-                ensure(kind.family().first_threshold().is_some(), "a write does not fit its type")?;
-                ensure(assigned_at.is_none_or(|time| previous < time && time < first), "an op's time is impossible")?;
-                for range in edits.iter() {
-                    let listed = annex.get(range.clone()).and_then(|edits| unlisted.checked_sub(edits.len()));
-                    unlisted = listed.ok_or(Malformed("an op lists more than its annex holds"))?;
-                }
-                translate_seen(seen)?;
-                needs.may_stop = true;
-            }
-            Write::Patch { kind, age, .. } => {
-                ensure(has_key, "a write names no key")?;
-                ensure(keyspace.schema().find(*kind)?.carries_life(), "a write does not fit its type")?;
-                ensure((1..time.0).contains(age), "an op's time is impossible")?;
-                needs.may_stop = true;
-                needs.has_patch = true;
-            }
-            Write::Flush { db, seen } => {
-                let flushed = flushed.get_mut(usize::from(*db)).ok_or(Malformed("an op names an unknown database"))?;
-                if !std::mem::replace(flushed, true) {
-                    needs.shards.extend(keyspace.shards_of(*db));
-                }
-                translate_seen(seen)?;
-                needs.may_stop = true;
-            }
-            Write::MoveOn(version) => ensure(*version <= VERSION, "an op needs a newer zmesh")?,
-            Write::Join(_) | Write::Forget(_) | Write::Enter { .. } => {}
-        }
-        if !matches!(write, Write::Key { .. }) {
-            time = time.next();
-        }
-        if names_origins.take() {
-            codec::encode(&write, out);
-        } else {
-            out.extend_from_slice(&bytes[..bytes.len() - body.len()]);
-        }
-    }
-    ensure(time.0 - first.0 == op.span + 1, "an op's times do not match its writes")?;
-    Ok(needs)
 }
 
 /// The key that an op's next writes are to.
@@ -150,7 +51,7 @@ impl Txn<'_> {
         let (first, last) = op.times(previous)?;
         let mut body = std::mem::take(&mut self.payload);
         body.clear();
-        let Needs { shards, may_stop, has_patch } = check(self.keyspace(), &offer, first, &mut body)?;
+        let Needs { shards, may_stop, has_patch, .. } = check(self.keyspace(), &offer, first, &mut body)?;
         let receipt = if !self.lock_shards(shards, Access::Write) {
             Receipt::Later
         } else {

@@ -4,10 +4,14 @@
 //! record moves its slab's last one into the hole, so memory goes back at once and the n-th record is found by
 //! arithmetic. A record too long for a slot has an allocation of its own, in a list that is dense in the same way.
 //!
+//! A new record mostly gets an *exact* class, whose slots hold just a member and a value of two given lengths. One that
+//! changes its size will likely do so again, and moves to a *loose* class, whose slots hold the lengths and have slack.
+//!
 //! Pages are shared with [`Frozen`] views, and copied before the first write to a shared one. They use `triomphe`'s
 //! `Arc`, which has no weak count and so checks for sharing with a plain load.
 
 use std::iter::repeat_n;
+use std::ops::RangeInclusive;
 
 use triomphe::Arc;
 
@@ -19,6 +23,14 @@ use crate::tally;
 const PAGE_BYTES: usize = 16 * 1024 - size_of::<usize>();
 const SLOT_BITS: u32 = 10;
 const MAX_SLOT_BYTES: usize = 2048;
+/// The sizes that may have an exact class. For longer records its few bytes do not matter.
+const EXACT_BYTES: RangeInclusive<usize> = 8..=128;
+/// Each slab wastes a part of its last page. So an exact one is begun only while there are few, and this many records for
+/// each.
+const RECORDS_FOR_A_SLAB: usize = 1024;
+const FEW_SLABS: RangeInclusive<usize> = 2..=32;
+/// A slab with fewer pages than this begins its next one small.
+const FEW_PAGES: usize = 16;
 /// Handles from here on name long records: the lowest bit is the visibility, and the others are a position.
 const FIRST_LONG: u32 = 0xf000_0000;
 
@@ -34,6 +46,14 @@ enum Place {
 impl Handle {
     /// Never the handle of a record.
     pub const NONE: Self = Self(u32::MAX);
+
+    pub fn to_bytes(self) -> [u8; 4] {
+        self.0.to_ne_bytes()
+    }
+
+    pub fn from_bytes(bytes: [u8; 4]) -> Self {
+        Self(u32::from_ne_bytes(bytes))
+    }
 
     fn slot(page: u32, slot: usize) -> Self {
         Self(page << SLOT_BITS | slot as u32)
@@ -56,16 +76,60 @@ impl Handle {
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Class {
     slot_bytes: u16,
+    /// The length of every member, or [`Self::LOOSE`].
+    member_len: u8,
     listed: bool,
 }
 
 impl Class {
+    const LOOSE: u8 = u8::MAX;
+
     /// Slots come in steps of 4 bytes up to 64, and then in eight steps to each doubling. A long record has no class.
     #[inline]
-    fn of(record: Record, listed: bool) -> Option<Self> {
+    fn loose(record: Record, listed: bool) -> Option<Self> {
         let len = record.encoded_len();
         let step = 1 << ((len - 1) | 32).ilog2() >> 3;
-        (len <= MAX_SLOT_BYTES).then(|| Self { slot_bytes: ((len + step - 1) & !(step - 1)) as u16, listed })
+        let slot_bytes = ((len + step - 1) & !(step - 1)) as u16;
+        (len <= MAX_SLOT_BYTES).then_some(Self { slot_bytes, member_len: Self::LOOSE, listed })
+    }
+
+    #[inline]
+    fn exact(record: Record, listed: bool) -> Option<Self> {
+        let len = record.member.len() + record.value.len();
+        EXACT_BYTES.contains(&len).then_some(Self {
+            slot_bytes: len as u16,
+            member_len: record.member.len() as u8,
+            listed,
+        })
+    }
+
+    #[inline(always)]
+    fn is_loose(self) -> bool {
+        self.member_len == Self::LOOSE
+    }
+
+    #[inline(always)]
+    fn read(self, slot: &[u8]) -> Record<'_> {
+        if self.is_loose() {
+            return Record::read(slot).0;
+        }
+        let (member, value) = slot.split_at(self.member_len.into());
+        Record { member, value }
+    }
+
+    #[inline]
+    fn write(self, record: Record, slot: &mut [u8]) {
+        if self.is_loose() {
+            return record.write(slot);
+        }
+        let (member, value) = slot.split_at_mut(self.member_len.into());
+        member.copy_from_slice(record.member);
+        value.copy_from_slice(record.value);
+    }
+
+    #[inline]
+    fn value_mut(self, slot: &mut [u8]) -> &mut [u8] {
+        if self.is_loose() { Record::value_mut(slot) } else { &mut slot[self.member_len.into()..] }
     }
 
     fn size(self) -> usize {
@@ -87,6 +151,15 @@ struct Page {
 impl Page {
     fn used_bytes(&self) -> &[u8] {
         &self.bytes[..usize::from(self.used) * self.class.size()]
+    }
+
+    fn records(&self) -> impl Iterator<Item = Record<'_>> {
+        self.used_bytes().chunks_exact(self.class.size()).map(|slot| self.class.read(slot))
+    }
+
+    #[inline(always)]
+    fn slot(&self, slot: usize) -> &[u8] {
+        &self.bytes[slot * self.class.size()..][..self.class.size()]
     }
 
     fn capacity(&self) -> usize {
@@ -173,9 +246,8 @@ impl Frozen {
 
     pub(super) fn records(&self, listed: bool) -> impl Iterator<Item = Record<'_>> {
         let pages = self.pages.iter().flatten().filter(move |page| page.class.listed == listed);
-        let slots = pages.flat_map(|page| page.used_bytes().chunks_exact(page.class.size()));
-        let long = self.long[usize::from(listed)].iter().map(|bytes| &bytes[..]);
-        slots.chain(long).map(|bytes| Record::read(bytes).0)
+        let long = self.long[usize::from(listed)].iter().map(|bytes| Record::read(bytes).0);
+        pages.flat_map(Page::records).chain(long)
     }
 }
 
@@ -223,8 +295,8 @@ impl Arena {
     pub fn drain(mut self, mut visit: impl FnMut(usize, Record)) {
         for id in 0..self.contents.pages.len() {
             let Some(page) = self.contents.pages[id].take() else { continue };
-            for (slot, bytes) in page.used_bytes().chunks_exact(page.class.size()).enumerate() {
-                visit(self.ordinal(Handle::slot(id as u32, slot)), Record::read(bytes).0);
+            for (slot, record) in page.records().enumerate() {
+                visit(self.ordinal(Handle::slot(id as u32, slot)), record);
             }
         }
         for listed in [false, true] {
@@ -263,22 +335,27 @@ impl Arena {
     #[inline(always)]
     fn encoded(&self, handle: Handle) -> &[u8] {
         match handle.place() {
-            Place::Slot { page, slot } => {
-                let page = self.page(page);
-                &page.bytes[slot * page.class.size()..][..page.class.size()]
-            }
+            Place::Slot { page, slot } => self.page(page).slot(slot),
             Place::Long { listed, position } => &self.contents.long[usize::from(listed)][position],
         }
     }
 
     #[inline(always)]
     pub fn record(&self, handle: Handle) -> Record<'_> {
-        Record::read(self.encoded(handle)).0
+        match handle.place() {
+            Place::Slot { page, slot } => self.page(page).class.read(self.page(page).slot(slot)),
+            Place::Long { .. } => Record::read(self.encoded(handle)).0,
+        }
     }
 
     #[inline(always)]
     pub fn member(&self, handle: Handle) -> &[u8] {
-        read_field(self.encoded(handle)).0
+        match handle.place() {
+            Place::Slot { page, slot } if !self.page(page).class.is_loose() => {
+                &self.page(page).slot(slot)[..self.page(page).class.member_len.into()]
+            }
+            _ => read_field(self.encoded(handle)).0,
+        }
     }
 
     #[inline]
@@ -320,10 +397,13 @@ impl Arena {
     /// Whether `record` can take the place of the one at `handle`.
     #[inline]
     pub fn fits(&self, handle: Handle, record: Record, listed: bool) -> bool {
-        match (handle.place(), Class::of(record, listed)) {
-            (Place::Slot { page, .. }, Some(class)) => self.page(page).class == class,
-            (Place::Long { listed: was_listed, .. }, None) => was_listed == listed,
-            _ => false,
+        match handle.place() {
+            Place::Slot { page, .. } => {
+                let class = self.page(page).class;
+                Some(class)
+                    == if class.is_loose() { Class::loose(record, listed) } else { Class::exact(record, listed) }
+            }
+            Place::Long { listed: was_listed, .. } => was_listed == listed && Class::loose(record, listed).is_none(),
         }
     }
 
@@ -331,7 +411,10 @@ impl Arena {
     #[inline]
     pub fn overwrite(&mut self, handle: Handle, record: Record) {
         match handle.place() {
-            Place::Slot { page, slot } => record.write(self.page_mut(page).slot_mut(slot)),
+            Place::Slot { page, slot } => {
+                let page = self.page_mut(page);
+                page.class.write(record, page.slot_mut(slot));
+            }
             Place::Long { listed, position } => {
                 let bytes = &mut self.contents.long[usize::from(listed)][position];
                 self.long_bytes = self.long_bytes - bytes.len() + record.encoded_len();
@@ -347,40 +430,51 @@ impl Arena {
 
     /// Lends the value of every record.
     pub fn for_each_value(&mut self, mut change: impl FnMut(&mut [u8])) {
-        let mut visit = |bytes: &mut [u8]| {
-            let (record, rest) = Record::read(bytes);
-            let end = bytes.len() - rest.len();
-            let start = end - record.value.len();
-            change(&mut bytes[start..end]);
-        };
-        for page in self.contents.pages.iter_mut().flatten() {
-            let slots = unshare(&mut page.bytes).chunks_exact_mut(page.class.size());
-            slots.take(page.used.into()).for_each(&mut visit);
+        for Page { bytes, class, used } in self.contents.pages.iter_mut().flatten() {
+            let slots = unshare(bytes).chunks_exact_mut(class.size());
+            slots.take((*used).into()).for_each(|slot| change(class.value_mut(slot)));
         }
-        self.contents.long.iter_mut().flatten().map(unshare).for_each(visit);
+        self.contents.long.iter_mut().flatten().for_each(|bytes| change(Record::value_mut(unshare(bytes))));
     }
 
     /// Stores a record. Handles run out at about 60 GB of short records, which is fatal, as running out of memory is.
     pub fn push(&mut self, record: Record, listed: bool) -> Handle {
-        self.contents.counts[usize::from(listed)] += 1;
-        let Some(class) = Class::of(record, listed) else {
+        if let Some(class) = Class::exact(record, listed) {
+            let slab = self.slab_of(class);
+            let most_slabs = (FEW_SLABS.start() + self.contents.total() / RECORDS_FOR_A_SLAB).min(*FEW_SLABS.end());
+            if slab.is_some() || self.slabs.len() < most_slabs {
+                return self.push_to_slab(record, class, slab);
+            }
+        }
+        self.push_loose(record, listed)
+    }
+
+    /// The same for a record that has changed its size.
+    pub fn push_loose(&mut self, record: Record, listed: bool) -> Handle {
+        let Some(class) = Class::loose(record, listed) else {
+            self.contents.counts[usize::from(listed)] += 1;
             let long = &mut self.contents.long[usize::from(listed)];
             assert!(long.len() < (!FIRST_LONG >> 1) as usize, "a collection has run out of handles");
             long.push(encode_long(record));
             self.long_bytes += record.encoded_len();
             return Handle::long(listed, long.len() - 1);
         };
-        let id = self.page_with_room(class);
+        self.push_to_slab(record, class, self.slab_of(class))
+    }
+
+    fn push_to_slab(&mut self, record: Record, class: Class, slab: Option<usize>) -> Handle {
+        self.contents.counts[usize::from(class.listed)] += 1;
+        let id = self.page_with_room(class, slab);
         let page = self.page_mut(id as usize);
         let slot = usize::from(page.used);
         page.used += 1;
-        record.write(page.slot_mut(slot));
+        class.write(record, page.slot_mut(slot));
         Handle::slot(id, slot)
     }
 
     /// Counts one more record into the class's slab, and returns the page that takes it.
-    fn page_with_room(&mut self, class: Class) -> u32 {
-        let slab = self.slab_of(class).unwrap_or_else(|| {
+    fn page_with_room(&mut self, class: Class, slab: Option<usize>) -> u32 {
+        let slab = slab.unwrap_or_else(|| {
             self.slabs.push(Slab { class, pages: Vec::new(), len: 0 });
             self.slabs.len() - 1
         });
@@ -396,8 +490,12 @@ impl Arena {
                 return id;
             }
         }
-        // A slab's first page starts small, so that a rare size costs little.
-        let slots = if last.is_some() { class.slots_per_page() } else { 2 };
+        // A slab's first pages start small, so that a rare size costs little.
+        let slots = match self.slabs[slab].pages.len() {
+            0 => 2,
+            1..FEW_PAGES => class.slots_per_page().div_ceil(8),
+            _ => class.slots_per_page(),
+        };
         let id = self.free_pages.pop().unwrap_or_else(|| {
             let id = self.contents.pages.len() as u32;
             assert!(id < FIRST_LONG >> SLOT_BITS, "a collection has run out of handles");

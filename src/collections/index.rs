@@ -2,22 +2,24 @@
 //! waits on a rehash.
 //!
 //! With `n` buckets, a hash's bucket is its low bits: as many as it takes to count to `n`, or one fewer if that bucket
-//! does not exist yet. A bucket is a cache line of handles, each with one more byte of its hash as a tag. In a chain
-//! of buckets all but the last are full, and only the first may be empty.
+//! does not exist yet. A bucket is a cache line of handles, each with one more byte of its hash as a tag. What a full
+//! bucket cannot take *spills* into an allocation of just that size.
 
 use std::hash::{BuildHasher, Hasher};
-use std::iter::successors;
 use std::sync::LazyLock;
 
 use smallvec::SmallVec;
 
 use super::arena::{Arena, Handle};
-use super::prefetch::prefetch;
+use super::prefetch::{prefetch, prefetch_address};
+use super::thin::ThinBytes;
 
 const SLOTS: usize = 11;
-/// The average number of handles in a chain above which the index grows, and below which it shrinks.
-const MAX_LOAD: usize = 8;
-const MIN_LOAD: usize = 4;
+/// The average number of handles in a bucket above which the index grows, and below which it shrinks.
+const MAX_LOAD: usize = 10;
+const MIN_LOAD: usize = 5;
+/// A tag and a handle.
+const SPILLED_BYTES: usize = 5;
 /// Buckets are allocated in chunks, so that growth never copies more than one.
 const CHUNK: usize = 512;
 
@@ -46,21 +48,24 @@ struct Bucket {
     tags: [u8; SLOTS],
     len: u8,
     handles: [Handle; SLOTS],
-    next: Option<Box<Bucket>>,
+    spilled: Option<ThinBytes>,
 }
 
 const _: () = assert!(size_of::<Bucket>() == 64);
 
 impl Bucket {
-    fn handles(&self) -> &[Handle] {
-        &self.handles[..self.len.into()]
+    /// The tags and handles that are not in its own slots.
+    #[inline]
+    fn spilled(&self) -> impl ExactSizeIterator<Item = (u8, Handle)> {
+        let (entries, _) = self.spilled.as_deref().unwrap_or_default().as_chunks::<SPILLED_BYTES>();
+        entries.iter().map(|&[tag, handle @ ..]| (tag, Handle::from_bytes(handle)))
     }
 
-    fn chain(&self) -> impl Iterator<Item = &Bucket> {
-        successors(Some(self), |bucket| bucket.next.as_deref())
+    fn entries(&self) -> impl Iterator<Item = (u8, Handle)> {
+        self.tags.into_iter().zip(self.handles).take(self.len.into()).chain(self.spilled())
     }
 
-    /// The handles that have `tag`, found without a branch for each slot.
+    /// The handles in its own slots that have `tag`, found without a branch for each slot.
     #[inline(always)]
     fn tagged(&self, tag: u8) -> impl Iterator<Item = Handle> {
         // Sets bit i of the result if byte i of the word is the tag.
@@ -79,37 +84,55 @@ impl Bucket {
         })
     }
 
-    /// Appends to the chain, and says whether that took a new bucket.
+    /// Adds an entry, and says whether that spilled.
+    #[inline]
     fn push(&mut self, tag: u8, handle: Handle) -> bool {
-        let (mut bucket, mut grew) = (self, false);
-        while usize::from(bucket.len) == SLOTS {
-            grew = bucket.next.is_none();
-            bucket = bucket.next.get_or_insert_default();
+        let mut position = usize::from(self.len);
+        if position < SLOTS {
+            self.len += 1;
+        } else {
+            position += self.spilled().len();
+            let spilled = self.spilled.get_or_insert_with(|| ThinBytes::concat([]));
+            spilled.resize_range(spilled.len()..spilled.len(), SPILLED_BYTES);
         }
-        bucket.tags[usize::from(bucket.len)] = tag;
-        bucket.handles[usize::from(bucket.len)] = handle;
-        bucket.len += 1;
-        grew
+        self.set(position, tag, handle);
+        position >= SLOTS
     }
 
-    /// Takes the chain's last entry, and says whether that freed a bucket.
-    fn pop(&mut self) -> (u8, Handle, bool) {
-        let Some(next) = &mut self.next else {
+    #[inline]
+    fn set(&mut self, position: usize, tag: u8, handle: Handle) {
+        match (position.checked_sub(SLOTS), &mut self.spilled) {
+            (Some(index), Some(spilled)) => {
+                let [a, b, c, d] = handle.to_bytes();
+                spilled.as_chunks_mut::<SPILLED_BYTES>().0[index] = [tag, a, b, c, d];
+            }
+            _ => (self.tags[position], self.handles[position]) = (tag, handle),
+        }
+    }
+
+    /// Where a handle is among its entries. It must be there.
+    fn position(&self, handle: Handle) -> usize {
+        let own = self.handles[..self.len.into()].iter().position(|&other| other == handle);
+        let spilled = || Some(SLOTS + self.spilled().position(|(_, other)| other == handle)?);
+        own.or_else(spilled).expect("every record is indexed")
+    }
+
+    /// Removes an entry, and says whether one fewer has spilled.
+    fn remove(&mut self, handle: Handle) -> bool {
+        let position = self.position(handle);
+        let Some((tag, last)) = self.spilled().last() else {
             self.len -= 1;
-            return (self.tags[usize::from(self.len)], self.handles[usize::from(self.len)], false);
+            self.set(position, self.tags[usize::from(self.len)], self.handles[usize::from(self.len)]);
+            return false;
         };
-        let (tag, handle, freed) = next.pop();
-        if next.len == 0 {
-            self.next = None;
+        self.set(position, tag, last);
+        match &mut self.spilled {
+            Some(spilled) if spilled.len() > SPILLED_BYTES => {
+                spilled.resize_range(spilled.len() - SPILLED_BYTES..spilled.len(), 0);
+            }
+            _ => self.spilled = None,
         }
-        (tag, handle, freed || self.next.is_none())
-    }
-
-    fn entry_mut(&mut self, handle: Handle) -> Option<(&mut u8, &mut Handle)> {
-        match self.handles().iter().position(|&other| other == handle) {
-            Some(slot) => Some((&mut self.tags[slot], &mut self.handles[slot])),
-            None => self.next.as_mut()?.entry_mut(handle),
-        }
+        true
     }
 }
 
@@ -118,13 +141,14 @@ pub struct Index {
     buckets: usize,
     /// The smallest mask of low bits that covers every bucket's number.
     mask: usize,
-    overflow_buckets: usize,
+    /// How many entries have spilled.
+    spilled: usize,
     len: usize,
 }
 
 impl Index {
     pub fn new() -> Self {
-        Self { chunks: vec![vec![Bucket::default()]], buckets: 1, mask: 0, overflow_buckets: 0, len: 0 }
+        Self { chunks: vec![vec![Bucket::default()]], buckets: 1, mask: 0, spilled: 0, len: 0 }
     }
 
     /// The index of an arena's records, unless two have the same member. Nothing is split, and the misses overlap.
@@ -150,8 +174,10 @@ impl Index {
     }
 
     pub fn bytes(&self) -> usize {
-        let buckets = self.chunks.iter().map(Vec::capacity).sum::<usize>() + self.overflow_buckets;
-        buckets * size_of::<Bucket>() + self.chunks.capacity() * size_of::<Vec<Bucket>>()
+        let buckets = self.chunks.iter().map(Vec::capacity).sum::<usize>();
+        buckets * size_of::<Bucket>()
+            + self.spilled * (SPILLED_BYTES + 1)
+            + self.chunks.capacity() * size_of::<Vec<Bucket>>()
     }
 
     #[inline(always)]
@@ -174,13 +200,10 @@ impl Index {
 
     #[inline]
     pub fn find(&self, hash: Hash, member: &[u8], arena: &Arena) -> Option<Handle> {
-        let mut bucket = self.bucket(hash.0);
-        loop {
-            if let Some(handle) = bucket.tagged(hash.tag()).find(|&handle| arena.member(handle) == member) {
-                return Some(handle);
-            }
-            bucket = bucket.next.as_deref()?;
-        }
+        let (bucket, is_member) = (self.bucket(hash.0), |handle: Handle| arena.member(handle) == member);
+        bucket.tagged(hash.tag()).find(|&handle| is_member(handle)).or_else(|| {
+            bucket.spilled().find(|&(tag, handle)| tag == hash.tag() && is_member(handle)).map(|(_, handle)| handle)
+        })
     }
 
     #[inline]
@@ -188,16 +211,16 @@ impl Index {
         prefetch(self.bucket(hash.0));
     }
 
-    /// Starts loading what [`find`](Self::find) reads after the first bucket.
+    /// Starts loading what [`find`](Self::find) reads after the bucket.
     #[inline]
     pub fn prefetch_record(&self, hash: Hash, arena: &Arena) {
         let bucket = self.bucket(hash.0);
-        match (bucket.tagged(hash.tag()).next(), &bucket.next) {
+        match (bucket.tagged(hash.tag()).next(), &bucket.spilled) {
             (Some(handle), _) => {
                 arena.prefetch(handle);
                 arena.prefetch_count(handle);
             }
-            (None, Some(next)) => prefetch::<Bucket>(next),
+            (None, Some(spilled)) => prefetch_address(spilled.address()),
             (None, None) => {}
         }
     }
@@ -212,16 +235,12 @@ impl Index {
     }
 
     pub fn replace(&mut self, hash: Hash, old: Handle, new: Handle) {
-        *self.bucket_mut(hash.0).entry_mut(old).expect("every record is indexed").1 = new;
+        let bucket = self.bucket_mut(hash.0);
+        bucket.set(bucket.position(old), hash.tag(), new);
     }
 
     pub fn remove(&mut self, hash: Hash, handle: Handle) {
-        let bucket = self.bucket_mut(hash.0);
-        let (last_tag, last_handle, freed) = bucket.pop();
-        if let Some((tag, handle)) = bucket.entry_mut(handle) {
-            (*tag, *handle) = (last_tag, last_handle);
-        }
-        self.overflow_buckets -= usize::from(freed);
+        self.spilled -= usize::from(self.bucket_mut(hash.0).remove(handle));
         self.len -= 1;
         if self.buckets > 1 && self.len < self.buckets * MIN_LOAD {
             self.merge();
@@ -229,7 +248,7 @@ impl Index {
     }
 
     fn push(&mut self, bits: u64, tag: u8, handle: Handle) {
-        self.overflow_buckets += usize::from(self.bucket_mut(bits).push(tag, handle));
+        self.spilled += usize::from(self.bucket_mut(bits).push(tag, handle));
     }
 
     fn set_buckets(&mut self, buckets: usize) {
@@ -237,22 +256,18 @@ impl Index {
         self.mask = buckets.next_power_of_two() - 1;
     }
 
-    /// Adds a bucket, and deals it its share of the chain that has held its hashes so far.
+    /// Adds a bucket, and deals it its share of the one that has held its hashes so far.
     fn split(&mut self, arena: &Arena) {
         let number = self.buckets;
         let old = std::mem::take(self.bucket_mut((number - (1 << number.ilog2())) as u64));
-        self.overflow_buckets -= old.chain().count() - 1;
-        let handles: SmallVec<[Handle; 3 * SLOTS]> = old.chain().flat_map(Bucket::handles).copied().collect();
-        handles.iter().for_each(|&handle| arena.prefetch(handle));
+        self.spilled -= old.spilled().len();
+        old.entries().for_each(|(_, handle)| arena.prefetch(handle));
         if number.is_multiple_of(CHUNK) {
             self.chunks.push(Vec::new());
         }
         self.chunks[number / CHUNK].push(Bucket::default());
         self.set_buckets(number + 1);
-        for handle in handles {
-            let hash = Hash::of(arena.member(handle));
-            self.push(hash.0, hash.tag(), handle);
-        }
+        old.entries().for_each(|(tag, handle)| self.push(Hash::of(arena.member(handle)).0, tag, handle));
     }
 
     /// Undoes the last split.
@@ -266,20 +281,16 @@ impl Index {
             chunk.shrink_to(chunk.capacity() / 2);
         }
         self.set_buckets(number);
-        self.overflow_buckets -= old.chain().count() - 1;
-        for bucket in old.chain() {
-            for (&tag, &handle) in bucket.tags.iter().zip(bucket.handles()) {
-                self.push(number as u64, tag, handle);
-            }
-        }
+        self.spilled -= old.spilled().len();
+        old.entries().for_each(|(tag, handle)| self.push(number as u64, tag, handle));
     }
 
-    /// Visits the chain at `cursor` and returns the next cursor, which is 0 after the last chain.
+    /// Visits the bucket at `cursor` and returns the next cursor, which is 0 after the last one.
     ///
     /// With their bits reversed, the hashes of a bucket are one interval, and the cursor is a point that only moves up.
     /// Splits and merges redraw the intervals, so a member can be visited twice, but never passed over.
     pub fn scan(&self, cursor: u64, visit: impl FnMut(Handle)) -> u64 {
-        self.bucket(cursor).chain().flat_map(Bucket::handles).copied().for_each(visit);
+        self.bucket(cursor).entries().map(|(_, handle)| handle).for_each(visit);
         let top_bit = self.mask - (self.mask >> 1);
         let is_split = (self.number(cursor) | top_bit) < self.buckets;
         let mask = if is_split { self.mask } else { self.mask >> 1 };

@@ -24,7 +24,7 @@ mod view;
 
 pub use arena::Frozen;
 pub use checklist::Checklist;
-pub use pack::Pack;
+pub use pack::{Pack, PackBuilder};
 pub use prefetch::{prefetch_address, prefetch_for_write};
 pub use record::{Outcome, Record};
 pub use sorted::SortedList;

@@ -54,13 +54,15 @@ impl Branch {
     /// How many records are under the children before `at`. Masking all the counts vectorises without a branch.
     #[inline]
     pub fn count_before(&self, at: usize) -> usize {
-        (0..).zip(&self.counts).map(|(child, &count)| if child < at as i32 { count } else { 0 }).sum::<u32>() as usize
+        static MASKS: [[u32; CAPACITY]; 2] = [[u32::MAX; CAPACITY], [0; CAPACITY]];
+        let masks = &MASKS.as_flattened()[CAPACITY - at..][..CAPACITY];
+        self.counts.iter().zip(masks).map(|(count, mask)| count & mask).sum::<u32>() as usize
     }
 }
 
 #[inline(always)]
 fn head(key: &KeyBytes, prefix_len: usize) -> u32 {
-    u32::from_be_bytes(std::array::from_fn(|i| key[prefix_len.min(MAX_PREFIX) + i]))
+    u32::from_be_bytes(*key[prefix_len.min(MAX_PREFIX)..].first_chunk().expect("a head follows the longest prefix"))
 }
 
 pub fn common_len(a: &[u8], b: &[u8]) -> usize {
@@ -162,8 +164,14 @@ impl Node {
     /// Compares a word at a time, since a call to `memcmp` costs more than the few words of most prefixes.
     #[inline(always)]
     fn compare_to_prefix(&self, key: &KeyBytes) -> Ordering {
-        let len = usize::from(self.prefix_len).min(MAX_PREFIX);
-        let mut at = 0;
+        let len = usize::from(self.prefix_len);
+        let word = |bytes: &KeyBytes| u64::from_be_bytes(*bytes.first_chunk().expect("a key opens with its score"));
+        // Unless all scores are equal, the prefix is a part of the score.
+        if len < size_of::<u64>() {
+            let mask = !(u64::MAX >> (8 * len));
+            return (word(key) & mask).cmp(&(word(&self.prefix) & mask));
+        }
+        let (len, mut at) = (len.min(MAX_PREFIX), 0);
         while at + HEAD_BYTES <= len && head(key, at) == head(&self.prefix, at) {
             at += HEAD_BYTES;
         }

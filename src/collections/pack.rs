@@ -1,27 +1,37 @@
-//! A small collection in one allocation of exactly its size. Operations walk it from the start.
+//! A small collection in one allocation of its size. Operations walk it from the start.
 //!
-//! The layout is: a tag byte, the owner's note and its length if there is one, the varint counts of listed and of hidden
-//! records, the listed records, the hidden ones.
-//! Listed records are in score order if the collection is sorted, and else in the order in which they became listed.
+//! ```text
+//! tag  name's length  name  [note's length  note]  listed count  hidden count  listed records  hidden records
+//! tag  name's length  name  [note's length  note]  value
+//! ```
+//!
+//! The second layout is for a *sole value*: one listed record with an empty member. Listed records are in score order if
+//! the collection is sorted, and else in the order in which they became listed.
 
 use std::ops::Range;
+
+use either::Either::{self, Left, Right};
 
 use super::record::{Outcome, Record, ScoreFn, read_varint, varint_len, write_varint};
 use super::thin::ThinBytes;
 
-/// In the tag's byte, it says that a note follows.
-const HAS_NOTE: u8 = 0x80;
+/// In the tag's byte.
+const IS_SOLE: u8 = 0x80;
+/// In the name's length, which is doubled to make room for it.
+const HAS_NOTE: usize = 1;
+const NO_RECORDS: [u8; 2] = [0, 0];
 
-/// A small collection, with a tag below 128 and a note of up to 255 bytes for its owner's use.
+/// A small collection, with a tag below 128, a name, and a note of up to 255 bytes for its owner's use.
 #[repr(transparent)]
 pub struct Pack(ThinBytes);
 
-/// A pack's counts and the bytes of its records.
+/// A pack's counts and the bytes of its records, or of its sole value.
 #[derive(Clone, Copy)]
 struct Body<'a> {
     listed: usize,
     hidden: usize,
     bytes: &'a [u8],
+    is_sole: bool,
 }
 
 /// A record with its place in a [`Body`].
@@ -31,50 +41,137 @@ struct Found<'a> {
     span: Range<usize>,
 }
 
+/// A change of one record, by offsets in the [`Body`] as it was.
+struct Edit {
+    /// How many are listed and hidden afterwards, if that changes.
+    counts: Option<(usize, usize)>,
+    records_len: usize,
+    /// The record that goes. If there is none, it is empty and lies where the new one belongs.
+    cut: Range<usize>,
+    /// Where the new record belongs, if there is one.
+    at: Option<usize>,
+}
+
 /// The next `count` records of a pack.
 pub struct Records<'a> {
     bytes: &'a [u8],
     count: usize,
+    is_sole: bool,
+}
+
+/// Makes a [`Pack`] of records that are in order already.
+#[derive(Default)]
+pub struct PackBuilder {
+    listed: usize,
+    hidden: usize,
+    bytes: Vec<u8>,
+}
+
+impl PackBuilder {
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
+    }
+
+    /// Listed records must come before hidden ones.
+    #[inline]
+    pub fn push(&mut self, record: Record, listed: bool) {
+        debug_assert!(!listed || self.hidden == 0);
+        *if listed { &mut self.listed } else { &mut self.hidden } += 1;
+        let start = self.bytes.len();
+        self.bytes.resize(start + record.encoded_len(), 0);
+        record.write(&mut self.bytes[start..]);
+    }
+
+    pub fn finish(self, tag: u8) -> Pack {
+        let mut counts = [0; 20];
+        let unused = write_varint(self.hidden, write_varint(self.listed, &mut counts)).len();
+        Pack(ThinBytes::concat([&[tag & !IS_SOLE, 0], &counts[..counts.len() - unused], &self.bytes]))
+    }
 }
 
 impl Pack {
     pub fn new(tag: u8) -> Self {
-        let mut bytes = ThinBytes::zeroed(3);
-        bytes[0] = tag & !HAS_NOTE;
-        Self(bytes)
+        Self(ThinBytes::concat([&[tag & !IS_SOLE, 0], &NO_RECORDS]))
+    }
+
+    #[inline]
+    pub fn named(tag: u8, name: &[u8]) -> Self {
+        if let Ok(length @ ..0x80) = u8::try_from(name.len() << 1) {
+            return Self(ThinBytes::concat([&[tag & !IS_SOLE, length], name, &NO_RECORDS]));
+        }
+        let mut pack = Self::new(tag);
+        pack.set_head(name, &[]);
+        pack
     }
 
     #[inline]
     pub fn tag(&self) -> u8 {
-        self.0[0] & !HAS_NOTE
+        self.0[0] & !IS_SOLE
     }
 
     #[inline]
+    pub fn set_tag(&mut self, tag: u8) {
+        self.0[0] = self.0[0] & IS_SOLE | tag & !IS_SOLE;
+    }
+
+    #[inline(always)]
+    pub fn name(&self) -> &[u8] {
+        let (length, rest) = read_varint(&self.0[1..]);
+        &rest[..length >> 1]
+    }
+
+    #[inline(always)]
     pub fn note(&self) -> &[u8] {
-        self.0.get(2..self.head_len()).unwrap_or_default()
+        self.note_and_rest().0
     }
 
-    pub fn set_note(&mut self, note: &[u8]) {
-        let old = self.head_len();
-        if note.len() == self.note().len() {
-            return self.0[old - note.len()..old].copy_from_slice(note);
-        }
-        let new = if note.is_empty() { 1 } else { 2 + note.len() };
-        let mut bytes = ThinBytes::zeroed(new + self.0.len() - old);
-        bytes[0] = self.tag();
-        if !note.is_empty() {
-            bytes[0] |= HAS_NOTE;
-            bytes[1] = u8::try_from(note.len()).expect("a note is short");
-            bytes[2..new].copy_from_slice(note);
-        }
-        bytes[new..].copy_from_slice(&self.0[old..]);
-        self.0 = bytes;
+    #[inline(always)]
+    fn note_and_rest(&self) -> (&[u8], &[u8]) {
+        let (length, rest) = read_varint(&self.0[1..]);
+        let rest = &rest[length >> 1..];
+        if length & HAS_NOTE == 0 { (&[], rest) } else { rest[1..].split_at(rest[0].into()) }
     }
 
-    /// The length of the tag and the note.
+    /// Its note, with its sole value or else with the number of its listed records. That is one reading of its head.
+    #[inline(always)]
+    pub fn glance(&self) -> (&[u8], Either<&[u8], usize>) {
+        let (note, rest) = self.note_and_rest();
+        (note, if self.is_sole() { Left(rest) } else { Right(read_varint(rest).0) })
+    }
+
+    /// The length of all that comes before the counts or the sole value.
     #[inline(always)]
     fn head_len(&self) -> usize {
-        if self.0[0] & HAS_NOTE == 0 { 1 } else { 2 + usize::from(self.0[1]) }
+        self.0.len() - self.note_and_rest().1.len()
+    }
+
+    /// Cuts the note or adds zeros to it, and lends it.
+    #[inline]
+    pub fn resize_note(&mut self, len: usize) -> &mut [u8] {
+        let (note, rest) = self.note_and_rest();
+        let (end, old_len) = (self.0.len() - rest.len(), note.len());
+        let range = end - old_len - usize::from(old_len > 0)..end;
+        // The lowest bits of a varint are in its first byte.
+        self.0[1] = self.0[1] & !(HAS_NOTE as u8) | u8::from(len > 0);
+        let Some((length, note)) = self.0.resize_range(range, len + usize::from(len > 0)).split_first_mut() else {
+            return &mut [];
+        };
+        *length = u8::try_from(len).expect("a note is short");
+        note
+    }
+
+    /// Gives it a name, and a note that is made of these pieces.
+    pub fn set_head(&mut self, name: &[u8], note: &[&[u8]]) {
+        let note_len: usize = note.iter().map(|piece| piece.len()).sum();
+        let length = name.len() << 1 | usize::from(note_len > 0);
+        let len = varint_len(length) + name.len() + usize::from(note_len > 0) + note_len;
+        let mut rest = write_varint(length, self.0.resize_range(1..self.head_len(), len));
+        let note_length = [u8::try_from(note_len).expect("a note is short")];
+        for piece in [name, &note_length[..usize::from(note_len > 0)]].iter().chain(note) {
+            let (target, after) = rest.split_at_mut(piece.len());
+            target.copy_from_slice(piece);
+            rest = after;
+        }
     }
 
     /// Starts loading the first of its bytes.
@@ -88,7 +185,31 @@ impl Pack {
     /// Whether there is no record at all, listed or hidden.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.body().bytes.is_empty()
+        !self.is_sole() && self.note_and_rest().1.len() == NO_RECORDS.len()
+    }
+
+    #[inline(always)]
+    fn is_sole(&self) -> bool {
+        self.0[0] & IS_SOLE != 0
+    }
+
+    /// Its sole value, if it has that layout. An update that leaves an empty pack with such a record gives it that.
+    #[inline(always)]
+    pub fn sole_value(&self) -> Option<&[u8]> {
+        self.is_sole().then(|| self.note_and_rest().1)
+    }
+
+    /// Drops all records for a sole value of this length, and lends it. It begins as an earlier sole value did.
+    #[inline]
+    pub fn make_sole_value(&mut self, len: usize) -> &mut [u8] {
+        self.0[0] |= IS_SOLE;
+        self.0.resize_range(self.head_len()..self.0.len(), len)
+    }
+
+    /// Drops all records.
+    pub fn clear(&mut self) {
+        self.0[0] &= !IS_SOLE;
+        self.0.resize_range(self.head_len()..self.0.len(), NO_RECORDS.len()).copy_from_slice(&NO_RECORDS);
     }
 
     /// Shows `f` the member's value, listed or hidden, with the cleared `scratch`, and carries out what it decides.
@@ -108,111 +229,105 @@ impl Pack {
         if outcome == Outcome::Keep || (outcome == Outcome::Delete && old.is_none()) {
             return;
         }
+        let is_alone = body.listed + body.hidden == usize::from(old.is_some());
+        if outcome == Outcome::Listed && member.is_empty() && is_alone {
+            if body.is_sole && body.bytes.len() == scratch.len() {
+                let start = self.0.len() - scratch.len();
+                return self.0[start..].copy_from_slice(scratch);
+            }
+            return self.make_sole_value(scratch.len()).copy_from_slice(scratch);
+        }
         let record = Record { member, value: scratch };
-        let was_listed = old.as_ref().is_some_and(|old| old.index < body.listed);
-        let was_hidden = old.is_some() && !was_listed;
-        let listed = body.listed + usize::from(outcome == Outcome::Listed) - usize::from(was_listed);
-        let hidden = body.hidden + usize::from(outcome == Outcome::Hidden) - usize::from(was_hidden);
-        let end = body.bytes.len();
-        let new = match (outcome, &old) {
-            (Outcome::Listed, Some(old)) if was_listed && score.is_none_or(|s| s(old.value) == s(record.value)) => {
-                Some((old.span.start, record))
-            }
-            (Outcome::Listed, _) => Some((body.listed_offset(score, record), record)),
-            (Outcome::Hidden, _) => Some((end, record)),
-            _ => None,
-        };
-        let cut = old.map_or(end..end, |old| old.span);
-        match new {
-            Some((at, record)) if listed == body.listed && record.encoded_len() == cut.len() => {
-                self.overwrite(cut, at, record);
-            }
-            _ => self.rebuild(listed, hidden, cut, new),
+        if body.is_sole {
+            return self.update_beside_sole_value(score, record, outcome);
+        }
+        if let Some(Found { value, index, span }) = &old
+            && (outcome, value.len()) == (Outcome::Listed, record.value.len())
+            && *index < body.listed
+            && score.is_none()
+        {
+            let end = self.0.len() - body.bytes.len() + span.end;
+            return self.0[end - record.value.len()..end].copy_from_slice(record.value);
+        }
+        let edit = body.plan(score, old, record, outcome);
+        self.apply(edit, record);
+    }
+
+    #[cold]
+    fn update_beside_sole_value(&mut self, score: Option<ScoreFn>, record: Record, outcome: Outcome) {
+        if record.member.is_empty() {
+            self.clear();
+        } else {
+            let value = self.body().bytes.to_vec();
+            self.clear();
+            let sole = Record { member: b"", value: &value };
+            self.apply(self.body().plan(score, None, sole, Outcome::Listed), sole);
+        }
+        if outcome != Outcome::Delete {
+            self.apply(self.body().plan(score, None, record, outcome), record);
+        }
+    }
+
+    fn apply(&mut self, Edit { counts, records_len, cut, at }: Edit, record: Record) {
+        let start = self.0.len() - records_len;
+        let len = if at.is_some() { record.encoded_len() } else { 0 };
+        self.0.resize_range(start + cut.start..start + cut.end, len);
+        if let Some(at) = at {
+            let at = if at > cut.start { at - cut.len() + len } else { at };
+            overwrite(&mut self.0[start..], cut.start..cut.start + len, at, record);
+        }
+        if let Some((listed, hidden)) = counts {
+            let counts = self.0.resize_range(self.head_len()..start, varint_len(listed) + varint_len(hidden));
+            write_varint(hidden, write_varint(listed, counts));
         }
     }
 
     /// Cuts the value of its only record or adds zeros to it, and lends it. That mostly takes no copy. The record must
     /// keep its score.
     pub fn resize_sole_value(&mut self, len: usize) -> Option<&mut [u8]> {
+        if self.is_sole() {
+            return Some(self.make_sole_value(len));
+        }
         let old_len = self.all().next().filter(|_| self.all().len() == 1)?.value.len();
-        let (old_start, kept) = (self.0.len() - old_len, len.min(old_len));
-        let length_at = old_start - varint_len(old_len);
-        let start = length_at + varint_len(len);
-        if start < old_start {
-            self.0.copy_within(old_start..old_start + kept, start);
-        }
-        if len != old_len {
-            self.0.resize(start + len);
-        }
-        if start > old_start {
-            self.0.copy_within(old_start..old_start + kept, start);
-        }
-        Some(write_varint(len, &mut self.0[length_at..]))
-    }
-
-    /// Replaces the record at `cut` with one of the same size, which belongs at the offset `at` of the old body.
-    fn overwrite(&mut self, cut: Range<usize>, at: usize, record: Record) {
-        let header = self.0.len() - self.body().bytes.len();
-        let bytes = &mut self.0[header..];
-        if at < cut.start {
-            bytes.copy_within(at..cut.start, at + cut.len());
-        } else if at > cut.end {
-            bytes.copy_within(cut.end..at, cut.start);
-        }
-        record.write(&mut bytes[if at <= cut.start { at } else { at - cut.len() }..]);
-    }
-
-    /// Moves to a new allocation, without the bytes at `cut` and with the `new` record at its offset in the old body.
-    fn rebuild(&mut self, listed: usize, hidden: usize, cut: Range<usize>, new: Option<(usize, Record)>) {
-        let old = self.body().bytes;
-        let (at, added) = new.map_or((cut.start, 0), |(at, record)| (at, record.encoded_len()));
-        let head = self.head_len();
-        let header = head + varint_len(listed) + varint_len(hidden);
-        let mut bytes = ThinBytes::zeroed(header + old.len() - cut.len() + added);
-        bytes[..head].copy_from_slice(&self.0[..head]);
-        write_varint(hidden, write_varint(listed, &mut bytes[head..]));
-        let (before, after) = if at <= cut.start {
-            ([0..at, 0..0], [at..cut.start, cut.end..old.len()])
-        } else {
-            ([0..cut.start, cut.end..at], [at..old.len(), 0..0])
-        };
-        let copy = |spans: [Range<usize>; 2], mut to: &mut [u8]| {
-            for span in spans.into_iter().filter(|span| !span.is_empty()) {
-                to[..span.len()].copy_from_slice(&old[span.clone()]);
-                to = &mut to[span.len()..];
-            }
-        };
-        let (front, back) = bytes[header..].split_at_mut(before[0].len() + before[1].len());
-        copy(before, front);
-        if let Some((_, record)) = new {
-            record.write(back);
-        }
-        copy(after, &mut back[added..]);
-        self.0 = bytes;
+        let length_at = self.0.len() - old_len - varint_len(old_len);
+        write_varint(len, self.0.resize_range(length_at..length_at + varint_len(old_len), varint_len(len)));
+        Some(self.0.resize_range(length_at + varint_len(len)..self.0.len(), len))
     }
 
     #[inline(always)]
     fn body(&self) -> Body<'_> {
-        let (listed, rest) = read_varint(&self.0[self.head_len()..]);
+        let (_, rest) = self.note_and_rest();
+        if self.is_sole() {
+            return Body { listed: 1, hidden: 0, bytes: rest, is_sole: true };
+        }
+        let (listed, rest) = read_varint(rest);
         let (hidden, bytes) = read_varint(rest);
-        Body { listed, hidden, bytes }
+        Body { listed, hidden, bytes, is_sole: false }
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        self.0.len()
+    /// Whether [`Self::bytes`] is more than this.
+    #[inline]
+    pub fn is_longer_than(&self, bytes: usize) -> bool {
+        self.0.len() > bytes && self.bytes() > bytes
+    }
+
+    /// Its size, without the name.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.0.len() - self.name().len()
     }
 
     #[inline]
     pub(super) fn listed(&self) -> Records<'_> {
-        let body = self.body();
-        Records { bytes: body.bytes, count: body.listed }
+        let Body { listed, bytes, is_sole, .. } = self.body();
+        Records { bytes, count: listed, is_sole }
     }
 
     /// The listed records and then the hidden ones.
     #[inline]
     pub(super) fn all(&self) -> Records<'_> {
-        let body = self.body();
-        Records { bytes: body.bytes, count: body.listed + body.hidden }
+        let Body { listed, hidden, bytes, is_sole } = self.body();
+        Records { bytes, count: listed + hidden, is_sole }
     }
 
     /// A listed member's position and value.
@@ -229,50 +344,107 @@ impl Pack {
     }
 }
 
+/// Writes `record` in place of the one of the same size at `cut`, so that it comes where the offset `at` was.
+fn overwrite(bytes: &mut [u8], cut: Range<usize>, at: usize, record: Record) {
+    if at < cut.start {
+        bytes.copy_within(at..cut.start, at + cut.len());
+    } else if at > cut.end {
+        bytes.copy_within(cut.end..at, cut.start);
+    }
+    record.write(&mut bytes[if at <= cut.start { at } else { at - cut.len() }..]);
+}
+
 impl<'a> Body<'a> {
     /// Looks for `member` among the first `count` records.
     #[inline]
     fn find(self, member: &[u8], count: usize) -> Option<Found<'a>> {
-        let mut bytes = self.bytes;
+        if self.is_sole {
+            return member.is_empty().then_some(Found { value: self.bytes, index: 0, span: 0..self.bytes.len() });
+        }
+        // Members tend to differ at the end, so the length and the last byte save most calls to `memcmp`.
+        let (bytes, mut start) = (self.bytes, 0);
+        let ends = u8::try_from(member.len()).ok().filter(|&len| len < 0x80).zip(member.last());
         for index in 0..count {
-            let (record, rest) = Record::read(bytes);
-            // Members tend to differ at the end, so the last byte saves most calls to `memcmp`.
-            if record.member.last() == member.last() && (member.is_empty() || record.member == member) {
-                let span = self.bytes.len() - bytes.len()..self.bytes.len() - rest.len();
-                return Some(Found { value: record.value, index, span });
+            let end = Record::end(bytes, start);
+            if ends.is_none_or(|(len, &last)| bytes[start] == len && bytes[start + member.len()] == last) {
+                let (record, _) = Record::read(&bytes[start..]);
+                if record.member.len() == member.len() && (member.is_empty() || record.member == member) {
+                    return Some(Found { value: record.value, index, span: start..end });
+                }
             }
-            bytes = rest;
+            start = end;
         }
         None
     }
 
-    /// The offset at which a newly listed record belongs.
-    fn listed_offset(self, score: Option<ScoreFn>, new: Record) -> usize {
-        if score.is_none() && self.hidden == 0 {
-            return self.bytes.len();
+    fn plan(self, score: Option<ScoreFn>, old: Option<Found>, new: Record, outcome: Outcome) -> Edit {
+        let listed_old = old.as_ref().filter(|old| old.index < self.listed);
+        let was_hidden = old.is_some() && listed_old.is_none();
+        let listed = self.listed + usize::from(outcome == Outcome::Listed) - usize::from(listed_old.is_some());
+        let hidden = self.hidden + usize::from(outcome == Outcome::Hidden) - usize::from(was_hidden);
+        let at = match outcome {
+            Outcome::Listed => Some(self.listed_offset(score, listed_old, new)),
+            Outcome::Hidden => Some(self.bytes.len()),
+            Outcome::Keep | Outcome::Delete => None,
+        };
+        let cut = old.map_or(at.unwrap_or(0)..at.unwrap_or(0), |old| old.span);
+        let counts = Some((listed, hidden)).filter(|&counts| counts != (self.listed, self.hidden));
+        Edit { counts, records_len: self.bytes.len(), cut, at }
+    }
+
+    /// The offset at which a listed record belongs. `old` is the member's listed record, if it has one.
+    fn listed_offset(self, score: Option<ScoreFn>, old: Option<&Found>, new: Record) -> usize {
+        let Some(score) = score else {
+            let after_listed = || if self.hidden == 0 { self.bytes.len() } else { self.skip(0, self.listed) };
+            return old.map_or_else(after_listed, |old| old.span.start);
+        };
+        let key = (score(new.value), new.member);
+        let (mut start, mut count) = match old.map(|old| (score(old.value), old)) {
+            Some((held, old)) if held == key.0 => return old.span.start,
+            Some((held, old)) if held < key.0 => (old.span.end, self.listed - old.index - 1),
+            Some((_, old)) => (0, old.index),
+            None => (0, self.listed),
+        };
+        // A binary search, since to pass over a record costs far less than to read its score.
+        while count > 0 {
+            let half = count / 2;
+            let (middle, rest) = Record::read(&self.bytes[self.skip(start, half)..]);
+            (start, count) = match (score(middle.value), middle.member) < key {
+                true => (self.bytes.len() - rest.len(), count - half - 1),
+                false => (start, half),
+            };
         }
-        let order = score.map(|score| (score, (score(new.value), new.member)));
-        let mut bytes = self.bytes;
-        for _ in 0..self.listed {
-            let (record, rest) = Record::read(bytes);
-            if order.is_some_and(|(score, key)| (score(record.value), record.member) > key) {
-                break;
-            }
-            bytes = rest;
-        }
-        self.bytes.len() - bytes.len()
+        start
+    }
+
+    /// The offset that is `count` records after `start`.
+    #[inline(always)]
+    fn skip(self, start: usize, count: usize) -> usize {
+        (0..count).fold(start, |at, _| Record::end(self.bytes, at))
     }
 }
 
 impl<'a> Iterator for Records<'a> {
     type Item = Record<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Record<'a>> {
         self.count = self.count.checked_sub(1)?;
+        if self.is_sole {
+            return Some(Record { member: b"", value: self.bytes });
+        }
         let (record, rest) = Record::read(self.bytes);
         self.bytes = rest;
         Some(record)
+    }
+
+    #[inline]
+    fn nth(&mut self, skipped: usize) -> Option<Record<'a>> {
+        self.count = self.count.saturating_sub(skipped);
+        if self.count > 0 {
+            self.bytes = &self.bytes[(0..skipped).fold(0, |at, _| Record::end(self.bytes, at))..];
+        }
+        self.next()
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

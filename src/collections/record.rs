@@ -34,6 +34,27 @@ impl<'a> Record<'a> {
         (Self { member, value }, rest)
     }
 
+    /// Where the record at `at` ends.
+    #[inline(always)]
+    pub(super) fn end(bytes: &[u8], at: usize) -> usize {
+        let member_len = usize::from(bytes[at]);
+        if member_len < 0x80 {
+            let value_len = usize::from(bytes[at + 1 + member_len]);
+            if value_len < 0x80 {
+                return at + 2 + member_len + value_len;
+            }
+        }
+        bytes.len() - Record::read(&bytes[at..]).1.len()
+    }
+
+    /// The value of the record at the start of `bytes`.
+    #[inline]
+    pub(super) fn value_mut(bytes: &mut [u8]) -> &mut [u8] {
+        let (record, rest) = Record::read(bytes);
+        let (len, end) = (record.value.len(), bytes.len() - rest.len());
+        &mut bytes[end - len..end]
+    }
+
     #[inline]
     pub(super) fn encoded_len(self) -> usize {
         varint_len(self.member.len()) + self.member.len() + varint_len(self.value.len()) + self.value.len()

@@ -28,7 +28,10 @@ impl<T: Copy + Ord> SortedList<T> {
 
     pub fn insert(&mut self, value: T) {
         self.len += 1;
-        let index = self.runs.partition_point(|run| run.last <= value);
+        let index = match self.runs.last() {
+            Some(run) if run.last <= value => self.runs.len(),
+            _ => self.runs.partition_point(|run| run.last <= value),
+        };
         let Some(run) = self.runs.get_mut(index) else {
             match self.runs.last_mut().filter(|run| run.values.len() < RUN) {
                 Some(run) => {

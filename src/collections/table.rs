@@ -96,7 +96,7 @@ impl Table {
             self.arena.overwrite(old, record);
             self.link(to, old);
         } else {
-            let new = self.arena.push(record, listed);
+            let new = self.arena.push_loose(record, listed);
             self.link(to, new);
             self.index.replace(hash, old, new);
             self.release(old);

@@ -204,6 +204,51 @@ fn a_pack_and_the_table_made_from_it_match_the_model() {
 }
 
 #[test]
+fn a_pack_keeps_its_name_and_note_while_its_only_value_is_resized() {
+    for seed in 0..24 {
+        let mut history = History::new(seed, 1 + seed as usize % 3, 1);
+        let (mut pack, mut name, mut note) = (Pack::named(7, b"name"), b"name".to_vec(), Vec::new());
+        for _ in 0..1000 {
+            let (member, len) = (history.member(), history.rng.usize(..256) >> history.rng.u32(..9));
+            match history.rng.u8(..5) {
+                0 => {
+                    (name, note) = (history.value(), vec![history.rng.u8(..); len]);
+                    pack.set_head(&name, &[&note[..len / 2], &note[len / 2..]]);
+                }
+                1 => {
+                    note.resize(len, 0);
+                    assert_eq!(pack.resize_note(len), note);
+                }
+                2 => {
+                    let is_only = history.model.len() == 1;
+                    let only = history.model.values_mut().next().filter(|_| is_only).map(|(value, _)| {
+                        value.resize(len * len / 8, 0);
+                        &mut value[..]
+                    });
+                    assert_eq!(pack.resize_sole_value(len * len / 8), only);
+                }
+                _ => pack.update(None, &member, &mut Vec::new(), |old, out| history.decide(&member, old, out, 40)),
+            }
+            assert_eq!((pack.tag(), pack.name(), pack.note()), (7, &name[..], &note[..]));
+            assert_eq!(pack.is_empty(), history.model.is_empty());
+            history.check(View::Pack(&pack, None), false);
+        }
+    }
+}
+
+#[test]
+fn a_table_lends_every_value_and_leaves_a_frozen_view_alone() {
+    let (mut history, mut table) = (History::new(1, 6000, 100), empty_table(None));
+    history.write(&mut table, 9000, 10);
+    let (frozen, before) = (table.freeze(), history.model.clone());
+    let invert = |value: &mut [u8]| value.iter_mut().for_each(|byte| *byte = !*byte);
+    table.for_each_value(invert);
+    history.model.values_mut().for_each(|(value, _)| invert(value));
+    history.check(View::Table(&table), false);
+    assert_eq!(by_member(frozen.all()), records(&before, |_| true));
+}
+
+#[test]
 fn an_unsorted_pack_keeps_the_order_of_listing() {
     use Outcome::{Hidden, Listed};
     let mut pack = Pack::new(0);
@@ -215,10 +260,10 @@ fn an_unsorted_pack_keeps_the_order_of_listing() {
 }
 
 #[test]
-fn a_pack_of_one_short_value_adds_five_bytes() {
+fn a_pack_of_one_short_value_adds_two_bytes() {
     let mut pack = Pack::new(0);
     pack.update(None, b"", &mut Vec::new(), store(&[7; 16], Outcome::Listed));
-    assert_eq!(View::Pack(&pack, None).bytes(), 21);
+    assert_eq!(View::Pack(&pack, None).bytes(), 18);
     assert_eq!(size_of::<Option<Pack>>(), 8);
 }
 
@@ -332,7 +377,7 @@ fn a_frozen_view_is_unaffected_by_later_writes() {
 fn a_table_is_small_and_gives_memory_back_after_deletes() {
     const LEN: usize = 87_500;
     let name = |id: usize| format!("member:{id:010}").into_bytes();
-    for (kind, value_len, budget) in [(KINDS[0], 9, 42), (KINDS[1], 17, 58)] {
+    for (kind, value_len, budget) in [(KINDS[0], 9, 36), (KINDS[1], 17, 55)] {
         let (mut table, mut rng) = (empty_table(kind), Rng::with_seed(1));
         for id in 0..LEN {
             put(&mut table, &name(id), &value(rng.f64(), value_len), Outcome::Listed);

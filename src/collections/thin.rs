@@ -1,19 +1,20 @@
-//! Bytes, and a choice between a pack and a box, each in one word. Every key's slot holds one, and a table has up to
-//! twice as many slots as keys, so the word saved is an eighth of a short string's memory.
+//! Bytes, and a choice between a pack and a box, each in one word. That word is all of a key's slot, and a table has up
+//! to twice as many slots as keys.
 
-use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error, realloc};
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error, realloc};
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, transmute};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 
 use either::Either::{self, Left, Right};
 
 use super::Pack;
 
-/// In place of a length, it says that the length follows as a `usize`.
+/// In place of a length, these say that it follows as a `u16` or as a `usize`.
+const MEDIUM: u8 = u8::MAX - 1;
 const LONG: u8 = u8::MAX;
-/// From this size on, an allocation has room to spare.
+/// From this size on, an allocation has room to spare and is resized by the allocator.
 const STEPPED: usize = 1024;
 
 /// Bytes that are led by their length, at an even address.
@@ -25,48 +26,99 @@ unsafe impl Send for ThinBytes {}
 // SAFETY: as above.
 unsafe impl Sync for ThinBytes {}
 
-impl ThinBytes {
-    #[inline]
-    pub fn zeroed(len: usize) -> Self {
-        let layout = Self::layout(len);
-        // SAFETY: the layout is not empty, and has room for the header that is written.
-        unsafe {
-            let start = NonNull::new(alloc_zeroed(layout)).unwrap_or_else(|| handle_alloc_error(layout));
-            start.write(len.min(LONG.into()) as u8);
-            if len >= LONG.into() {
+#[inline(always)]
+fn header_len(len: usize) -> usize {
+    match len {
+        _ if len < MEDIUM.into() => 1,
+        _ if len <= u16::MAX.into() => 1 + size_of::<u16>(),
+        _ => 1 + size_of::<usize>(),
+    }
+}
+
+/// Small sizes are rounded up as the allocator would round them, so that a change within one class needs no call to it.
+/// Large ones come in eight steps to each doubling, so that growing by a little seldom copies them.
+#[inline(always)]
+fn layout(len: usize) -> Layout {
+    let size = len.saturating_add(header_len(len));
+    let step = if size < STEPPED { 1 << ((size - 1) | 32).ilog2() >> 2 } else { 1 << size.ilog2() >> 3 };
+    Layout::from_size_align(size.saturating_add(step - 1) & !(step - 1), 2).expect("the bytes fit in memory")
+}
+
+/// Writes the header, and returns where the bytes begin.
+///
+/// # Safety
+///
+/// `start` must be an allocation of at least `layout(len)`.
+#[inline(always)]
+unsafe fn write_header(start: NonNull<u8>, len: usize) -> NonNull<u8> {
+    // SAFETY: the layout has room for the header.
+    unsafe {
+        match header_len(len) {
+            1 => start.write(len as u8),
+            3 => {
+                start.write(MEDIUM);
+                start.add(1).cast().write_unaligned(len as u16);
+            }
+            _ => {
+                start.write(LONG);
                 start.add(1).cast().write_unaligned(len);
+            }
+        }
+        start.add(header_len(len))
+    }
+}
+
+impl ThinBytes {
+    /// These pieces, one after another.
+    #[inline(always)]
+    pub fn concat<const N: usize>(pieces: [&[u8]; N]) -> Self {
+        let len = pieces.iter().map(|piece| piece.len()).sum();
+        let layout = layout(len);
+        // SAFETY: the layout is not empty, and the header and the pieces fill it up to the length.
+        unsafe {
+            let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            let mut next = write_header(start, len);
+            for piece in pieces {
+                next.as_ptr().copy_from_nonoverlapping(piece.as_ptr(), piece.len());
+                next = next.add(piece.len());
             }
             Self(start)
         }
     }
 
+    /// Cuts the bytes at `range` to `len` or adds zeros to them, and lends them. What follows them moves.
     #[inline]
-    fn layout(len: usize) -> Layout {
-        let header = if len < LONG.into() { 1 } else { 1 + size_of::<usize>() };
-        let size = len.saturating_add(header);
-        // Eight steps to each doubling, so that growing by a little seldom copies it.
-        let size = if size < STEPPED { size } else { size.next_multiple_of(1 << size.ilog2() >> 3) };
-        Layout::from_size_align(size, 2).expect("the bytes fit in memory")
+    pub fn resize_range(&mut self, range: Range<usize>, len: usize) -> &mut [u8] {
+        if range.len() != len {
+            let kept = range.start + range.len().min(len);
+            self.replace_with_zeros(kept..range.end, range.start + len - kept);
+        }
+        &mut self[range.start..][..len]
     }
 
-    /// Cuts it, or adds zeros.
-    pub fn resize(&mut self, len: usize) {
-        let old_len = self.len();
-        if len.min(old_len) < LONG.into() {
-            let mut resized = Self::zeroed(len);
-            resized[..len.min(old_len)].copy_from_slice(&self[..len.min(old_len)]);
-            *self = resized;
-            return;
-        }
-        let (old, new) = (Self::layout(old_len), Self::layout(len));
-        // SAFETY: it was allocated with `old`. Both lengths have the long header, and the new bytes are set before use.
+    fn replace_with_zeros(&mut self, cut: Range<usize>, zeros: usize) {
+        let (old_len, tail) = (self.len(), self.len() - cut.end);
+        assert!(cut.start <= cut.end && cut.end <= old_len);
+        let len = (old_len - cut.len()).saturating_add(zeros);
+        let (old, new, header) = (layout(old_len), layout(len), header_len(len));
+        let has_same_header = header == header_len(old_len);
+        // SAFETY: it was allocated with `old`, and `cut` lies within it. Each branch leaves an allocation of `new` with
+        // the bytes before and after `cut` in their places, and then the header and the gap between them are written.
         unsafe {
-            if old != new {
+            let from = self.bytes().cast::<u8>();
+            if has_same_header && old == new {
+                from.add(cut.end).copy_to(from.add(cut.start + zeros), tail);
+            } else if has_same_header && (STEPPED..new.size()).contains(&old.size()) {
                 self.0 =
                     NonNull::new(realloc(self.0.as_ptr(), old, new.size())).unwrap_or_else(|| handle_alloc_error(new));
+                self.0.add(header + cut.end).copy_to(self.0.add(header + cut.start + zeros), tail);
+            } else {
+                let start = NonNull::new(alloc(new)).unwrap_or_else(|| handle_alloc_error(new));
+                from.copy_to_nonoverlapping(start.add(header), cut.start);
+                from.add(cut.end).copy_to_nonoverlapping(start.add(header + cut.start + zeros), tail);
+                dealloc(std::mem::replace(&mut self.0, start).as_ptr(), old);
             }
-            self.0.add(1).cast().write_unaligned(len);
-            self.bytes().cast::<u8>().add(old_len.min(len)).write_bytes(0, len.saturating_sub(old_len));
+            write_header(self.0, len).add(cut.start).write_bytes(0, zeros);
         }
     }
 
@@ -78,14 +130,15 @@ impl ThinBytes {
 
     #[inline(always)]
     fn bytes(&self) -> NonNull<[u8]> {
-        // SAFETY: `zeroed` wrote this header, and nothing else can reach it.
+        // SAFETY: `write_header` wrote this header, and nothing else can reach it.
         unsafe {
-            match (self.0.read(), self.0.add(1)) {
-                (LONG, rest) => {
-                    NonNull::slice_from_raw_parts(rest.add(size_of::<usize>()), rest.cast().read_unaligned())
-                }
-                (len, rest) => NonNull::slice_from_raw_parts(rest, len.into()),
-            }
+            let rest = self.0.add(1);
+            let (len, start) = match self.0.read() {
+                len @ ..MEDIUM => (len.into(), rest),
+                MEDIUM => (rest.cast::<u16>().read_unaligned().into(), rest.add(size_of::<u16>())),
+                LONG => (rest.cast().read_unaligned(), rest.add(size_of::<usize>())),
+            };
+            NonNull::slice_from_raw_parts(start, len)
         }
     }
 }
@@ -112,7 +165,7 @@ impl Drop for ThinBytes {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: it was allocated with this layout.
-        unsafe { dealloc(self.0.as_ptr(), Self::layout(self.len())) }
+        unsafe { dealloc(self.0.as_ptr(), layout(self.len())) }
     }
 }
 
@@ -200,7 +253,8 @@ mod tests {
     fn thin_bytes_hold_what_a_vector_does() {
         let mut rng = fastrand::Rng::with_seed(1);
         let fill = |len| {
-            let (mut plain, mut thin) = (vec![0; len], ThinBytes::zeroed(len));
+            let (mut plain, mut thin) = (vec![0; len], ThinBytes::concat([]));
+            thin.resize_range(0..0, len);
             assert_eq!(*thin, plain);
             rng.fill(&mut plain);
             thin.copy_from_slice(&plain);
@@ -208,6 +262,28 @@ mod tests {
         };
         for (plain, thin) in (0..600).chain([1 << 20]).map(fill).collect::<Vec<_>>() {
             assert_eq!(*thin, plain);
+        }
+    }
+
+    #[test]
+    fn a_range_is_resized_as_in_a_vector() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for around in [0, 60, 254, 1024, 5000, 65_535] {
+            let mut plain = vec![7; around];
+            let mut thin = ThinBytes::concat([&plain[..around / 2], &plain[around / 2..]]);
+            for _ in 0..2000 {
+                let (start, reach) = (rng.usize(..=plain.len()), 1 << rng.u32(..10));
+                let end = plain.len().min(start + rng.usize(..=reach));
+                let len =
+                    if plain.len() > around { rng.usize(..=end - start) } else { end - start + rng.usize(..reach) };
+                let mut range = plain[start..end].to_vec();
+                range.resize(len, 0);
+                let lent = thin.resize_range(start..end, len);
+                assert_eq!(lent, range);
+                rng.fill(lent);
+                plain.splice(start..end, lent.iter().copied());
+                assert!(*thin == plain);
+            }
         }
     }
 

@@ -152,8 +152,14 @@ impl<'a> View<'a> {
         let ranks = ranks.start.min(end)..end;
         match self {
             Self::Pack(pack, score) => {
-                let records = scored(pack, score).skip(ranks.start).take(ranks.len());
-                Left(if reverse { Left(records.collect::<Vec<_>>().into_iter().rev()) } else { Right(records) })
+                let records = pack.listed().skip(ranks.start).take(ranks.len());
+                let records = records.map_while(move |record| Some((record.member, score?(record.value))));
+                if !reverse {
+                    return Left(Right(records));
+                }
+                let mut forwards = Vec::with_capacity(ranks.len());
+                forwards.extend(records);
+                Left(Left(forwards.into_iter().rev()))
             }
             Self::Table(table) => Right(match table.sorted() {
                 Some((tree, keys)) => Left(tree.walk(ranks, reverse, keys)),

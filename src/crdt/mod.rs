@@ -13,6 +13,7 @@ pub mod life;
 pub mod members;
 pub mod origin;
 pub mod packed;
+pub mod short;
 pub mod sum;
 
 pub use cell::Cell;

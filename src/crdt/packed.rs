@@ -32,9 +32,32 @@ pub fn sole_assign(bytes: &[u8]) -> Option<Assign<'_>> {
     if tag & (RUN | LAST) == LAST { input.assign(tag) } else { None }
 }
 
+/// The cell's one write, if that is a run of a small whole total with no cut: its first stamp, and the rest of it.
+#[inline]
+pub(super) fn sole_whole_run(bytes: &[u8]) -> Option<(Stamp, &[u8])> {
+    let mut input = Input(bytes);
+    let [tag] = input.array().filter(|[tag]| tag & !RUN_ORIGIN == RUN)?;
+    let first = input.stamp(tag, RUN_ORIGIN)?;
+    whole_run_total(input.0).map(|_| (first, input.0))
+}
+
+/// The total in the rest of such a run.
+#[inline]
+pub(super) fn whole_run_total(rest: &[u8]) -> Option<i64> {
+    let mut input = Input(rest);
+    input.number()?;
+    input.small_sum().filter(|_| input.0.is_empty())
+}
+
+/// Appends such a run, up to its rest.
+#[inline]
+pub(super) fn begin_whole_run(first: Stamp, out: &mut Vec<u8>) {
+    put_stamp(RUN, RUN_ORIGIN, first, out);
+}
+
 /// Appends a cell of one assign, up to its payload.
 #[inline]
-pub(super) fn begin_sole_assign(stamp: Stamp, out: &mut Vec<u8>) {
+pub fn begin_sole_assign(stamp: Stamp, out: &mut Vec<u8>) {
     put_stamp(LAST, ASSIGN_ORIGIN, stamp, out);
 }
 

@@ -16,21 +16,38 @@ fn counted(start: *mut u8, bytes: isize) -> *mut u8 {
     start
 }
 
-// SAFETY: every call is passed on unchanged, and counting neither allocates nor panics.
+/// Every block is aligned so. To ask for that by name is slower, and often takes a larger block.
+const ALIGNED: usize = 8;
+
+// SAFETY: every call is passed on for at least its size and alignment, and counting
+// neither allocates nor panics.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        counted(unsafe { MiMalloc.alloc(layout) }, layout.size() as isize)
+        let start = match layout.align() {
+            ..=ALIGNED => unsafe { libmimalloc_sys::mi_malloc(layout.size()).cast() },
+            // Blocks whose size is a multiple of the alignment mostly have it.
+            _ => unsafe { MiMalloc.alloc(layout.pad_to_align()) },
+        };
+        counted(start, layout.size() as isize)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, layout.size() as isize)
+        let start = match layout.align() {
+            ..=ALIGNED => unsafe { libmimalloc_sys::mi_zalloc(layout.size()).cast() },
+            _ => unsafe { MiMalloc.alloc_zeroed(layout.pad_to_align()) },
+        };
+        counted(start, layout.size() as isize)
     }
 
     #[inline]
     unsafe fn realloc(&self, start: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        counted(unsafe { MiMalloc.realloc(start, layout, size) }, size as isize - layout.size() as isize)
+        let start = match layout.align() {
+            ..=ALIGNED => unsafe { libmimalloc_sys::mi_realloc(start.cast(), size).cast() },
+            align => unsafe { MiMalloc.realloc(start, layout, size.next_multiple_of(align)) },
+        };
+        counted(start, size as isize - layout.size() as isize)
     }
 
     #[inline]

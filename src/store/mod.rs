@@ -37,7 +37,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use entry::{DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
+pub use entry::{Contents, DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
 pub use event::{Event, Observer, Touch};
 pub use journal::{Checkpoint, Op, Record, Wanted, Writer};
 pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};

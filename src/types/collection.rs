@@ -1,19 +1,28 @@
-//! What commands can read of any collection, whatever its elements are.
+//! What commands can read of a hash or a sorted set, whatever its elements are.
 
 use std::marker::PhantomData;
 
 use crate::collections::{Record, View};
+use crate::store::Contents;
 
 /// What one element of a type reads as.
 pub trait Elements {
     type Item<'a>;
 
-    fn item(record: Record<'_>) -> Self::Item<'_>;
+    fn item(record: Record<'_>, cells: Cells) -> Self::Item<'_>;
+}
+
+/// The form of a collection's cells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cells {
+    Packed,
+    Short,
 }
 
 /// A collection that exists.
 pub struct Collection<'a, T> {
     pub(super) view: View<'a>,
+    pub(super) cells: Cells,
     of: PhantomData<T>,
 }
 
@@ -27,8 +36,9 @@ impl<T> Copy for Collection<'_, T> {}
 
 impl<'a, T: Elements> Collection<'a, T> {
     #[inline]
-    pub(super) fn new(view: View<'a>) -> Self {
-        Self { view, of: PhantomData }
+    pub(super) fn new(contents: Contents<'a>) -> Option<Self> {
+        let cells = if contents.cells().is_some() { Cells::Packed } else { Cells::Short };
+        Some(Self { view: contents.records()?, cells, of: PhantomData })
     }
 
     #[inline]
@@ -43,16 +53,16 @@ impl<'a, T: Elements> Collection<'a, T> {
 
     /// Every element, in the quickest order.
     pub fn iter(self) -> impl Iterator<Item = T::Item<'a>> {
-        self.view.listed().map(T::item)
+        self.view.listed().map(move |record| T::item(record, self.cells))
     }
 
     /// One element for each index below the count, in a fixed order. For random picks.
     pub fn nth(self, index: usize) -> Option<T::Item<'a>> {
-        self.view.nth(index).map(T::item)
+        self.view.nth(index).map(|record| T::item(record, self.cells))
     }
 
     /// Visits about `count` elements, and returns the cursor to go on from, or 0 at the end.
     pub fn scan(self, cursor: u64, count: usize, mut visit: impl FnMut(T::Item<'a>)) -> u64 {
-        self.view.scan(cursor, count, |record| visit(T::item(record)))
+        self.view.scan(cursor, count, |record| visit(T::item(record, self.cells)))
     }
 }

@@ -76,7 +76,8 @@ pub enum Form {
 /// The key's document, if the key exists.
 pub fn export(txn: &Txn, key: &[u8], form: Form) -> Result<Option<Json>> {
     let Some(shown) = txn.shown(txn.place(key)) else { return Ok(None) };
-    let mut members = shown.records().map(|record| (record.member, record.value));
+    let part = shown.unfold();
+    let mut members = part.iter().flat_map(|part| part.all()).map(|record| (record.member, record.value));
     let document = match (form, ruled::rule(shown.kind)) {
         _ if shown.kind == SET => tagged::write_plain(members, txn.origins()),
         (Form::Own, Some(rule)) => rule.write(&mut members),

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 
 use super::HASH;
-use super::collection::{Collection, Elements};
+use super::collection::{Cells, Collection, Elements};
 use super::counter::{self, Counter, FloatSum};
 use crate::collections::Record;
 use crate::crdt::carried::Carried;
+use crate::crdt::short::{self, Value};
 use crate::crdt::{Cell, Origins, packed};
 use crate::error::{Error, Result};
 use crate::number::LongDouble;
@@ -41,12 +42,22 @@ fn packed_value(cell: &[u8]) -> Cow<'_, [u8]> {
     value(&Cell::skim(cell)).unwrap_or_default()
 }
 
+#[inline]
+fn stored_value(cell: &[u8], cells: Cells) -> Cow<'_, [u8]> {
+    match if cells == Cells::Short { short::value(cell) } else { Value::Whole(cell) } {
+        Value::Payload(payload) => Cow::Borrowed(payload),
+        Value::Word(word) => Cow::Owned(word.to_le_bytes().into()),
+        Value::Total(total) => Cow::Owned(itoa::Buffer::new().format(total).into()),
+        Value::Whole(cell) => packed_value(cell),
+    }
+}
+
 impl Elements for Type {
     type Item<'a> = (&'a [u8], Cow<'a, [u8]>);
 
     #[inline]
-    fn item(record: Record<'_>) -> Self::Item<'_> {
-        (record.member, packed_value(record.value))
+    fn item(record: Record<'_>, cells: Cells) -> Self::Item<'_> {
+        (record.member, stored_value(record.value, cells))
     }
 }
 
@@ -54,13 +65,13 @@ pub type Hash<'a> = Collection<'a, Type>;
 
 impl<'a> Hash<'a> {
     pub fn get(self, field: &[u8]) -> Option<Cow<'a, [u8]>> {
-        self.view.get(field).map(packed_value)
+        self.view.get(field).map(|cell| stored_value(cell, self.cells))
     }
 }
 
 #[inline]
 pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Hash<'t>>> {
-    Ok(txn.view(key, HASH)?.map(Hash::new))
+    Ok(txn.view(key, HASH)?.and_then(Hash::new))
 }
 
 /// Sets a field, and returns whether it was absent.

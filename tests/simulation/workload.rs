@@ -28,7 +28,7 @@ const TYPES: [(Type, Kind); 6] = [
 ];
 const KEYS: [Key; 7] =
     [(0, "a"), (0, "b"), (0, "c"), (0, "a key too long to be held inline"), (9, "a"), (0, ""), (9, "d")];
-const MEMBERS: [&str; 8] = ["x", "y", "", "z", "a member that is longer than the others", "u", "v", "w"];
+const MEMBERS: [&str; 8] = ["7", "-300", "", "z", "a member that is longer than the others", "u", "v", "w"];
 
 pub fn type_of(kind: Kind) -> Type {
     TYPES.into_iter().chain(KINDS.map(|row| (Type::Ruled(row.0), row.1))).find(|row| row.1 == kind).unwrap().0
@@ -345,7 +345,7 @@ pub fn read(txn: &Txn, key: &[u8]) -> Result<Option<Value>> {
         }
         Type::Set => {
             let set = set::read(txn, key)?.unwrap();
-            elements.extend(set.iter().filter(|member| set.contains(member)).map(|member| (text(member), "".into())));
+            elements.extend(set.iter().filter(|member| set.contains(member)).map(|member| (text(&member), "".into())));
             set.count()
         }
         _ => {

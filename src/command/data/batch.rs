@@ -15,12 +15,12 @@ pub struct Batch<S> {
     items: SmallVec<[(usize, S); 4]>,
 }
 
-impl<'a, S> FromIterator<(&'a [u8], S)> for Batch<S> {
-    fn from_iter<I: IntoIterator<Item = (&'a [u8], S)>>(members: I) -> Self {
+impl<M: AsRef<[u8]>, S> FromIterator<(M, S)> for Batch<S> {
+    fn from_iter<I: IntoIterator<Item = (M, S)>>(members: I) -> Self {
         let mut batch = Self { bytes: SmallVec::new(), items: SmallVec::new() };
         for (member, score) in members {
-            batch.bytes.extend_from_slice(member);
-            batch.items.push((member.len(), score));
+            batch.bytes.extend_from_slice(member.as_ref());
+            batch.items.push((member.as_ref().len(), score));
         }
         batch
     }
@@ -54,7 +54,7 @@ impl Batch<f64> {
 }
 
 impl Batch<()> {
-    pub fn of<'a>(members: impl IntoIterator<Item = &'a [u8]>) -> Self {
+    pub fn of(members: impl IntoIterator<Item: AsRef<[u8]>>) -> Self {
         members.into_iter().map(|member| (member, ())).collect()
     }
 
@@ -64,7 +64,7 @@ impl Batch<()> {
         if ruled::exists(txn, key) {
             let kept: ahash::AHashSet<_> = self.iter().map(|(member, ())| member).collect();
             let others = Self::of(
-                set::read(txn, key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(member)),
+                set::read(txn, key)?.into_iter().flat_map(|set| set.iter()).filter(|member| !kept.contains(&**member)),
             );
             ruled::check_edits(txn, key, Edit::Remove, others.iter().map(|(member, ())| member))?;
             ruled::check_edits(txn, key, Edit::Add, self.iter().map(|(member, ())| member))?;

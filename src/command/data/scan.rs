@@ -114,7 +114,7 @@ fn scan_key<C>(
 pub fn sscan(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let open = |key: &[u8]| set::read(txn, key);
     scan_key(args, out, open, |set, cursor, count, page| {
-        if is_intset(set.iter(), set.count(), txn) {
+        if !set.is_integers() && is_intset(set.iter(), set.count(), txn) {
             in_order(|| set.iter(), set.count(), txn, |member| _ = page.add(member));
             return 0;
         }

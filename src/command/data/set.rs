@@ -10,7 +10,7 @@ use crate::number::parse_i64;
 use crate::resp::Reply;
 use crate::store::{Event, Txn};
 use crate::types;
-use crate::types::set::{self, Edit, Set, ruled};
+use crate::types::set::{self, Edit, Item, Set, ruled};
 
 pub fn sadd(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
@@ -55,34 +55,36 @@ pub fn scard(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 }
 
 /// Whether Redis would keep these members as a sorted array of integers. Applications come to rely on that order.
-pub fn is_intset<'a>(mut members: impl Iterator<Item = &'a [u8]>, count: usize, txn: &Txn) -> bool {
-    count <= txn.threshold(types::SET).integers && members.all(|member| parse_i64(member).is_some())
+pub fn is_intset<'a>(mut members: impl Iterator<Item = Item<'a>>, count: usize, txn: &Txn) -> bool {
+    count <= txn.threshold(types::SET).integers && members.all(|member| parse_i64(&member).is_some())
 }
 
 /// Visits `count` members, in numeric order if Redis would.
-pub fn in_order<'a, I>(members: impl Fn() -> I, count: usize, txn: &Txn, visit: impl FnMut(&'a [u8]))
+pub fn in_order<'a, I>(members: impl Fn() -> I, count: usize, txn: &Txn, mut visit: impl FnMut(&[u8]))
 where
-    I: Iterator<Item = &'a [u8]>,
+    I: Iterator<Item = Item<'a>>,
 {
     if is_intset(members(), count, txn) {
-        let mut sorted: smallvec::SmallVec<[_; 32]> = members().map(|member| (parse_i64(member), member)).collect();
-        sorted.sort_unstable_by_key(|(number, _)| *number);
-        sorted.iter().map(|(_, member)| *member).for_each(visit);
+        let mut sorted: smallvec::SmallVec<[_; 32]> = members().filter_map(|member| parse_i64(&member)).collect();
+        sorted.sort_unstable();
+        sorted.iter().for_each(|&integer| visit(itoa::Buffer::new().format(integer).as_bytes()));
     } else {
-        members().for_each(visit);
+        members().for_each(|member| visit(&member));
     }
 }
 
 pub fn smembers(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let set = set::read(txn, args.bytes()?)?;
     out.set(set.map_or(0, Set::count));
-    if let Some(set) = set {
-        in_order(|| set.iter(), set.count(), txn, |member| out.bulk(member));
+    match set {
+        Some(set) if set.is_integers() => set.iter().for_each(|member| out.bulk(member)),
+        Some(set) => in_order(|| set.iter(), set.count(), txn, |member| out.bulk(member)),
+        None => {}
     }
     Ok(())
 }
 
-fn any_member(set: Set<'_>) -> Option<&[u8]> {
+fn any_member(set: Set<'_>) -> Option<Item<'_>> {
     set.nth(random::any(set.count()))
 }
 
@@ -140,27 +142,27 @@ pub fn smove(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 /// The sets to combine, of which there is at least one. An absent key is `None`.
 type Inputs<'t> = Vec<Option<Set<'t>>>;
-type Operation = for<'t> fn(Inputs<'t>) -> Vec<&'t [u8]>;
+type Operation = for<'t> fn(Inputs<'t>) -> Vec<Item<'t>>;
 
 fn open<'a, 't>(keys: impl Iterator<Item = &'a [u8]>, txn: &'t Txn) -> Result<Inputs<'t>> {
     keys.map(|key| set::read(txn, key)).collect()
 }
 
-fn union(sets: Inputs<'_>) -> Vec<&[u8]> {
+fn union(sets: Inputs<'_>) -> Vec<Item<'_>> {
     let mut met = AHashSet::new();
     sets.into_iter().flatten().flat_map(Set::iter).filter(|member| met.insert(*member)).collect()
 }
 
-fn shared(mut sets: Inputs<'_>) -> impl Iterator<Item = &[u8]> {
+fn shared(mut sets: Inputs<'_>) -> impl Iterator<Item = Item<'_>> {
     sets.sort_by_key(|set| set.map_or(0, Set::count));
     sets[0].into_iter().flat_map(Set::iter).filter(move |member| sets[1..].iter().all(|set| contains(*set, member)))
 }
 
-fn intersection(sets: Inputs<'_>) -> Vec<&[u8]> {
+fn intersection(sets: Inputs<'_>) -> Vec<Item<'_>> {
     shared(sets).collect()
 }
 
-fn difference(sets: Inputs<'_>) -> Vec<&[u8]> {
+fn difference(sets: Inputs<'_>) -> Vec<Item<'_>> {
     let mut members: Vec<_> = sets[0].into_iter().flat_map(Set::iter).collect();
     // Each set costs no more than the smaller of its size and the first's.
     let (small, large): (Vec<Set>, _) = sets[1..].iter().flatten().partition(|set| set.count() < members.len());

@@ -13,6 +13,12 @@ pub enum Key {
     Heap(Box<[u8]>),
 }
 
+impl Default for Key {
+    fn default() -> Self {
+        Self::Inline(0, [0; INLINE])
+    }
+}
+
 impl From<&[u8]> for Key {
     #[inline]
     fn from(name: &[u8]) -> Self {

@@ -25,6 +25,8 @@ pub trait DataType {
     const CARRIES_LIFE: bool = false;
     /// How to read a packed cell's score, if the elements are kept in order.
     const SCORE: Option<fn(&[u8]) -> f64> = None;
+    /// The same for a [short](crate::crdt::short) cell.
+    const SHORT_SCORE: Option<fn(&[u8]) -> f64> = None;
     /// Where its elements move from a pack to a table, until that is set otherwise. With none they never do.
     const THRESHOLD: Option<Threshold> = None;
     /// What a state merge announces. It does not know which commands made the difference, so this is the plainest write.
@@ -79,7 +81,7 @@ pub struct Threshold {
     pub entries: usize,
     /// The length of a member or a value.
     pub value: usize,
-    /// The entries of one that holds only integers. It changes only what OBJECT ENCODING says.
+    /// The entries of one whose members are all integers, with no values.
     pub integers: usize,
 }
 
@@ -115,6 +117,7 @@ struct Row {
     counts: bool,
     carries_life: bool,
     score: Option<fn(&[u8]) -> f64>,
+    short_score: Option<fn(&[u8]) -> f64>,
     threshold: Option<Threshold>,
     merge_event: Event,
     admits: fn(&[u8]) -> bool,
@@ -130,6 +133,7 @@ impl Kind {
     pub const fn of<T: DataType, const NUMBER: u8, const RANK: u8>() -> Self {
         Self(
             &const {
+                assert!(T::SCORE.is_some() == T::SHORT_SCORE.is_some(), "a score is read from both forms of a cell");
                 Row {
                     number: KindNumber(NUMBER),
                     rank: RANK,
@@ -139,6 +143,7 @@ impl Kind {
                     counts: T::COUNTS,
                     carries_life: T::CARRIES_LIFE,
                     score: T::SCORE,
+                    short_score: T::SHORT_SCORE,
                     threshold: T::THRESHOLD,
                     merge_event: T::MERGE_EVENT,
                     admits: T::admits,
@@ -197,6 +202,11 @@ impl Kind {
     #[inline]
     pub fn score(self) -> Option<fn(&[u8]) -> f64> {
         self.0.score
+    }
+
+    #[inline]
+    pub(super) fn short_score(self) -> Option<fn(&[u8]) -> f64> {
+        self.0.short_score
     }
 
     #[inline]

@@ -4,6 +4,7 @@
 //! here of a data type is what its [`DataType`] says.
 
 mod builder;
+mod compact;
 mod explain;
 mod form;
 mod key;
@@ -17,8 +18,9 @@ mod summary;
 mod sweep;
 
 pub use builder::PartBuilder;
+pub use compact::{Contents, Unfolded};
 pub use explain::{LiveWrite, Standing};
-pub use form::{Entry, Parts};
+pub use form::{Entry, Parts, Stored};
 pub use key::Key;
 pub use kind::{DataType, Description, Existence, Kind, KindNumber, Threshold};
 pub use large::{Changes, Large};

@@ -22,12 +22,7 @@ pub struct PartRef<'a> {
     pub large: Option<&'a Large>,
 }
 
-impl<'a> PartRef<'a> {
-    #[inline]
-    pub(super) fn packed(kind: Kind, pack: &'a Pack) -> Self {
-        Self { kind, view: View::Pack(pack, kind.score()), large: None }
-    }
-
+impl PartRef<'_> {
     pub fn summary(self) -> Summary {
         self.large.map_or_else(|| Summary::of(self.view), |large| large.summary().clone())
     }
@@ -56,7 +51,7 @@ impl Part {
     #[inline]
     pub fn borrowed(&self) -> PartRef<'_> {
         match self {
-            Self::Pack(kind, pack) => PartRef::packed(*kind, pack),
+            Self::Pack(kind, pack) => PartRef { kind: *kind, view: View::Pack(pack, kind.score()), large: None },
             Self::Table(kind, large) => PartRef { kind: *kind, view: View::Table(large.table()), large: Some(large) },
         }
     }
@@ -126,5 +121,5 @@ pub(super) fn update_pack(
         is_stored = matches!(outcome, Outcome::Listed | Outcome::Hidden);
         outcome
     });
-    is_stored && schema.is_outgrown(kind, pack, member, scratch)
+    is_stored && schema.is_outgrown(kind, pack, member.len().max(kind.value_len(scratch)))
 }

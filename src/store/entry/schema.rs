@@ -7,7 +7,7 @@ use crate::codec::Malformed;
 use crate::collections::{Pack, View};
 use crate::crdt::Origins;
 
-const MAX_KINDS: usize = 32;
+pub(super) const MAX_KINDS: usize = 32;
 /// A pack is searched and copied whole, so no setting lets it grow past this.
 const MAX_PACK_BYTES: usize = 64 << 10;
 
@@ -83,9 +83,10 @@ impl Schema {
         self.find(number).expect("a kind's number is checked on its way in")
     }
 
+    /// A pack's tag is its kind's number, plus a multiple of [`MAX_KINDS`] if it has a compact form.
     #[inline]
     pub fn kind_of(&self, pack: &Pack) -> Kind {
-        self.kind(KindNumber(pack.tag()))
+        self.kind(KindNumber(pack.tag() % MAX_KINDS as u8))
     }
 
     /// The kind that a declaration with this member names.
@@ -122,15 +123,15 @@ impl Schema {
         shared.integers.store(threshold.integers, Ordering::Relaxed);
     }
 
-    /// Whether a pack has become too large, now that it holds `member` with `cell`.
+    /// Whether a pack has become too large, now that it holds a member or a value of this length.
     #[inline]
-    pub(super) fn is_outgrown(&self, kind: Kind, pack: &Pack, member: &[u8], cell: &[u8]) -> bool {
+    pub(super) fn is_outgrown(&self, kind: Kind, pack: &Pack, longest: usize) -> bool {
         if kind.family().first_threshold().is_none() {
             return false;
         }
-        let (threshold, view) = (self.threshold(kind), View::Pack(pack, None));
-        view.total() > threshold.entries
-            || member.len().max(kind.value_len(cell)) > threshold.value
-            || view.bytes() > MAX_PACK_BYTES
+        let threshold = self.threshold(kind);
+        View::Pack(pack, None).total() > threshold.entries
+            || longest > threshold.value
+            || pack.is_longer_than(MAX_PACK_BYTES)
     }
 }

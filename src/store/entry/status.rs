@@ -1,8 +1,8 @@
 //! What a key's parts come to: the type that it shows, and when it expires.
 
-use super::form::Entry;
+use super::compact::Glance;
+use super::form::{Entry, Stored};
 use super::kind::Kind;
-use super::part::PartRef;
 use super::schema::Schema;
 use crate::collections::View;
 use crate::crdt::brief::Brief;
@@ -32,6 +32,42 @@ impl Status {
     pub fn shown(self, now_ms: u64) -> Option<Kind> {
         self.kind.filter(|_| !self.is_expired(now_ms))
     }
+
+    /// What [`Entry::judge`] would give, for the usual keys.
+    #[inline(always)]
+    fn of_sole(kind: Kind, Glance { brief, is_empty, cell }: Glance) -> Option<Self> {
+        if is_empty {
+            return brief.is_empty().then(Self::default);
+        }
+        let deadline = match kind.carries_life() {
+            true => carried_deadline(cell?, brief)?,
+            false => Brief::deadline_in(brief),
+        };
+        kind.makes_key().then_some(Self { kind: Some(kind), deadline, void_ms: None })
+    }
+}
+
+/// The deadline of a key whose one cell may carry a life, if that cell and the brief plainly agree.
+#[inline]
+fn carried_deadline(cell: &[u8], brief: &[u8]) -> Option<Option<u64>> {
+    let assign = match packed::sole_assign(cell) {
+        Some(assign) => assign,
+        None => match packed::without_runs(cell) {
+            [] => return Some(Brief::deadline_in(brief)),
+            assigns => packed::sole_assign(assigns)?,
+        },
+    };
+    let Carried { deadline, lifetime } = Carried::read(assign.payload);
+    if brief.is_empty() {
+        return Some(deadline);
+    }
+    let brief = Brief::decode(brief);
+    match (lifetime, lifetime.birth(assign.stamp)) {
+        (Lifetime::Undated, _) => None,
+        (_, Some(born)) if born != brief.born => None,
+        (Lifetime::Born, _) if brief.set.is_none() => Some(deadline),
+        _ => Some(brief.deadline),
+    }
 }
 
 impl Entry {
@@ -39,42 +75,13 @@ impl Entry {
     /// nothing erased first, unless the key has expired.
     #[inline]
     pub fn plain_status(&self, kind: Kind) -> Option<Status> {
-        self.status_of_sole(kind, self.sole_view(kind)?)
+        Status::of_sole(kind, self.glance(kind)?)
     }
 
     #[inline]
     pub fn status(&self, schema: &Schema) -> Status {
-        let usual = self.sole_part(schema).and_then(|part| self.status_of_sole(part.kind, part.view));
+        let usual = self.sole_kind(schema).and_then(|kind| Status::of_sole(kind, self.glance(kind)?));
         usual.unwrap_or_else(|| self.judge(schema))
-    }
-
-    /// What [`Self::judge`] would give, for the usual keys.
-    #[inline]
-    fn status_of_sole(&self, kind: Kind, view: View) -> Option<Status> {
-        let brief = self.brief();
-        if view.is_empty() {
-            return brief.is_empty().then(Status::default);
-        }
-        if !kind.makes_key() {
-            return None;
-        }
-        let assigns = if kind.carries_life() { packed::without_runs(view.get(b"")?) } else { &[] };
-        if assigns.is_empty() {
-            return Some(Status { kind: Some(kind), deadline: Brief::deadline_in(brief), void_ms: None });
-        }
-        let assign = packed::sole_assign(assigns)?;
-        let Carried { deadline, lifetime } = Carried::read(assign.payload);
-        if brief.is_empty() {
-            return Some(Status { kind: Some(kind), deadline, void_ms: None });
-        }
-        let brief = Brief::decode(brief);
-        let deadline = match (lifetime, lifetime.birth(assign.stamp)) {
-            (Lifetime::Undated, _) => return None,
-            (_, Some(born)) if born != brief.born => return None,
-            (Lifetime::Born, _) if brief.set.is_none() => deadline,
-            _ => brief.deadline,
-        };
-        Some(Status { kind: Some(kind), deadline, void_ms: None })
     }
 
     /// The kinds that it is declared to be.
@@ -100,8 +107,8 @@ impl Entry {
     /// The assigns that carry a life, as a packed cell, and their kind.
     #[inline]
     pub fn carriers(&self, schema: &Schema) -> Option<(Kind, &[u8])> {
-        let PartRef { kind, view, .. } = self.part_where(schema, Kind::carries_life)?;
-        Some((kind, packed::without_runs(view.get(b"")?))).filter(|(_, assigns)| !assigns.is_empty())
+        let Stored { kind, view, .. } = self.part_where(schema, Kind::carries_life)?;
+        Some((kind, packed::without_runs(view.cells()?.get(b"")?))).filter(|(_, assigns)| !assigns.is_empty())
     }
 
     pub fn life(&self, schema: &Schema) -> Life {

@@ -10,28 +10,33 @@ const POSITION_MASK: u32 = u32::MAX >> TAG_BITS;
 /// Later times are listed as this one, which is past the year 6000.
 const LAST_MS: u64 = (1 << 47) - 1;
 
-/// A time, whether the key has data, and the key's hash in brief. The bytes sort in that order.
+/// A time, whether the key has data, and the key's hash in brief, in ten bytes that sort in that order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Due([u16; 5]);
+#[repr(C, packed(2))]
+pub struct Due {
+    /// All but the last 16 bits. They seldom tie, so most comparisons are of this word alone.
+    high: u64,
+    low: u16,
+}
 
 impl Due {
     fn new(time_ms: u64, has_data: bool, hash: u64) -> Self {
         let time = time_ms.min(LAST_MS) << 1 | u64::from(has_data);
         let brief = (hash >> 32) as u32 & !POSITION_MASK | hash as u32 & POSITION_MASK;
-        Self([(time >> 32) as u16, (time >> 16) as u16, time as u16, (brief >> 16) as u16, brief as u16])
+        Self { high: time << 16 | u64::from(brief >> 16), low: brief as u16 }
     }
 
     pub fn time_ms(self) -> u64 {
-        self.0[..3].iter().fold(0, |time, &part| time << 16 | u64::from(part)) >> 1
+        self.high >> 17
     }
 
     fn has_data(self) -> bool {
-        self.0[2] & 1 == 1
+        self.high >> 16 & 1 == 1
     }
 
     /// A hash by which the table's search passes the key.
     pub fn probe(self) -> u64 {
-        let brief = u32::from(self.0[3]) << 16 | u32::from(self.0[4]);
+        let brief = (self.high as u32) << 16 | u32::from(self.low);
         u64::from(brief & !POSITION_MASK) << 32 | u64::from(brief & POSITION_MASK)
     }
 

@@ -30,7 +30,7 @@ pub use place::{Place, ShardId};
 pub use shard::{Modified, Presence};
 pub use walk::{Census, Walk};
 
-use super::entry::{Entry, Key, Schema};
+use super::entry::{Entry, Schema};
 use super::event::Observer;
 use crate::collections::{prefetch_address, prefetch_for_write};
 
@@ -71,7 +71,8 @@ pub trait Duty: Send {
     fn run(self: Box<Self>, shard: &mut Shard);
 }
 
-type Slots = RawTable<(Key, SharedValue<Entry>)>;
+/// An entry holds its key's name, so a slot is one word.
+type Slots = RawTable<(Entry, SharedValue<()>)>;
 
 /// What is kept beside each shard's table. What every access reads or writes comes first, in one cache line.
 #[derive(Default)]
@@ -89,7 +90,7 @@ struct Side {
 }
 
 struct Database {
-    map: DashMap<Key, Entry, RandomState>,
+    map: DashMap<Entry, (), RandomState>,
     sides: Box<[Side]>,
 }
 

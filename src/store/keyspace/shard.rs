@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::agenda::{Due, Listing};
 use super::lock::Shard;
 use super::place::Place;
-use crate::collections::prefetch_address;
+use crate::collections::{Pack, prefetch_address};
 use crate::store::entry::{Entry, Key, Kind, Status};
 
 /// Whether a key had data before a change, and after it.
@@ -24,10 +24,25 @@ pub struct Modified<R> {
     pub presence: Presence,
 }
 
+/// Names an entry that a change has made anew, from its parts. No change may give it another key's name.
+#[inline(always)]
+fn keep_name(entry: &mut Entry, key: &[u8]) {
+    if entry.name().len() != key.len() {
+        entry.rename(key);
+    }
+    debug_assert_eq!(entry.name(), key);
+}
+
 impl Shard<'_> {
     #[inline]
     pub fn get(&self, place: Place) -> Option<&Entry> {
-        self.slots().get(place.hash, |(key, _)| **key == *place.key).map(|(_, entry)| entry.get())
+        self.slots().get(place.hash, |(entry, _)| entry.name() == place.key).map(|(entry, _)| entry)
+    }
+
+    /// The entry that is most likely the key's, found without reading any.
+    #[inline]
+    pub fn guess(&self, place: Place) -> Option<&Entry> {
+        self.slots().get(place.hash, |_| true).map(|(entry, _)| entry)
     }
 
     /// Starts loading the control bytes and the slots where the search for a key begins. The slots lie in reverse
@@ -37,15 +52,15 @@ impl Shard<'_> {
         let (control, index) = (self.slots().data_end().as_ptr(), place.hash as usize & (self.slots().buckets() - 1));
         prefetch_address(control.cast::<u8>().wrapping_add(index));
         prefetch_address(control.wrapping_sub(index).cast::<u8>().wrapping_sub(1));
-        prefetch_address(control.wrapping_sub(index + 2));
+        prefetch_address(control.wrapping_sub(index + 4));
     }
 
     /// The keys that the agenda lists so. That is nearly always one.
     pub fn keys_listed(&self, due: Due, listing: Listing) -> SmallVec<[Key; 1]> {
         let mut keys = SmallVec::new();
-        self.slots().get(due.probe(), |(key, entry)| {
-            if listing(entry.get().status(self.schema()), self.keyspace().hash(key)) == Some(due) {
-                keys.push(key.clone());
+        self.slots().get(due.probe(), |(entry, _)| {
+            if listing(entry.status(self.schema()), self.keyspace().hash(entry.name())) == Some(due) {
+                keys.push(entry.name().into());
             }
             false
         });
@@ -58,29 +73,36 @@ impl Shard<'_> {
         Presence { existed: exists, exists }
     }
 
-    pub fn entries(&self) -> impl ExactSizeIterator<Item = (&Key, &Entry)> {
+    pub fn entries(&self) -> impl ExactSizeIterator<Item = (&[u8], &Entry)> {
+        self.entries_unread().map(|entry| (entry.name(), entry))
+    }
+
+    fn entries_unread(&self) -> impl ExactSizeIterator<Item = &Entry> {
         // SAFETY: the iterator and the references borrow `self`, whose guard keeps the table alive and unchanged.
-        unsafe { self.slots().iter().map(|bucket| bucket.as_ref()).map(|(key, entry)| (key, entry.get())) }
+        unsafe { self.slots().iter().map(|bucket| bucket.as_ref()).map(|(entry, _)| entry) }
     }
 
     /// Changes a key's entry. For a key that has none, `change` gets an empty one of this kind.
     #[inline]
     pub fn modify<R>(&mut self, place: Place, kind: Kind, change: impl FnOnce(&mut Entry) -> R) -> Modified<R> {
         let schema = self.schema();
-        let is_key = |(key, _): &(Key, _)| **key == *place.key;
         let mut fresh = None;
-        let (entry, before) = match self.slots_mut().get_mut(place.hash, is_key) {
-            Some((_, entry)) => {
-                let status = entry.get().status(schema);
-                (entry.get_mut(), status)
+        let (entry, before) = match self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key) {
+            Some((entry, _)) => {
+                let status = entry.status(schema);
+                (entry, status)
             }
-            None => (fresh.insert(Entry::new(kind)), Status::default()),
+            None => (fresh.insert(Entry::new(kind, place.key)), Status::default()),
         };
         let result = change(entry);
-        let (after, is_empty) = (entry.status(schema), entry.is_empty());
+        let after = entry.status(schema);
+        let is_empty = after.kind.is_none() && entry.is_empty();
+        if !is_empty {
+            keep_name(entry, place.key);
+        }
         match fresh {
-            Some(entry) if !is_empty => self.insert(place.hash, place.key.into(), entry),
-            None if is_empty => self.remove(place),
+            Some(entry) if !is_empty => self.insert(place.hash, entry),
+            None if is_empty => self.remove(place.hash),
             _ => {}
         }
         if before != after {
@@ -92,42 +114,47 @@ impl Shard<'_> {
     /// Passes every entry through `change`, with its status.
     pub fn rebuild(&mut self, mut change: impl FnMut(&Key, &mut Entry, Status)) {
         let schema = self.schema();
-        for (key, entry) in std::mem::take(self.slots_mut()) {
-            let mut entry = entry.into_inner();
-            let before = entry.status(schema);
+        for (mut entry, _) in std::mem::take(self.slots_mut()) {
+            let (key, before) = (Key::from(entry.name()), entry.status(schema));
             change(&key, &mut entry, before);
-            self.put(key, entry, before);
+            self.put(&key, entry, before);
         }
     }
 
     /// Stores the entry of a key that the table does not hold, and whose status was `before`.
-    pub fn put(&mut self, key: Key, entry: Entry, before: Status) {
-        let (after, hash) = (entry.status(self.schema()), self.keyspace().hash(&key));
+    pub fn put(&mut self, key: &[u8], mut entry: Entry, before: Status) {
+        let (after, hash) = (entry.status(self.schema()), self.keyspace().hash(key));
         if before != after {
             self.reindex(hash, before, after);
         }
         if !entry.is_empty() {
-            self.insert(hash, key, entry);
+            keep_name(&mut entry, key);
+            self.insert(hash, entry);
         }
     }
 
     /// Makes room for more keys at once.
     pub fn reserve(&mut self, more: usize) {
         let keyspace = self.keyspace();
-        self.slots_mut().reserve(more, |(key, _)| keyspace.hash(key));
+        self.slots_mut().reserve(more, |(entry, _)| keyspace.hash(entry.name()));
     }
 
-    fn insert(&mut self, hash: u64, key: Key, entry: Entry) {
+    fn insert(&mut self, hash: u64, entry: Entry) {
         let keyspace = self.keyspace();
-        self.slots_mut().insert(hash, (key, SharedValue::new(entry)), |(key, _)| keyspace.hash(key));
+        if self.slots().len() == self.slots().capacity() {
+            // The table is about to grow, and that reads every name.
+            self.entries_unread().filter_map(|entry| entry.form().left()).for_each(Pack::prefetch);
+        }
+        self.slots_mut().insert(hash, (entry, SharedValue::new(())), |(entry, _)| keyspace.hash(entry.name()));
     }
 
-    fn remove(&mut self, place: Place) {
+    /// Removes an empty entry, which may have lost its name.
+    fn remove(&mut self, hash: u64) {
         let keyspace = self.keyspace();
         let slots = self.slots_mut();
-        slots.remove_entry(place.hash, |(key, _)| **key == *place.key);
+        slots.remove_entry(hash, |(entry, _)| entry.is_empty());
         if slots.buckets() > 16 && slots.len() * 8 < slots.buckets() {
-            slots.shrink_to(slots.len() * 2, |(key, _)| keyspace.hash(key));
+            slots.shrink_to(slots.len() * 2, |(entry, _)| keyspace.hash(entry.name()));
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::Keyspace;
 use super::lock::Access;
 use super::place::ShardId;
-use crate::store::entry::{Key, Kind};
+use crate::store::entry::Kind;
 
 /// A scan takes a shard in slices of the keys' hashes. A key never changes its slice, however the table grows or
 /// shrinks, so a scan that has passed every slice has met every key that stayed.
@@ -35,7 +35,7 @@ impl<'s> Walk<'s> {
     }
 
     /// Visits the keys of a shard that users can see.
-    fn walk(&self, id: ShardId, mut visit: impl FnMut(&Key, Kind)) {
+    fn walk(&self, id: ShardId, mut visit: impl FnMut(&[u8], Kind)) {
         for (key, entry) in self.keyspace.lock_shard(id, Access::Read).entries() {
             if let Some(kind) = entry.status(self.keyspace.schema()).shown(self.now_ms) {
                 visit(key, kind.family());
@@ -45,7 +45,7 @@ impl<'s> Walk<'s> {
 
     /// Visits every key.
     pub fn for_each_key(&self, mut visit: impl FnMut(&[u8], Kind)) {
-        self.keyspace.shards_of(self.db).for_each(|id| self.walk(id, |key, kind| visit(key, kind)));
+        self.keyspace.shards_of(self.db).for_each(|id| self.walk(id, &mut visit));
     }
 
     /// Visits about `count` keys, and returns the cursor to go on from, or 0 at the end.

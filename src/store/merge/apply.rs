@@ -80,7 +80,7 @@ impl Duty for Foreign {
                 prepared.map_or(Plan::Whole, Plan::Prepared)
             };
             let target_of = |kind| Target { schema, losses: &moment.losses, db, key, kind };
-            if merge_entry(schema, target_of, &moment, mine, theirs, plan)
+            if merge_entry(schema, key, target_of, &moment, mine, theirs, plan)
                 && let Some(observer) = keyspace.observer()
             {
                 let kind = mine.status(schema).kind;
@@ -99,7 +99,7 @@ impl Duty for Foreign {
         for (key, theirs) in rest {
             let mut entry = Entry::default();
             merge(&key, &mut entry, Status::default(), Some(theirs));
-            shard.put(key, entry, Status::default());
+            shard.put(&key, entry, Status::default());
         }
     }
 }
@@ -107,6 +107,7 @@ impl Duty for Foreign {
 /// Returns whether any live write changed.
 fn merge_entry<'a>(
     schema: &Schema,
+    key: &[u8],
     target_of: impl Fn(Kind) -> Target<'a>,
     moment: &Moment,
     entry: &mut Entry,
@@ -148,7 +149,8 @@ fn merge_entry<'a>(
         };
     }
     parts.sort_by_key(Part::kind);
-    *entry = parts.into();
+    parts.iter_mut().for_each(|part| part.repack_integers(schema));
+    *entry = Entry::of_parts(key, parts);
     changed
 }
 

@@ -10,7 +10,7 @@ use super::rivals::Name;
 use crate::codec::{self, Malformed};
 use crate::collections::{Checklist, View};
 use crate::crdt::{Cell, Clock, OriginId, Stamp, Time};
-use crate::store::entry::{Entry, Key, Kind, Large, Part, PartBuilder, PartRef};
+use crate::store::entry::{Entry, Key, Kind, Large, Part, PartBuilder, Stored};
 use crate::store::journal::{Checkpoint, Marker};
 use crate::store::keyspace::{Access, DATABASES, Place};
 use crate::store::snapshot::Item;
@@ -92,7 +92,7 @@ impl<'s> ImageBuilder<'s> {
         }
         let mut frozen = None;
         let is_small = self.has_entry(place, |entry| {
-            let Some(PartRef { large, .. }) = entry.part_where(self.replica.schema(), |held| held == kind) else {
+            let Some(Stored { large, .. }) = entry.part_where(self.replica.schema(), |held| held == kind) else {
                 return kind == Kind::LIFE && entry.has_records();
             };
             let shares_writes = |large: &&Large| !large.summary().is_unseen_by(&self.image.clock);

@@ -28,8 +28,11 @@ impl Offer {
     /// Returns false, and drops the part, if the key has one of that kind already.
     pub fn add(&mut self, key: Key, part: Part, schema: &Schema) -> bool {
         match self.entries.get_mut(&key) {
-            None => drop(self.entries.insert(key, Entry::from(smallvec::smallvec![part]))),
-            Some(entry) if entry.view(part.kind()).is_some_and(|held| held.total() > 0) => return false,
+            None => {
+                let entry = Entry::of_parts(&key, smallvec::smallvec![part]);
+                self.entries.insert(key, entry);
+            }
+            Some(entry) if entry.contents(part.kind()).is_some_and(|held| held.total() > 0) => return false,
             Some(entry) => entry.with_part(part.kind(), schema, |empty| *empty = part),
         }
         true

@@ -47,7 +47,7 @@ pub fn prepare(replica: &Replica, losses: &Losses, image: &mut Image) {
     for (id, offer) in &mut image.shards {
         for ((key, kind), prepared) in &mut offer.prepared {
             let live = LiveTable { replica, target: Target { schema, losses, db: id.db, key, kind: *kind } };
-            let entry = offer.entries.entry(key.clone()).or_insert_with(|| Entry::new(*kind));
+            let entry = offer.entries.entry(key.clone()).or_insert_with(|| Entry::new(*kind, key));
             entry.with_part(*kind, schema, |theirs| live.catch_up(prepared, theirs, &image.clock));
         }
     }
@@ -58,7 +58,7 @@ fn large_parts(keyspace: &Keyspace, id: ShardId) -> BTreeSet<(Key, Kind)> {
         let mut found = BTreeSet::new();
         for (key, entry) in shard.entries().filter(|(_, entry)| entry.form().is_right()) {
             let large = entry.parts(keyspace.schema()).filter(|part| part.large.is_some());
-            found.extend(large.map(|part| (key.clone(), part.kind)));
+            found.extend(large.map(|part| (key.into(), part.kind)));
         }
         found
     })
@@ -166,7 +166,7 @@ impl LiveTable<'_> {
             Some(Prepared::Patch(patch)) => patch,
             _ => Box::default(),
         };
-        let entry = offer.entries.entry(key.into()).or_insert_with(|| Entry::new(kind));
+        let entry = offer.entries.entry(key.into()).or_insert_with(|| Entry::new(kind, key));
         entry.with_part(kind, schema, |theirs| {
             let mut prepared = if self.try_patch(&mut patch, theirs, their_clock, patch::limit(self.replica, total)) {
                 Prepared::Patch(patch)

@@ -171,10 +171,11 @@ fn drop_markers(keyspace: &Keyspace, element: Element, markers: &[Stamp], scratc
 fn for_each_counted(keyspace: &Keyspace, place: Place, kind: Kind, mut visit: impl FnMut(&[u8])) {
     let has_runs = |record: &Record| packed::without_runs(record.value).len() < record.value.len();
     let (mut frozen, mut few) = (Frozen::default(), Vec::new());
-    keyspace.visit(place.shard, Access::Read, |shard| match shard.get(place).and_then(|entry| entry.view(kind)) {
-        Some(View::Table(table)) => frozen = table.freeze(),
-        Some(view) => few.extend(view.all().filter(has_runs).map(|record| Key::from(record.member))),
-        None => {}
+    keyspace.visit(place.shard, Access::Read, |shard| {
+        shard.get(place)?.inspect(kind, keyspace.schema(), |part| match part.view {
+            View::Table(table) => frozen = table.freeze(),
+            view => few.extend(view.all().filter(has_runs).map(|record| Key::from(record.member))),
+        })
     });
     frozen.all().filter(has_runs).for_each(|record| visit(record.member));
     few.iter().for_each(|member| visit(member));

@@ -87,7 +87,16 @@ impl<'s> Applier<'s> {
             }
         };
         let apply = |part: &mut Part| sweep.apply(part, origin, schema, marked);
-        let presence = shard.modify(place, kind, |entry| entry.with_part(kind, schema, apply)).presence;
+        let erase = |entry: &mut Entry| match entry.part_where(schema, |held| held == kind) {
+            Some(part)
+                if sweep.seen.is_sorted_by_key(|stamp| stamp.origin)
+                    && part.summary().is_swept_by(origin, &sweep.seen) =>
+            {
+                entry.discard(kind, schema)
+            }
+            _ => entry.with_part(kind, schema, apply),
+        };
+        let presence = shard.modify(place, kind, erase).presence;
         self.aftermath.markers.extend(markers.into_values());
         presence
     }

@@ -42,7 +42,7 @@ impl Txn<'_> {
         let copy = |record: Record| {
             Some((record.member.to_vec(), kind.copy(&Cell::decode(record.value), life, self.origins())?))
         };
-        let elements: Vec<_> = shown.records().filter_map(copy).collect();
+        let elements: Vec<_> = shown.unfold().iter().flat_map(|part| part.all()).filter_map(copy).collect();
         if let Some(leaving) = leaving {
             self.delete(source, leaving);
         }

@@ -30,7 +30,8 @@ impl Txn<'_> {
 
     /// Whether the element holds an assign of this very op.
     fn has_assigned(&self, element: Element) -> bool {
-        let packed = self.entry(element.place).and_then(|entry| entry.view(element.kind)?.get(element.member));
+        let packed =
+            self.entry(element.place).and_then(|entry| entry.contents(element.kind)?.cells()?.get(element.member));
         let (me, cell) = (self.me(), Cell::decode(packed.unwrap_or_default()));
         cell.assigns.iter().any(|assign| assign.stamp.origin == me && self.draft.contains(assign.stamp.time))
     }

@@ -108,8 +108,9 @@ impl Txn<'_> {
     ) -> Result<()> {
         let Element { place, kind, member } = element;
         let mut payload = std::mem::take(&mut self.payload);
+        let mut room = Vec::new();
         let old = match self.shown(place) {
-            Some(shown) if shown.kind == kind => shown.view().and_then(|view| view.get_any(member)),
+            Some(shown) if shown.kind == kind => shown.view().and_then(|view| view.cell(member, &mut room)),
             Some(_) if reach == Reach::Element => return Err(Error::WrongType),
             _ => None,
         };

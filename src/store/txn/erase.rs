@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Txn;
-use crate::store::entry::{Kind, PartRef, Seen, Sweep};
+use crate::store::entry::{Key, Kind, Seen, Stored, Sweep};
 use crate::store::event::Event;
 use crate::store::journal::Write;
 use crate::store::keyspace::{Access, Place};
@@ -24,7 +24,7 @@ impl Txn<'_> {
     /// Erases every live write of the chosen kinds in a key.
     pub(super) fn erase(&mut self, place: Place, event: Event, chosen: impl Fn(Kind) -> bool) {
         let Some(entry) = self.entry(place) else { return };
-        let is_live = |part: &PartRef| part.kind != Kind::LIFE && (part.kind.is_declared() || !part.view.is_empty());
+        let is_live = |part: &Stored| part.kind != Kind::LIFE && (part.kind.is_declared() || !part.view.is_empty());
         let live = entry.parts(self.schema()).filter(is_live).map(|part| part.kind);
         let live = live.chain(entry.has_records().then_some(Kind::LIFE));
         let kinds: SmallVec<[Kind; 4]> = live.filter(|&kind| chosen(kind)).collect();
@@ -38,9 +38,11 @@ impl Txn<'_> {
         self.draft.yield_turn();
         let (me, mut runs) = (self.me(), Vec::new());
         let Some(entry) = self.entry(place) else { return };
-        let Some(seen) = entry.inspect(kind, self.schema(), |part| Sweep::of(part, me, &mut runs).seen) else {
-            return;
-        };
+        // Only the runs of others need the cells, which a compact part would have to unfold.
+        let summary = entry.part_where(self.schema(), |held| held == kind).map(Stored::summary);
+        let seen = summary.filter(|summary| !summary.has_runs_of_others(me)).map(|summary| summary.seen_as(me));
+        let from_cells = || entry.inspect(kind, self.schema(), |part| Sweep::of(part, me, &mut runs).seen);
+        let Some(seen) = seen.or_else(from_cells) else { return };
         let sweep = Sweep { seen, runs: &runs };
         // Before the stamp, which makes all other writes on this node wait.
         let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &sweep);
@@ -64,10 +66,11 @@ impl Txn<'_> {
         for id in keyspace.shards_of(db) {
             let mut counted = Vec::new();
             for (key, entry) in self.locked.get(id).entries() {
-                let has_runs = |part: &PartRef| part.summary().has_runs_of_others(me);
-                counted.extend(entry.parts(self.schema()).filter(has_runs).map(|part| (key.clone(), part.kind)));
+                let has_runs = |part: &Stored| part.summary().has_runs_of_others(me);
+                counted.extend(entry.parts(self.schema()).filter(has_runs).map(|part| (Key::from(key), part.kind)));
                 if entry.status(self.schema()).deadline.is_some() {
-                    partings.extend(self.parting(keyspace.place(db, key), &witnesses).map(|left| (key.clone(), left)));
+                    partings
+                        .extend(self.parting(keyspace.place(db, key), &witnesses).map(|left| (Key::from(key), left)));
                 }
             }
             counted.iter().for_each(|(key, kind)| self.sweep(keyspace.place(db, key), *kind, Event::Silent));

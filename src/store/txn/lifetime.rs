@@ -193,7 +193,7 @@ impl Txn<'_> {
 
         // A node whose clock is behind may have declared the kind again, over the declaration of members that stay.
         let has_later_members = |kind: Kind| {
-            let records = entry.view(kind).into_iter().flat_map(|view| view.all());
+            let records = entry.contents(kind).and_then(|view| view.cells()).into_iter().flat_map(|view| view.all());
             records.flat_map(|record| Cell::skim(record.value).assigns).any(|assign| !has_ended(assign.stamp.time))
         };
 

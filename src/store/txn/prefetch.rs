@@ -73,7 +73,7 @@ impl Txn<'_> {
         for run in by_key(lookups) {
             let place = run[0].place;
             self.lock_shards([place.shard], Access::Read);
-            match self.locked.get(place.shard).get(place).map(Entry::form) {
+            match self.locked.get(place.shard).guess(place).map(Entry::form) {
                 Some(Left(pack)) => pack.prefetch(),
                 Some(Right(parts)) => {
                     let Some(large) = parts[0].borrowed().large else { continue };

@@ -2,10 +2,9 @@
 
 use super::Txn;
 use super::apply::Element;
-use crate::collections::{Record, View};
 use crate::crdt::Cell;
 use crate::error::{Error, Result};
-use crate::store::entry::{Entry, Key, Kind, LiveWrite};
+use crate::store::entry::{Contents, Entry, Kind, LiveWrite, Unfolded};
 use crate::store::keyspace::{Census, DATABASES, Place, Walk};
 
 /// A key that users can see.
@@ -18,13 +17,13 @@ pub struct Shown<'a> {
 impl<'a> Shown<'a> {
     /// Its elements. A kind that is declared may have none.
     #[inline]
-    pub fn view(self) -> Option<View<'a>> {
-        self.entry.view(self.kind)
+    pub fn view(self) -> Option<Contents<'a>> {
+        self.entry.contents(self.kind)
     }
 
-    /// The same one by one, with those that users do not see.
-    pub fn records(self) -> impl Iterator<Item = Record<'a>> {
-        self.view().into_iter().flat_map(View::all)
+    /// The same with their packed cells.
+    pub fn unfold(self) -> Option<Unfolded<'a>> {
+        self.view().map(Contents::unfold)
     }
 }
 
@@ -52,10 +51,10 @@ impl Txn<'_> {
         self.shown(place).map_or(Ok(false), |shown| if shown.kind == kind { Ok(true) } else { Err(Error::WrongType) })
     }
 
-    /// An element's cell, which is empty if users do not see the key as that kind.
+    /// An element's cell, which is empty if users do not see the key as that kind. The kind must have no compact form.
     pub fn cell(&self, element: Element) -> Cell<'_> {
         let shown = self.shown(element.place).filter(|shown| shown.kind == element.kind);
-        Cell::decode(shown.and_then(|shown| shown.view()?.get_any(element.member)).unwrap_or_default())
+        Cell::decode(shown.and_then(|shown| shown.view()?.cells()?.get_any(element.member)).unwrap_or_default())
     }
 
     #[inline]
@@ -75,9 +74,9 @@ impl Txn<'_> {
 
     /// The elements of a key of this family. One that is declared and empty reads as absent.
     #[inline]
-    pub fn view(&self, key: &[u8], family: Kind) -> Result<Option<View<'_>>> {
+    pub fn view(&self, key: &[u8], family: Kind) -> Result<Option<Contents<'_>>> {
         match self.find(key) {
-            Some(shown) if shown.kind == family => Ok(shown.entry.view(family)),
+            Some(shown) if shown.kind == family => Ok(shown.entry.contents(family)),
             Some(shown) if shown.kind.family() == family => Ok(shown.view().filter(|view| !view.is_empty())),
             Some(_) => Err(Error::WrongType),
             None => Ok(None),
@@ -99,7 +98,7 @@ impl Txn<'_> {
     /// About how many bytes the key takes, if it exists.
     pub fn memory(&self, key: &[u8]) -> Option<usize> {
         let entry = self.shown(self.place(key))?.entry;
-        let slot = size_of::<(Key, Entry)>() + key.len();
+        let slot = size_of::<Entry>() + key.len();
         Some(slot + entry.parts(self.schema()).map(|part| part.view.bytes()).sum::<usize>())
     }
 

@@ -8,6 +8,7 @@ mod grow_only;
 mod last_write;
 mod member;
 mod observed;
+mod reading;
 mod rule;
 pub mod ruled;
 mod tag;
@@ -22,12 +23,12 @@ pub use grow_only::GrowOnly;
 pub use last_write::LastWrite;
 pub use member::{Edit, Ruled, States};
 pub use observed::Observed;
+pub use reading::{Item, Set};
 pub use two_phase::TwoPhase;
 pub use unique::Unique;
 
 use super::SET;
-use super::collection::{Collection, Elements};
-use crate::collections::{Record, View};
+use crate::collections::Record;
 use crate::crdt::carried::Carried;
 use crate::crdt::{Cell, Origins, Time};
 use crate::error::{Error, Result};
@@ -46,28 +47,10 @@ impl DataType for Type {
     }
 }
 
-impl Elements for Type {
-    type Item<'a> = &'a [u8];
-
-    #[inline]
-    fn item(record: Record<'_>) -> &[u8] {
-        record.member
-    }
-}
-
-pub type Set<'a> = Collection<'a, Type>;
-
-impl Set<'_> {
-    #[inline]
-    pub fn contains(self, member: &[u8]) -> bool {
-        self.view.get(member).is_some()
-    }
-}
-
 /// A set that has a kind exists even while it is empty, but then reads as absent here.
 #[inline]
 pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Set<'t>>> {
-    Ok(txn.view(key, SET)?.map(Set::new))
+    Ok(txn.view(key, SET)?.map(Set))
 }
 
 /// Adds a member, and returns whether it was absent.
@@ -103,13 +86,13 @@ struct Dated<'a> {
 }
 
 /// A page of a set's members, most recently added first: by their own times if their kind has any.
-pub fn newest<'t>(txn: &'t Txn, key: &[u8], offset: usize, count: usize) -> Result<Vec<&'t [u8]>> {
+pub fn newest(txn: &Txn, key: &[u8], offset: usize, count: usize) -> Result<Vec<Vec<u8>>> {
     let Some(shown) = txn.shown(txn.place(key)) else { return Ok(Vec::new()) };
     if shown.kind.family() != SET {
         return Err(Error::WrongType);
     }
-    let rule = ruled::rule(shown.kind);
-    let dated = shown.view().into_iter().flat_map(View::listed).map(|Record { member, value }| {
+    let (rule, part) = (ruled::rule(shown.kind), shown.unfold());
+    let dated = part.iter().flat_map(|part| part.view().listed()).map(|Record { member, value }| {
         let cell = Cell::decode(value);
         let written = cell.assigns.last().map(|assign| assign.stamp.time).unwrap_or_default();
         let added = rule.and_then(|rule| rule.added_at(&cell)).unwrap_or((written.millis().into(), written.step()));
@@ -121,5 +104,5 @@ pub fn newest<'t>(txn: &'t Txn, key: &[u8], offset: usize, count: usize) -> Resu
         dated.truncate(end);
     }
     dated.sort_unstable();
-    Ok(dated.into_iter().skip(offset).map(|Reverse(dated)| dated.member).collect())
+    Ok(dated.into_iter().skip(offset).map(|Reverse(dated)| dated.member.to_vec()).collect())
 }

@@ -140,7 +140,7 @@ pub fn compact(txn: &mut Txn, key: &[u8], retention_ms: u64) -> Result<usize> {
     // A tag of this very millisecond is already a little old.
     let horizon_ms = (txn.now_ms() + 1).saturating_sub(retention_ms);
     let (mut states, mut dropped) = (Vec::new(), 0);
-    for record in txn.shown(place).into_iter().flat_map(|shown| shown.records()) {
+    for record in txn.shown(place).and_then(|shown| shown.unfold()).iter().flat_map(|part| part.all()) {
         let mut state = Vec::new();
         let count = observed::compact(&Cell::decode(record.value), horizon_ms, &mut state);
         states.extend((count > 0).then(|| (record.member.to_vec(), state)));

@@ -56,7 +56,7 @@ impl DataType for Type {
 
 #[inline]
 pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Cow<'t, [u8]>>> {
-    let cell = txn.view(key, STRING)?.and_then(|view| view.get(b""));
+    let cell = txn.view(key, STRING)?.and_then(|view| view.cells()?.get(b""));
     Ok(cell.and_then(|cell| payload::packed_value(cell, txn.origins())))
 }
 

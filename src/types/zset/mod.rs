@@ -6,9 +6,9 @@ use std::ops::Range;
 
 pub use score::{Condition, packed_score, score, write_payload};
 
-use self::score::{Assigned, Step};
+use self::score::{Assigned, Step, short_score};
 use super::ZSET;
-use super::collection::{Collection, Elements};
+use super::collection::{Cells, Collection, Elements};
 use crate::collections::Record;
 use crate::crdt::carried::Carried;
 use crate::crdt::cell::Assign;
@@ -22,6 +22,7 @@ impl DataType for Type {
     const NAME: &str = "zset";
     const COUNTS: bool = true;
     const SCORE: Option<fn(&[u8]) -> f64> = Some(packed_score);
+    const SHORT_SCORE: Option<fn(&[u8]) -> f64> = Some(short_score);
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 128, value: 64, integers: 0 });
     const MERGE_EVENT: Event = Event::Zadd;
 
@@ -46,12 +47,17 @@ impl DataType for Type {
     }
 }
 
+#[inline]
+fn stored_score(cell: &[u8], cells: Cells) -> f64 {
+    if cells == Cells::Short { short_score(cell) } else { packed_score(cell) }
+}
+
 impl Elements for Type {
     type Item<'a> = (&'a [u8], f64);
 
     #[inline]
-    fn item(record: Record<'_>) -> Self::Item<'_> {
-        (record.member, packed_score(record.value))
+    fn item(record: Record<'_>, cells: Cells) -> Self::Item<'_> {
+        (record.member, stored_score(record.value, cells))
     }
 }
 
@@ -67,7 +73,7 @@ pub type Zset<'a> = Collection<'a, Type>;
 impl<'a> Zset<'a> {
     #[inline]
     pub fn score(self, member: &[u8]) -> Option<f64> {
-        self.view.get(member).map(packed_score)
+        self.view.get(member).map(|cell| stored_score(cell, self.cells))
     }
 
     /// The member's rank and score.
@@ -99,7 +105,7 @@ impl<'a> Zset<'a> {
 
 #[inline]
 pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Zset<'t>>> {
-    Ok(txn.view(key, ZSET)?.map(Zset::new))
+    Ok(txn.view(key, ZSET)?.and_then(Zset::new))
 }
 
 /// A score for a member.

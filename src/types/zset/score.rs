@@ -5,6 +5,7 @@
 //! replace a high score.
 
 use crate::crdt::cell::Assign;
+use crate::crdt::short::{self, Value};
 use crate::crdt::{Cell, OriginId, Sum, packed};
 
 /// When an assign replaces an older, concurrent one.
@@ -86,6 +87,17 @@ pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
         Some(assign) => read_payload(assign.payload).score,
         None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
+    }
+}
+
+/// The same for a short cell.
+#[inline]
+pub fn short_score(bytes: &[u8]) -> f64 {
+    match short::value(bytes) {
+        Value::Word(word) => (word as i32).into(),
+        Value::Payload(payload) => read_payload(payload).score,
+        Value::Total(total) => total as f64,
+        Value::Whole(cell) => packed_score(cell),
     }
 }
 

@@ -17,7 +17,8 @@ const FAR_AHEAD: Time = Time::HORIZON;
 /// A store that has not begun. With small thresholds a few members already make a table.
 pub fn empty_store(rng: &mut Rng) -> Store {
     let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)) }, types::ALL);
-    let threshold = Threshold { entries: pick(rng, &[0, 1, 2, 128]), value: pick(rng, &[8, 64]), integers: 0 };
+    let entries = pick(rng, &[0, 1, 2, 128]);
+    let threshold = Threshold { entries, value: pick(rng, &[8, 64]), integers: entries * 4 };
     for kind in [types::ZSET, types::HASH, types::SET] {
         store.set_threshold(kind, threshold);
     }

@@ -2,6 +2,7 @@
 //!
 //! Scores are summed from the smallest input to the largest, as in Redis, so that they round alike.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
 
 use ahash::AHashMap;
@@ -12,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::Reply;
 use crate::store::{Event, Txn};
-use crate::types::set::{self, Set};
+use crate::types::set::{self, Item, Set};
 use crate::types::zset::{self, Zset};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,10 +46,11 @@ fn zero_if_nan(score: f64) -> f64 {
 }
 
 /// One key, which is a sorted set, a set or absent.
-#[derive(Clone, Copy)]
 struct Input<'t> {
     zset: Option<Zset<'t>>,
     set: Option<Set<'t>>,
+    /// The members of `set`, once they are wanted.
+    items: OnceCell<Vec<Item<'t>>>,
     weight: f64,
 }
 
@@ -59,8 +61,8 @@ impl<'t> Input<'t> {
             return Err(Error::err(format_args!("at least 1 input key is needed for '{}' command", args.spec().name)));
         };
         let open = |key| match zset::read(txn, key) {
-            Ok(zset) => Ok(Self { zset, set: None, weight: 1.0 }),
-            Err(_) => Ok(Self { zset: None, set: set::read(txn, key)?, weight: 1.0 }),
+            Ok(zset) => Ok(Self { zset, set: None, items: OnceCell::new(), weight: 1.0 }),
+            Err(_) => Ok(Self { zset: None, set: set::read(txn, key)?, items: OnceCell::new(), weight: 1.0 }),
         };
         args.several(count).ok_or(Error::Syntax)?.iter().map(open).collect()
     }
@@ -69,9 +71,9 @@ impl<'t> Input<'t> {
         self.zset.map_or(0, Zset::count) + self.set.map_or(0, Set::count)
     }
 
-    fn members(self) -> impl Iterator<Item = (&'t [u8], f64)> {
-        let plain = self.set.into_iter().flat_map(Set::iter).map(|member| (member, 1.0));
-        let all = self.zset.into_iter().flat_map(Zset::iter).chain(plain);
+    fn members(&self) -> impl Iterator<Item = (&[u8], f64)> {
+        let items = self.items.get_or_init(|| self.set.into_iter().flat_map(Set::iter).collect());
+        let all = self.zset.into_iter().flat_map(Zset::iter).chain(items.iter().map(|member| (&**member, 1.0)));
         all.map(move |(member, score)| (member, zero_if_nan(score * self.weight)))
     }
 
@@ -122,7 +124,7 @@ impl<'t> Combination<'t> {
     }
 
     /// The result, by score and then by member.
-    fn members(&self) -> Vec<(&'t [u8], f64)> {
+    fn members(&self) -> Vec<(&[u8], f64)> {
         let (first, others) = (self.inputs[0].members(), &self.inputs[1..]);
         let mut members: Vec<_> = match self.operation {
             Operation::Union => {

@@ -40,6 +40,12 @@ fn take_distance(input: &mut Input, base: u64) -> Option<u64> {
 }
 
 impl Brief {
+    /// Of a key that was born then. The birth is a record of this origin, or else a SET.
+    #[inline]
+    pub fn born(born: Time, birth: Option<OriginId>) -> Self {
+        Self { born, birth, ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.birth.is_none() && self.set.is_none() && self.held.is_none()
     }
@@ -97,7 +103,24 @@ impl Brief {
         if self.is_parting { Role::Parting } else { Role::Held }
     }
 
-    fn payload(&self) -> Payload<'static> {
+    /// Takes a set or a held expiry in place of the one before, which it returns, and a set one also in place of a held
+    /// one, which it returns second. Gives nothing, and stays as it is, if it cannot hold the result.
+    #[inline]
+    pub fn renew(&mut self, role: Role, deadline: Option<u64>, stamp: Stamp) -> Option<(Option<Stamp>, Option<Stamp>)> {
+        let agrees = self.deadline == deadline || (self.set.is_none() && self.held.is_none());
+        let replaced = match role {
+            _ if self.is_parting || deadline == Some(0) => return None,
+            Role::Set => (self.set.replace(stamp), self.held.take()),
+            Role::Held if agrees => (self.held.replace(stamp), None),
+            _ => return None,
+        };
+        self.deadline = deadline;
+        Some(replaced)
+    }
+
+    /// What the assigns of its expiries hold.
+    #[inline]
+    pub fn payload(&self) -> Payload<'static> {
         Payload { deadline: self.deadline, replaced: &[], saw: Births::only(self.born) }
     }
 

@@ -15,6 +15,7 @@ pub mod members;
 pub mod origin;
 pub mod packed;
 pub mod shift;
+pub mod short;
 pub mod sum;
 
 pub use cell::Cell;

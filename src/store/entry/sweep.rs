@@ -11,10 +11,13 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::builder::PartBuilder;
+use super::kind::Kind;
+use super::large::Large;
 use super::part::{Part, PartRef, store_cell};
 use super::schema::Schema;
-use super::summary::{Seen, covers};
+use super::summary::{Seen, Summary, covers};
 use crate::codec::{self, Malformed};
+use crate::collections::View;
 use crate::crdt::change::Progress;
 use crate::crdt::{Cell, OriginId, Stamp, Sum, Time};
 
@@ -128,12 +131,18 @@ impl<'a> Sweep<'a> {
     }
 
     /// How many elements it must go through to be applied.
-    pub fn effort(&self, part: PartRef, origin: OriginId) -> usize {
+    pub fn effort(&self, kind: Kind, large: &Large, origin: OriginId) -> usize {
+        let part = PartRef { kind, view: View::Table(large.table()), large: Some(large) };
         match () {
             () if part.summary().is_swept_by(origin, &self.sorted_seen()) => 0,
             () if is_mostly_markers(part) => part.view.len(),
             () => part.view.total(),
         }
+    }
+
+    /// Whether it leaves nothing at all of a part with this summary, not even a ghost.
+    pub fn clears(&self, kind: Kind, summary: &Summary, origin: OriginId) -> bool {
+        (!kind.carries_life() || self.seen.is_empty()) && summary.is_swept_by(origin, &self.sorted_seen())
     }
 
     pub fn apply(&self, part: &mut Part, origin: OriginId, schema: &Schema, hearer: &mut impl Sweeping) {

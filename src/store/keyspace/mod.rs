@@ -31,9 +31,9 @@ pub use place::{Place, ShardId};
 pub use shard::{Modified, Presence};
 pub use walk::{Census, Walk};
 
-use super::entry::{Entry, Key, PartRef, Schema};
+use super::entry::{Entry, Large, Schema};
 use super::event::Observer;
-use crate::collections::{prefetch_address, prefetch_for_write};
+use crate::collections::{View, prefetch_address, prefetch_for_write};
 
 /// The number of databases.
 pub const DATABASES: u8 = 16;
@@ -62,7 +62,8 @@ pub trait Duty: Send {
     fn run(self: Box<Self>, shard: &mut Shard);
 }
 
-type Slots = RawTable<(Key, SharedValue<Entry>)>;
+/// An entry holds its key's name, so a slot is one word.
+type Slots = RawTable<(Entry, SharedValue<()>)>;
 
 /// What is kept beside each shard's table. What every access reads or writes comes first, in one cache line.
 #[derive(Default)]
@@ -83,7 +84,7 @@ struct Side {
 }
 
 struct Database {
-    map: DashMap<Key, Entry, RandomState>,
+    map: DashMap<Entry, (), RandomState>,
     sides: Box<[Side]>,
 }
 
@@ -142,8 +143,8 @@ impl Keyspace {
 
     /// Whether a part is a table with more than that.
     #[inline]
-    pub fn is_large(&self, part: PartRef) -> bool {
-        part.large.is_some() && part.view.total() > self.short_work
+    pub fn is_large(&self, large: Option<&Large>) -> bool {
+        large.is_some_and(|large| View::Table(large.table()).total() > self.short_work)
     }
 
     #[inline]

@@ -103,6 +103,6 @@ impl Txn<'_> {
         let copy = |record: Record| {
             Some((record.member.to_vec(), shown.kind.copy(&Cell::decode(record.value), life, self.origins())?))
         };
-        shown.records().filter_map(copy).collect()
+        shown.unfold().iter().flat_map(|part| part.all()).filter_map(copy).collect()
     }
 }

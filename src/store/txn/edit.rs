@@ -102,8 +102,9 @@ impl Txn<'_> {
     ) -> Result<()> {
         let Element { place, kind, member } = element;
         let mut payload = std::mem::take(&mut self.payload);
+        let mut room = Vec::new();
         let old = match self.shown(place) {
-            Some(shown) if shown.kind == kind => shown.view().and_then(|view| view.get_any(member)),
+            Some(shown) if shown.kind == kind => shown.view().and_then(|view| view.cell(member, &mut room)),
             Some(_) if reach == Reach::Element => return Err(Error::WrongType),
             _ => None,
         };
@@ -154,7 +155,7 @@ impl Txn<'_> {
         let find = || {
             let entry = self.entry(place)?;
             let status = entry.plain_status(kind).filter(|status| !status.is_expired(self.now_ms()))?;
-            let cell = Cell::skim(entry.view(kind)?.get(member)?);
+            let cell = Cell::skim(entry.contents(kind)?.cells()?.get(member)?);
             let [assign] = cell.assigns[..] else { return None };
             let is_own = assign.stamp.origin == me && carried::is_open(assign.payload);
             let is_alone = cell.runs.iter().all(|run| !run.is_live() && run.origin != me);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::Txn;
-use crate::store::entry::{Key, Kind, PartRef, Seen, Sweep};
+use crate::store::entry::{Key, Kind, Seen, Stored, Sweep};
 use crate::store::errand::{Prepared, Task};
 use crate::store::event::Event;
 use crate::store::journal::Write;
@@ -27,7 +27,7 @@ impl Txn<'_> {
     /// Erases every live write of the chosen kinds in a key.
     pub(super) fn erase(&mut self, place: Place, event: Event, chosen: impl Fn(Kind) -> bool) {
         let Some(entry) = self.entry(place) else { return };
-        let is_live = |part: &PartRef| part.kind != Kind::LIFE && (part.kind.is_declared() || !part.view.is_empty());
+        let is_live = |part: &Stored| part.kind != Kind::LIFE && (part.kind.is_declared() || !part.view.is_empty());
         let live = entry.parts(self.schema()).filter(is_live).map(|part| part.kind);
         let live = live.chain(entry.has_records().then_some(Kind::LIFE));
         let kinds: SmallVec<[Kind; 4]> = live.filter(|&kind| chosen(kind)).collect();
@@ -45,9 +45,11 @@ impl Txn<'_> {
         }
         let (me, mut runs) = (self.me(), Vec::new());
         let Some(entry) = self.entry(place) else { return };
-        let Some(seen) = entry.inspect(kind, self.schema(), |part| Sweep::of(part, me, &mut runs).seen) else {
-            return;
-        };
+        // Only the runs of others need the cells, which a compact part would have to unfold.
+        let summary = entry.part_where(self.schema(), |held| held == kind).map(Stored::summary);
+        let seen = summary.filter(|summary| !summary.has_runs_of_others(me)).map(|summary| summary.seen_as(me));
+        let from_cells = || entry.inspect(kind, self.schema(), |part| Sweep::of(part, me, &mut runs).seen);
+        let Some(seen) = seen.or_else(from_cells) else { return };
         let sweep = Sweep { seen, runs: &runs };
         let presence = self.applier.sweep(self.locked.get_mut(place.shard), place, kind, me, &sweep);
         self.address(place, event);
@@ -57,10 +59,9 @@ impl Txn<'_> {
     }
 
     fn prepare_erasure(&mut self, place: Place, kind: Kind) -> Prepared {
-        let part = self.entry(place).and_then(|entry| entry.part_where(self.schema(), |held| held == kind));
-        let effort = part
-            .filter(|part| part.large.is_some())
-            .map_or(0, |part| Sweep { seen: part.summary().seen_as(self.me()), runs: &[] }.effort(part, self.me()));
+        let effort = self.large(place, kind).map_or(0, |large| {
+            Sweep { seen: large.summary().seen_as(self.me()), runs: &[] }.effort(kind, large, self.me())
+        });
         if self.is_long(effort) { self.order(place, kind, Task::Erase) } else { Prepared::Not }
     }
 
@@ -69,8 +70,8 @@ impl Txn<'_> {
         let entries = self.keyspace().shards_of(db).flat_map(|id| self.locked.get(id).entries());
         let mut found = Vec::new();
         for (key, entry) in entries.filter(|(_, entry)| entry.form().is_right()) {
-            let large = entry.parts(self.schema()).filter(|&part| self.keyspace().is_large(part));
-            found.extend(large.map(|part| (Key::from(&key[..]), part.kind)));
+            let large = entry.parts(self.schema()).filter(|part| self.keyspace().is_large(part.large));
+            found.extend(large.map(|part| (Key::from(key), part.kind)));
         }
         found
     }
@@ -94,13 +95,12 @@ impl Txn<'_> {
             let mut named = Vec::new();
             for (key, entry) in self.locked.get(id).entries() {
                 // A flush lists no runs, and passes over large parts.
-                let needs_sweep = |part: &PartRef| keyspace.is_large(*part) || part.summary().has_runs_of_others(me);
-                named.extend(
-                    entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(&key[..]), part.kind)),
-                );
+                let needs_sweep =
+                    |part: &Stored| keyspace.is_large(part.large) || part.summary().has_runs_of_others(me);
+                named.extend(entry.parts(self.schema()).filter(needs_sweep).map(|part| (Key::from(key), part.kind)));
                 if entry.status(self.schema()).deadline.is_some() {
                     let parting = self.parting(keyspace.place(id.db, key), &witnesses);
-                    partings.extend(parting.map(|parting| (id.db, Key::from(&key[..]), parting)));
+                    partings.extend(parting.map(|parting| (id.db, Key::from(key), parting)));
                 }
             }
             named.iter().for_each(|(key, kind)| self.sweep(keyspace.place(id.db, key), *kind, Event::Silent));

@@ -5,7 +5,7 @@
 use smallvec::SmallVec;
 
 use super::Txn;
-use super::op::Element;
+use super::op::{Briefing, Element};
 use super::read::Shown;
 use super::witness::Witnesses;
 use crate::crdt::carried::{Carried, Lifetime};
@@ -14,7 +14,7 @@ use crate::crdt::life::{self, Births, Expiry, Life, Payload, Role};
 use crate::crdt::{Cell, Change, Stamp, Time};
 use crate::store::entry::{Kind, PartRef, Status};
 use crate::store::event::Event;
-use crate::store::keyspace::Place;
+use crate::store::keyspace::{Place, Presence};
 
 /// What a key that is being deleted leaves behind.
 pub(super) struct Parting {
@@ -71,7 +71,7 @@ impl Txn<'_> {
             self.erase_other_types(place, kind, event);
         }
         self.write_expiry(place, Role::Set, deadline, event);
-        self.draft.note(self.locked.get(place.shard).presence(place));
+        self.draft.note(Presence { existed: true, exists: true });
         true
     }
 
@@ -92,7 +92,12 @@ impl Txn<'_> {
             _ if !self.records_lives => return,
             Found::Key { deadline: None } => return,
             Found::Key { deadline } => return self.write_expiry(place, Role::Held, deadline, event),
-            Found::Nothing => {}
+            Found::Nothing => {
+                let Self { draft, applier, locked, .. } = self;
+                if (Briefing { draft, applier, place, event }).give_birth(locked.get_mut(place.shard)) {
+                    return;
+                }
+            }
             Found::Legacy { born } => life::write_birth(Some(born), &mut payload),
         }
         let birth = Change::Assign { erase: Erase::default(), payload: &payload };
@@ -110,6 +115,15 @@ impl Txn<'_> {
 
     /// Writes a set or a held expiry, in place of those that it replaces.
     pub(super) fn write_expiry(&mut self, place: Place, role: Role, deadline: Option<u64>, event: Event) {
+        let Self { draft, applier, locked, payload, records_lives, .. } = self;
+        let briefing = Briefing { draft, applier, place, event };
+        if !*records_lives || !briefing.renew(locked.get_mut(place.shard), role, deadline, payload) {
+            self.write_any_expiry(place, role, deadline, event);
+        }
+    }
+
+    #[inline(never)]
+    fn write_any_expiry(&mut self, place: Place, role: Role, deadline: Option<u64>, event: Event) {
         let (me, now_ms, mut life) = (self.me(), self.now_ms(), self.life(place));
         let is_own = |expiry: &Expiry| expiry.stamp.origin == me;
         // An assign erases all of its own origin's, and this node need not wait to hear from itself.
@@ -193,7 +207,7 @@ impl Txn<'_> {
 
         // A node whose clock is behind may have declared the kind again, over the declaration of members that stay.
         let has_later_members = |kind: Kind| {
-            let records = entry.view(kind).into_iter().flat_map(|view| view.all());
+            let records = entry.contents(kind).and_then(|view| view.cells()).into_iter().flat_map(|view| view.all());
             records.flat_map(|record| Cell::skim(record.value).assigns).any(|assign| !has_ended(assign.stamp.time))
         };
 

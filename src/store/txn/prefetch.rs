@@ -78,7 +78,7 @@ impl Txn<'_> {
         let mut has_met = false;
         for run in by_key(lookups) {
             let place = run[0].place;
-            match self.glance(place).and_then(|shard| shard.get(place)).map(Entry::form) {
+            match self.glance(place).and_then(|shard| shard.guess(place)).map(Entry::form) {
                 Some(Left(pack)) => pack.prefetch(),
                 Some(Right(parts)) => {
                     let Some(large) = parts[0].borrowed().large else { continue };

@@ -2,10 +2,9 @@
 
 use super::Txn;
 use super::op::Element;
-use crate::collections::{Record, View};
 use crate::crdt::Cell;
 use crate::error::{Error, Result};
-use crate::store::entry::{Entry, Key, Kind, LiveWrite};
+use crate::store::entry::{Contents, Entry, Kind, Large, LiveWrite, Unfolded};
 use crate::store::keyspace::{Census, DATABASES, Place, Walk};
 
 /// A key that users can see.
@@ -18,13 +17,13 @@ pub struct Shown<'a> {
 impl<'a> Shown<'a> {
     /// Its elements. A kind that is declared may have none.
     #[inline]
-    pub fn view(self) -> Option<View<'a>> {
-        self.entry.view(self.kind)
+    pub fn view(self) -> Option<Contents<'a>> {
+        self.entry.contents(self.kind)
     }
 
-    /// The same one by one, with those that users do not see.
-    pub fn records(self) -> impl Iterator<Item = Record<'a>> {
-        self.view().into_iter().flat_map(View::all)
+    /// The same with their packed cells.
+    pub fn unfold(self) -> Option<Unfolded<'a>> {
+        self.view().map(Contents::unfold)
     }
 }
 
@@ -40,10 +39,16 @@ impl<'s> Txn<'s> {
         status.kind.is_some() && status.is_expired(self.now_ms())
     }
 
+    /// The key's part of this kind, if that is a table.
+    #[inline]
+    pub(super) fn large(&self, place: Place, kind: Kind) -> Option<&Large> {
+        self.entry(place)?.form().right()?.iter().find(|part| part.kind() == kind)?.borrowed().large
+    }
+
     /// Whether the key has more elements than a command should go through.
     pub(in crate::store) fn is_large(&self, place: Place) -> bool {
         let mut parts = self.entry(place).into_iter().flat_map(|entry| entry.parts(self.schema()));
-        parts.any(|part| self.keyspace().is_large(part))
+        parts.any(|part| self.keyspace().is_large(part.large))
     }
 
     /// The key, if users can see it. Looking does not count as a miss.
@@ -58,10 +63,10 @@ impl<'s> Txn<'s> {
         self.shown(place).map_or(Ok(false), |shown| if shown.kind == kind { Ok(true) } else { Err(Error::WrongType) })
     }
 
-    /// An element's cell, which is empty if users do not see the key as that kind.
+    /// An element's cell, which is empty if users do not see the key as that kind. The kind must have no compact form.
     pub fn cell(&self, element: Element) -> Cell<'_> {
         let shown = self.shown(element.place).filter(|shown| shown.kind == element.kind);
-        Cell::decode(shown.and_then(|shown| shown.view()?.get_any(element.member)).unwrap_or_default())
+        Cell::decode(shown.and_then(|shown| shown.view()?.cells()?.get_any(element.member)).unwrap_or_default())
     }
 
     #[inline]
@@ -81,9 +86,9 @@ impl<'s> Txn<'s> {
 
     /// The elements of a key of this family. One that is declared and empty reads as absent.
     #[inline]
-    pub fn view(&self, key: &[u8], family: Kind) -> Result<Option<View<'_>>> {
+    pub fn view(&self, key: &[u8], family: Kind) -> Result<Option<Contents<'_>>> {
         match self.find(key) {
-            Some(shown) if shown.kind == family => Ok(shown.entry.view(family)),
+            Some(shown) if shown.kind == family => Ok(shown.entry.contents(family)),
             Some(shown) if shown.kind.family() == family => Ok(shown.view().filter(|view| !view.is_empty())),
             Some(_) => Err(Error::WrongType),
             None => Ok(None),
@@ -105,7 +110,7 @@ impl<'s> Txn<'s> {
     /// About how many bytes the key takes, if it exists.
     pub fn memory(&self, key: &[u8]) -> Option<usize> {
         let entry = self.shown(self.place(key))?.entry;
-        let slot = size_of::<(Key, Entry)>() + key.len();
+        let slot = size_of::<Entry>() + key.len();
         Some(slot + entry.parts(self.schema()).map(|part| part.view.bytes()).sum::<usize>())
     }
 

@@ -165,6 +165,6 @@ fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u8]>>
 
 #[inline]
 pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Cow<'t, [u8]>>> {
-    let cell = txn.view(key, STRING)?.and_then(|view| view.get(b""));
+    let cell = txn.view(key, STRING)?.and_then(|view| view.cells()?.get(b""));
     Ok(cell.and_then(|cell| packed_value(cell, txn.origins())))
 }

@@ -6,6 +6,7 @@
 
 use crate::crdt::cell::Assign;
 use crate::crdt::packed::SoleRun;
+use crate::crdt::short::{self, Value};
 use crate::crdt::{Cell, OriginId, Sum, packed};
 
 /// When an assign replaces an older, concurrent one.
@@ -100,6 +101,17 @@ fn counted_score(bytes: &[u8]) -> f64 {
         Some(SoleRun::Other { assigned: None, increments }) => (Sum::ZERO + increments).float(),
         Some(SoleRun::Other { assigned, increments }) => (Sum::from_float(base(assigned)) + increments).float(),
         None => whole_score(bytes).unwrap_or_else(|| any_score(bytes)),
+    }
+}
+
+/// The same for a short cell.
+#[inline]
+pub fn short_score(bytes: &[u8]) -> f64 {
+    match short::value(bytes) {
+        Value::Word(word) => (word as i32).into(),
+        Value::Payload(payload) => read_payload(payload).score,
+        Value::Total(total) => total as f64,
+        Value::Whole(cell) => packed_score(cell),
     }
 }
 

@@ -25,7 +25,8 @@ pub fn empty_store(rng: &mut Rng) -> Store {
 /// One that leaves the work on more than so many elements to errands.
 pub fn store_with(rng: &mut Rng, short_work: usize) -> Store {
     let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)), short_work }, types::ALL);
-    let threshold = Threshold { entries: pick(rng, &[0, 1, 2, 128]), value: pick(rng, &[8, 64]), integers: 0 };
+    let entries = pick(rng, &[0, 1, 2, 128]);
+    let threshold = Threshold { entries, value: pick(rng, &[8, 64]), integers: entries * 4 };
     for kind in [types::ZSET, types::HASH, types::SET] {
         store.set_threshold(kind, threshold);
     }

@@ -6,7 +6,7 @@ use super::herald::Herald;
 use super::undo::{Keeping, Undo};
 use crate::collections::Outcome;
 use crate::crdt::{Cell, Change, Origins, Stamp};
-use crate::store::entry::{Entry, Kind, Part, Summary, store_cell};
+use crate::store::entry::{Entry, Kind, Part, Stored, Summary, store_cell};
 use crate::store::errand::{Errand, JobId};
 use crate::store::journal::{Aftermath, Marked, Marker};
 use crate::store::keyspace::{Keyspace, Place, Presence, Shard};
@@ -74,7 +74,11 @@ impl<'s> Applier<'s> {
         let Effects { aftermath, undo, .. } = &mut self.effects;
         let update = |entry: &mut Entry| {
             if undo.keeping == Keeping::Summaries {
-                undo.note_summary(place, kind, entry.inspect(kind, schema, |part| part.summary()).unwrap_or_default());
+                undo.note_summary(
+                    place,
+                    kind,
+                    entry.part_where(schema, |held| held == kind).map(Stored::summary).unwrap_or_default(),
+                );
             }
             entry.update(kind, member, schema, &mut self.cell, |old, out| {
                 undo.note_cell(place, kind, member, old.unwrap_or_default());

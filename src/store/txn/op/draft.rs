@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use super::apply::{Effects, Element};
 use crate::codec;
 use crate::collections::Outcome;
-use crate::crdt::{Cell, Change, Stamp, Sum, Time};
+use crate::crdt::{Cell, Change, OriginId, Stamp, Sum, Time};
 use crate::store::event::Event;
 use crate::store::journal::{Journal, Write};
 use crate::store::keyspace::{Keyspace, Place, Presence};
@@ -106,6 +106,11 @@ impl<'s> Draft<'s> {
         self.journal.times().earliest(self.now)
     }
 
+    #[inline]
+    pub fn origin(&self) -> OriginId {
+        self.journal.writer().id
+    }
+
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
@@ -117,7 +122,7 @@ impl<'s> Draft<'s> {
             }
         };
         self.times = Some((first, time));
-        Stamp { origin: self.journal.writer().id, time }
+        Stamp { origin: self.origin(), time }
     }
 
     /// Takes the op's new body and times. No subject may be open.

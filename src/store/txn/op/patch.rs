@@ -18,7 +18,7 @@ impl Applier<'_> {
         most: usize,
     ) -> Option<Presence> {
         let (Element { place, kind, member }, base) = (element, Stamp { time: base, ..stamp });
-        let old = shard.get(place)?.view(kind)?.get_any(member)?;
+        let old = shard.get(place)?.contents(kind)?.cells()?.get_any(member)?;
         let cell = Cell::skim(old);
         let payload = cell.payload_of(base)?;
         let span = splice.span(payload.len()).filter(|span| span.end <= most.max(payload.len()))?;
@@ -43,7 +43,8 @@ impl Applier<'_> {
                 return Some(modified.presence);
             }
         }
-        let mut payload = Cell::skim(shard.get(place)?.view(kind)?.get_any(member)?).payload_of(base)?.to_vec();
+        let mut payload =
+            Cell::skim(shard.get(place)?.contents(kind)?.cells()?.get_any(member)?).payload_of(base)?.to_vec();
         payload.resize(len, 0);
         payload[span].copy_from_slice(splice.bytes);
         Some(self.element(shard, element, stamp, &Change::Assign { erase: Erase::default(), payload: &payload }))

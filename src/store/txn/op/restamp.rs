@@ -181,7 +181,7 @@ fn move_cell(
 
 /// A string may be long, and mostly only its stamp moves.
 fn move_in_place(entry: &mut Entry, kind: Kind, shift: &Shift<impl Fn(Time) -> Time>) -> Option<()> {
-    let old = entry.view(kind)?.get(b"")?;
+    let old = entry.contents(kind)?.cells()?.get(b"")?;
     let assign = packed::sole_assign(old).filter(|assign| assign.stamp.origin == shift.origin)?;
     let (len, stamp) = (old.len(), assign.stamp);
     if shift.payload(assign.payload).is_some() {

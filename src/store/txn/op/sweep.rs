@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::apply::{Applier, Effects};
 use crate::crdt::{OriginId, Stamp};
-use crate::store::entry::{Kind, Part, Seen, Sweep, Sweeping};
+use crate::store::entry::{Entry, Kind, Part, Seen, Sweep, Sweeping};
 use crate::store::event::Event;
 use crate::store::journal::{Marked, Marker};
 use crate::store::keyspace::{Locked, Place, Presence, Shard};
@@ -51,8 +51,15 @@ impl Applier<'_> {
 
     pub fn sweep(&mut self, shard: &mut Shard, place: Place, kind: Kind, origin: OriginId, sweep: &Sweep) -> Presence {
         let schema = self.keyspace.schema();
-        let apply = |part: &mut Part| self.sweep_part(place, part, origin, sweep);
-        shard.modify(place, kind, |entry| entry.with_part(kind, schema, apply)).presence
+        let erase = |entry: &mut Entry| {
+            let small = entry.part_where(schema, |held| held == kind).filter(|part| part.large.is_none());
+            if !self.effects.undo.is_on() && small.is_some_and(|part| sweep.clears(kind, &part.summary(), origin)) {
+                entry.discard(kind, schema);
+            } else {
+                entry.with_part(kind, schema, |part| self.sweep_part(place, part, origin, sweep));
+            }
+        };
+        shard.modify(place, kind, erase).presence
     }
 
     /// Sweeps the small parts of a database, which cannot be undone. The large ones must have been swept.
@@ -63,7 +70,7 @@ impl Applier<'_> {
         for shard in keyspace.shards_of(db) {
             locked.get_mut(shard).rebuild(|key, entry, before| {
                 let mut parts = entry.take_parts(keyspace.schema());
-                for part in parts.iter_mut().filter(|part| !keyspace.is_large(part.borrowed())) {
+                for part in parts.iter_mut().filter(|part| !keyspace.is_large(part.borrowed().large)) {
                     // Only an undo would need the hash.
                     self.sweep_part(Place { key, hash: 0, shard }, part, origin, &sweep);
                 }

@@ -48,6 +48,7 @@ enum Before {
         bytes: Range<usize>,
         len: usize,
     },
+    Brief(Range<usize>),
     Summary(Box<Summary>),
     /// With the job whose result took its place.
     Part(Part, Option<JobId>),
@@ -93,6 +94,14 @@ impl Undo {
             let span = span.start.min(cell.len())..span.end.min(cell.len());
             let before = Before::Bytes { at: span.start, bytes: self.keep(&cell[span]), len: cell.len() };
             self.push(place, kind, before);
+        }
+    }
+
+    #[inline]
+    pub fn note_brief(&mut self, place: Place, brief: &[u8]) {
+        if self.is_on() {
+            let before = Before::Brief(self.keep(brief));
+            self.push(place, Kind::LIFE, before);
         }
     }
 
@@ -153,6 +162,7 @@ impl Undo {
                         }),
                     }
                 }
+                Before::Brief(brief) => entry.set_brief(&self.bytes[brief]),
                 Before::Summary(summary) => {
                     if let Some(large) = entry.large_mut(kind) {
                         large.set_summary(*summary);

@@ -161,8 +161,7 @@ impl Txn<'_> {
         sweep: &Sweep,
         annex: Option<&Arc<Vec<u8>>>,
     ) -> Option<Presence> {
-        let part = self.entry(place).and_then(|entry| entry.part_where(self.schema(), |held| held == kind));
-        let effort = part.filter(|part| part.large.is_some()).map_or(0, |part| sweep.effort(part, stamp.origin));
+        let effort = self.large(place, kind).map_or(0, |large| sweep.effort(kind, large, stamp.origin));
         if effort > self.keyspace().short_work() && (self.attempt.is_open || self.applier.errand.is_some()) {
             let (seen, list) = (|| sweep.seen.clone(), || List::Runs(sweep.runs.to_vec()));
             let received = || Received { stamp, scope: Scope::All, seen: seen(), assigned_at: None, list: list() };

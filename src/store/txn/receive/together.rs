@@ -42,9 +42,9 @@ struct Touched<'k> {
     presence: Option<Presence>,
 }
 
-struct Lane<'a, 's> {
+struct Lane<'l, 'a, 's> {
     /// In ascending order.
-    shards: Vec<&'a mut Shard<'s>>,
+    shards: Vec<&'l mut Shard<'s>>,
     /// The ops that write to any of them, with their numbers.
     ops: Vec<(usize, &'a Plain)>,
     applier: Applier<'s>,
@@ -53,9 +53,9 @@ struct Lane<'a, 's> {
 
 // SAFETY: only a shard's guard keeps this from being `Send`, since a lock must be released where it was taken. A lane
 // borrows its shards and so releases none, and what the guards protect may be changed from any thread.
-unsafe impl Send for Lane<'_, '_> {}
+unsafe impl Send for Lane<'_, '_, '_> {}
 
-impl Lane<'_, '_> {
+impl Lane<'_, '_, '_> {
     fn apply(&mut self) {
         let keyspace = self.applier.keyspace;
         for &(number, op) in &self.ops {

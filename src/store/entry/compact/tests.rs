@@ -85,12 +85,12 @@ impl History {
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, bool)>;
 
 fn check(entry: &Entry, kind: Kind, schema: &Schema, model: &Model) {
-    let held = entry.inspect(kind, schema, |part| {
+    let held: Option<Model> = entry.inspect(kind, schema, |part| {
         let is_listed = |member| part.view.get(member).is_some();
         assert_eq!(part.view.total(), model.len());
         part.view.all().map(|record| (record.member.into(), (record.value.into(), is_listed(record.member)))).collect()
     });
-    assert_eq!(&held.unwrap_or_else(Model::new), model);
+    assert_eq!(&held.unwrap_or_default(), model);
     let Some(part) = entry.part_where(schema, |held| held == kind) else { return };
     let listed = || model.iter().filter(|(_, (_, listed))| *listed).map(|(member, (cell, _))| (&member[..], cell));
     assert_eq!((part.view.len(), part.view.total()), (listed().count(), model.len()));

@@ -4,6 +4,8 @@
 //! serde caps what a claimed length reserves, and byte strings are always borrowed, never allocated.
 
 use bincode::config::{self, Config};
+use bincode::enc::write::Writer;
+use bincode::error::EncodeError;
 use serde::{Deserialize, Serialize};
 
 /// More than any one value needs: a key, a member and a value of the largest size, with room to spare.
@@ -18,10 +20,21 @@ fn settings() -> impl Config {
     config::standard().with_limit::<LIMIT>()
 }
 
+struct Appender<'a>(&'a mut Vec<u8>);
+
+impl Writer for Appender<'_> {
+    /// Most lengths are known where this is called, and then it is a store or two.
+    #[inline(always)]
+    fn write(&mut self, bytes: &[u8]) -> Result<(), EncodeError> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
 /// Appends `value` to `out`.
 #[inline]
 pub fn encode<T: Serialize>(value: &T, out: &mut Vec<u8>) {
-    bincode::serde::encode_into_std_write(value, out, settings()).expect("a Vec takes any value");
+    bincode::serde::encode_into_writer(value, Appender(out), settings()).expect("a Vec takes any value");
 }
 
 /// Takes one value off the front of `input`.

@@ -1,6 +1,8 @@
 //! A sorted list of small values, which may repeat. It is cut into short runs, so a change moves few bytes. Values that
 //! arrive in order fill their runs whole, where a B-tree would leave its nodes half empty.
 
+use super::prefetch::prefetch;
+
 const RUN: usize = 64;
 
 pub struct SortedList<T> {
@@ -61,6 +63,8 @@ impl<T: Copy + Ord> SortedList<T> {
     pub fn remove(&mut self, value: T) -> bool {
         let index = self.runs.partition_point(|run| run.last < value);
         let Some(run) = self.runs.get_mut(index) else { return false };
+        // Or each step of the search would wait for memory.
+        run.values.iter().step_by(64 / size_of::<T>()).for_each(prefetch);
         let Ok(at) = run.values.binary_search(&value) else { return false };
         run.values.remove(at);
         self.len -= 1;

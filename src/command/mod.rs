@@ -47,13 +47,11 @@ pub fn run(spec: &'static Spec, request: Request, db: u8, txn: &mut Txn, out: &m
     let access = if spec.has(flag::WRITE) { Access::Write } else { Access::Read };
     match spec.key_specs {
         [keys::KeySpec { find: keys::Find::At(place), .. }] => txn.lock(db, request.get(*place), access),
-        _ => {
-            txn.lock(db, spec.keys(request), access);
-            // It may come to a large key after it has written a small one.
-            if access == Access::Write {
-                txn.keep_undo();
-            }
+        // As a DEL of one key is.
+        [keys::KeySpec { find: keys::Find::From { first: 1, spare: 0, .. }, .. }] if request.len() == 2 => {
+            txn.lock(db, request.get(1), access);
         }
+        _ => txn.lock_several(db, spec.keys(request), access),
     }
     if txn.is_set_back() {
         return Ok(None);

@@ -7,7 +7,11 @@ use crate::resp::Request;
 /// The request's first key, and the member that it names.
 #[inline]
 pub fn wanted<'a>(spec: &Spec, request: Request<'a>) -> Option<(&'a [u8], Option<&'a [u8]>)> {
-    let [KeySpec { find: Find::At(1), .. }] = spec.key_specs else { return Some((spec.keys(request).next()?, None)) };
+    let [KeySpec { find: Find::At(1), .. }] = spec.key_specs else {
+        // A command with many keys looks ahead by itself.
+        return Some((request.get(if spec.has(flag::RUNS_SCRIPT) { 3 } else { 1 })?, None))
+            .filter(|_| !spec.key_specs.is_empty());
+    };
     // A wrong guess costs a little time and nothing else.
     let member = match spec.group {
         Group::SortedSet if spec.has(flag::WRITE) => request.get(request.len() - 1),

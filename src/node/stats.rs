@@ -23,6 +23,12 @@ impl Counter {
         self.0.fetch_add(count, Ordering::Relaxed);
     }
 
+    /// Two threads seldom share a counter, and this loses a count when they do. It takes no lock of the bus.
+    #[inline]
+    pub fn add_loosely(&self, count: u64) {
+        self.0.store(self.get() + count, Ordering::Relaxed);
+    }
+
     /// Takes back one that was added, unless it has been reset since.
     pub fn take_back(&self) {
         let _ = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |count| count.checked_sub(1));

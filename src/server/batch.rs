@@ -40,8 +40,7 @@ pub struct Batch<'a> {
     pub txn: Option<Txn<'a>>,
     /// When the last command ended.
     pub clock: Instant,
-    /// The data of the requests before this one is being loaded.
-    pub prefetched: usize,
+    pub ahead: Ahead,
     pub stage: Stage,
     /// The number of the last shard that a command had to wait for.
     pub waited_for: Option<usize>,
@@ -67,15 +66,33 @@ pub fn note_buffers(state: &State, requests: &Requests, out: &Reply) {
     state.client.buffers.store(requests.capacity() + queued + out.capacity(), Ordering::Relaxed);
 }
 
-/// Starts loading the data for some requests from `first` on, and returns where those end.
-fn prefetch(txn: &mut Txn, db: u8, requests: &Requests, first: usize) -> usize {
-    let end = requests.len().min(first + PREFETCH_WINDOW);
-    if end - first > 1 {
-        let requests = (first..end).map(|index| requests.get(index));
-        let wanted = requests.filter_map(|request| command::wanted(command::find(request.get(0)?)?, request));
-        txn.prefetch(wanted.map(|(key, member)| Wanted { db, key, member }));
+/// The rows of the next requests, whose data is being loaded.
+#[derive(Default)]
+pub struct Ahead {
+    first: usize,
+    end: usize,
+    specs: [Option<&'static Spec>; PREFETCH_WINDOW],
+}
+
+impl Ahead {
+    /// Starts loading the data for some requests from `first` on.
+    fn look(&mut self, txn: &mut Txn, db: u8, requests: &Requests, first: usize) {
+        let end = requests.len().min(first + PREFETCH_WINDOW);
+        if end - first > 1 {
+            (self.first, self.end) = (first, end);
+            let wanted = (first..end).zip(&mut self.specs).filter_map(|(index, spec)| {
+                let request = requests.get(index);
+                *spec = request.get(0).and_then(command::find).filter(|spec| spec.subcommands().is_empty());
+                command::wanted((*spec)?, request)
+            });
+            txn.prefetch(wanted.map(|(key, member)| Wanted { db, key, member }));
+        }
     }
-    end
+
+    #[inline]
+    fn spec(&self, index: usize) -> Option<&'static Spec> {
+        (self.first..self.end).contains(&index).then(|| self.specs[index - self.first])?
+    }
 }
 
 impl Batch<'_> {
@@ -83,7 +100,7 @@ impl Batch<'_> {
     #[inline]
     pub fn take(&mut self, index: usize, start: &mut usize) -> Step {
         let (node, request) = (self.node, self.requests.get(index));
-        let spec = command::lookup(request);
+        let spec = self.ahead.spec(index).map_or_else(|| command::lookup(request), Ok);
         if let (Some(txn), Ok(running)) = (&mut self.txn, node.running())
             && !running.storage.has_room(request.bytes())
         {
@@ -165,8 +182,8 @@ impl Batch<'_> {
         let Self { node, stats, requests, out, state, txn, clock, .. } = self;
         let (db, mut began) = (state.db, None);
         if let Some(txn) = txn {
-            if index >= self.prefetched && !txn.is_exclusive() {
-                self.prefetched = prefetch(txn, db, requests, index);
+            if index >= self.ahead.end && !txn.is_exclusive() {
+                self.ahead.look(txn, db, requests, index);
             }
             began = self.retry.as_ref().and_then(|again| again.began);
             txn.attempt(self.retry.take().map(|again| again.retry));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::affinity::Affinity;
-use super::batch::{Again, Batch, Step};
+use super::batch::{Again, Ahead, Batch, Step};
 use crate::command::call::access::STRANGER_BUFFER;
 use crate::command::call::{Buffered, Finish, Flow, Pending, Replies, State};
 use crate::error::Error;
@@ -123,7 +123,7 @@ impl Session {
             retry,
             txn: None,
             clock: began,
-            prefetched: 0,
+            ahead: Ahead::default(),
             stage: node.stage(),
             waited_for: None,
         };

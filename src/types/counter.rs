@@ -108,7 +108,8 @@ impl Counter<'_> {
         })?;
         // Beside other writers it is the total that shows, and not the result.
         Ok(new.unwrap_or_else(|| {
-            let cell = txn.cell(self.element);
+            let mut room = Vec::new();
+            let cell = txn.cell(self.element, &mut room);
             FloatSum::Written(text(&cell, (self.assigned)(&cell, origins)).unwrap_or_default().into_owned())
         }))
     }

@@ -17,6 +17,7 @@ pub use queue::Queue;
 pub use state::{Buffered, Replies, State, Watched};
 
 use self::blocked::WaitingPop;
+use super::keys::{Find, KeySpec};
 use super::{Args, Handler, Spec, Wait, flag};
 use crate::error::{Error, Result};
 use crate::node::Node;
@@ -103,7 +104,7 @@ impl<'s> Call<'_, 's> {
         let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
         stats.calls.add(1);
         let nanos = took.as_secs() * 1_000_000_000 + u64::from(took.subsec_nanos());
-        stats.nanos.add(nanos);
+        stats.nanos.add_loosely(nanos);
         stats.latency.record(nanos);
         if self.state.config.slowlog_log_slower_than.is_some_and(|limit| took >= limit) && !spec.has(flag::RUNS_QUEUE) {
             let words = spec.secrets.redact(request);
@@ -126,7 +127,12 @@ impl<'s> Call<'_, 's> {
         let Some(txn) = self.txn.as_deref().filter(|txn| spec.has(flag::READONLY) && !txn.is_set_back()) else {
             return;
         };
-        let (count, mut misses) = (spec.keys(request).count() as u64, 0);
+        let count = if let [KeySpec { find: Find::At(_), .. }] = spec.key_specs {
+            1
+        } else {
+            spec.keys(request).count() as u64
+        };
+        let mut misses = 0;
         if txn.has_missed() {
             for key in spec.keys(request).filter(|key| count == 1 || txn.kind(key).is_none()) {
                 self.node.events.notify_miss(txn.db(), key);

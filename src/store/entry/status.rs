@@ -80,21 +80,24 @@ impl Entry {
 
     #[inline]
     pub fn status(&self, schema: &Schema) -> Status {
-        let usual = self.sole_kind(schema).and_then(|kind| Status::of_sole(kind, self.glance(kind)?));
-        usual.unwrap_or_else(|| self.judge(schema))
+        self.usual_status(schema).unwrap_or_else(|| self.judge(schema))
     }
 
-    /// All of its life, if that is plain and has a birth or an expiry. A SET's own expiry is not in it.
+    /// Its plain status, whatever its kind.
     #[inline]
-    pub fn plain_life(&self, schema: &Schema) -> Option<Brief> {
-        let kind = self.sole_kind(schema)?;
-        let glance = self.glance(kind)?;
-        let (brief, cell) = (glance.brief, glance.cell);
-        Status::of_sole(kind, glance)?.kind?;
+    pub fn usual_status(&self, schema: &Schema) -> Option<Status> {
+        self.plain_status(self.sole_kind(schema)?)
+    }
+
+    /// All the life of a key with a plain status, if it has a birth or an expiry. A SET's own expiry is not in it.
+    #[inline]
+    pub fn plain_life(&self, kind: Kind) -> Option<Brief> {
+        let brief = self.brief();
         if !brief.is_empty() {
             return Some(Brief::decode(brief));
         }
-        let assign = packed::sole_assign(packed::without_runs(cell.filter(|_| kind.carries_life())?))?;
+        let assign =
+            packed::sole_assign(packed::without_runs(self.glance(kind)?.cell.filter(|_| kind.carries_life())?))?;
         Some(Brief::born(Carried::read(assign.payload).lifetime.birth(assign.stamp)?, None))
     }
 

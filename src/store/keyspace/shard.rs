@@ -86,16 +86,30 @@ impl Shard<'_> {
     #[inline]
     pub fn modify<R>(&mut self, place: Place, kind: Kind, change: impl FnOnce(&mut Entry) -> R) -> Modified<R> {
         let schema = self.schema();
+        let modified =
+            self.modify_if(place, kind, |entry| Some(entry.status(schema)), |entry, _| Some((change(entry), None)));
+        modified.expect("neither closure declines")
+    }
+
+    /// The same, unless `judge` gives no status or `change` declines. That saves judging the entry again where `change`
+    /// knows its new status, and gives that beside its result.
+    #[inline]
+    pub fn modify_if<R>(
+        &mut self,
+        place: Place,
+        kind: Kind,
+        judge: impl FnOnce(&Entry) -> Option<Status>,
+        change: impl FnOnce(&mut Entry, Status) -> Option<(R, Option<Status>)>,
+    ) -> Option<Modified<R>> {
+        let schema = self.schema();
         let mut fresh = None;
-        let (entry, before) = match self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key) {
-            Some((entry, _)) => {
-                let status = entry.status(schema);
-                (entry, status)
-            }
-            None => (fresh.insert(Entry::new(kind, place.key)), Status::default()),
+        let (before, entry) = match self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key) {
+            Some((entry, _)) => (judge(entry)?, entry),
+            None => (Status::default(), fresh.insert(Entry::new(kind, place.key))),
         };
-        let result = change(entry);
-        let after = entry.status(schema);
+        let (result, after) = change(entry, before)?;
+        debug_assert!(after.is_none_or(|after| after == entry.status(schema)));
+        let after = after.unwrap_or_else(|| entry.status(schema));
         let is_empty = after.kind.is_none() && entry.is_empty();
         if !is_empty {
             keep_name(entry, place.key);
@@ -108,7 +122,7 @@ impl Shard<'_> {
         if before != after {
             self.reindex(place.hash, before, after);
         }
-        Modified { result, presence: Presence { existed: before.kind.is_some(), exists: after.kind.is_some() } }
+        Some(Modified { result, presence: Presence { existed: before.kind.is_some(), exists: after.kind.is_some() } })
     }
 
     /// Passes every entry through `change`, with its status.

@@ -5,8 +5,9 @@
 
 use super::Txn;
 use super::lifetime::Found;
-use super::op::{Element, Intent, Planned};
+use super::op::{Briefing, Element, Intent, Planned};
 use crate::collections::Outcome;
+use crate::crdt::life::Role;
 use crate::crdt::{Cell, Change, carried};
 use crate::error::{Error, Result};
 use crate::store::entry::{Entry, Kind};
@@ -29,6 +30,8 @@ pub enum Reach {
 struct Edited {
     before: Found,
     intent: Result<Option<Intent>>,
+    /// Whether the record that must follow the write has been made too.
+    is_recorded: bool,
 }
 
 impl Txn<'_> {
@@ -44,14 +47,14 @@ impl Txn<'_> {
         mut decide: impl FnMut(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
     ) -> Result<()> {
         let (Element { place, kind, member }, now_ms, schema) = (element, self.now_ms(), self.schema());
-        let Self { locked, draft, applier, payload, .. } = self;
+        let Self { locked, draft, applier, payload, records_lives, .. } = self;
         payload.clear();
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
-        let Modified { result, presence } = locked.get_mut(place.shard).modify(place, kind, |entry| {
-            let status = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms))?;
-            if reach == Reach::Key && entry.has_records() {
-                return None;
-            }
+        let judge = |entry: &Entry| {
+            let status = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms));
+            status.filter(|_| reach != Reach::Key || !entry.has_records())
+        };
+        let modified = locked.get_mut(place.shard).modify_if(place, kind, judge, |entry, status| {
             let mut decided = Ok(None);
             entry.update(kind, member, schema, &mut applier.cell, |old, out| {
                 let mut cell = Cell::default();
@@ -62,14 +65,32 @@ impl Txn<'_> {
                 draft.write(planned, (old.unwrap_or_default(), &mut cell), &mut applier.effects, out)
             });
             let before = if status.kind.is_some() { Found::Key { deadline: status.deadline } } else { Found::Nothing };
-            Some(Edited { before, intent: decided })
+            let is_added =
+                reach == Reach::Element && matches!(decided, Ok(Some(intent)) if !matches!(intent, Intent::Remove));
+            let briefing = Briefing { draft, applier, place, event };
+            let is_recorded = match before {
+                _ if !is_added || !*records_lives => false,
+                Found::Key { deadline: None } => true,
+                Found::Key { deadline } => briefing.renew(entry, kind, Role::Held, deadline).is_some(),
+                Found::Nothing | Found::Legacy { .. } => {
+                    briefing.give_birth(entry);
+                    true
+                }
+            };
+            // Only an assign can carry another life.
+            let keeps_life = !kind.carries_life() || matches!(decided, Ok(Some(Intent::Increment { .. })));
+            let after = (is_added && keeps_life && status.kind.is_some()).then_some(status);
+            Some((Edited { before, intent: decided, is_recorded }, after))
         });
-        let Some(Edited { before, intent }) = result else { return self.edit_mixed(element, event, reach, decide) };
+        let Some(Modified { result: Edited { before, intent, is_recorded }, presence }) = modified else {
+            return self.edit_mixed(element, event, reach, decide);
+        };
         let Some(intent) = intent? else { return Ok(()) };
         if intent.is_news() {
             self.draft.note(presence);
         }
         match (intent, reach) {
+            _ if is_recorded => {}
             (Intent::Remove, _) if !presence.exists => self.bury(place, event),
             (Intent::Remove, _) | (_, Reach::Key) => {}
             (_, Reach::Element) => self.record_write(place, event, before),

@@ -12,7 +12,7 @@ use crate::crdt::carried::{Carried, Lifetime};
 use crate::crdt::change::Erase;
 use crate::crdt::life::{self, Births, Expiry, Life, Payload, Role};
 use crate::crdt::{Cell, Change, Stamp, Time};
-use crate::store::entry::{Kind, PartRef, Status};
+use crate::store::entry::{Entry, Kind, PartRef, Status};
 use crate::store::event::Event;
 use crate::store::keyspace::{Place, Presence};
 
@@ -66,6 +66,9 @@ impl Txn<'_> {
     /// Gives a key a deadline, in milliseconds since 1970, or with `None` makes it last. Returns whether it exists.
     pub fn expire(&mut self, key: &[u8], deadline: Option<u64>) -> bool {
         let (place, event) = (self.place(key), if deadline.is_some() { Event::Expire } else { Event::Persist });
+        if self.expire_plainly(place, deadline, event) {
+            return true;
+        }
         let Some(Shown { entry, kind }) = self.shown(place) else { return false };
         if entry.plain_status(kind).is_none() {
             self.erase_other_types(place, kind, event);
@@ -73,6 +76,18 @@ impl Txn<'_> {
         self.write_expiry(place, Role::Set, deadline, event);
         self.draft.note(Presence { existed: true, exists: true });
         true
+    }
+
+    /// The same for the usual key, with one look at it. Returns whether it is one.
+    #[inline]
+    fn expire_plainly(&mut self, place: Place, deadline: Option<u64>, event: Event) -> bool {
+        let (now_ms, schema, Self { draft, applier, locked, records_lives, .. }) = (self.now_ms(), self.schema(), self);
+        let judge = |entry: &Entry| entry.usual_status(schema).filter(|_| *records_lives);
+        let renewed = locked.get_mut(place.shard).modify_if(place, Kind::LIFE, judge, |entry, status| {
+            Briefing { draft, applier, place, event }.renew(entry, status.shown(now_ms)?, Role::Set, deadline)?;
+            Some(((), Some(Status { deadline, ..status })))
+        });
+        renewed.map(|renewed| draft.note(renewed.presence)).is_some()
     }
 
     /// For an `EXPIRE NX` that was stopped. Its client counts on that expiry, which may not have been meant for all of
@@ -92,12 +107,7 @@ impl Txn<'_> {
             _ if !self.records_lives => return,
             Found::Key { deadline: None } => return,
             Found::Key { deadline } => return self.write_expiry(place, Role::Held, deadline, event),
-            Found::Nothing => {
-                let Self { draft, applier, locked, .. } = self;
-                if (Briefing { draft, applier, place, event }).give_birth(locked.get_mut(place.shard)) {
-                    return;
-                }
-            }
+            Found::Nothing => {}
             Found::Legacy { born } => life::write_birth(Some(born), &mut payload),
         }
         let birth = Change::Assign { erase: Erase::default(), payload: &payload };
@@ -115,15 +125,6 @@ impl Txn<'_> {
 
     /// Writes a set or a held expiry, in place of those that it replaces.
     pub(super) fn write_expiry(&mut self, place: Place, role: Role, deadline: Option<u64>, event: Event) {
-        let Self { draft, applier, locked, payload, records_lives, .. } = self;
-        let briefing = Briefing { draft, applier, place, event };
-        if !*records_lives || !briefing.renew(locked.get_mut(place.shard), role, deadline, payload) {
-            self.write_any_expiry(place, role, deadline, event);
-        }
-    }
-
-    #[inline(never)]
-    fn write_any_expiry(&mut self, place: Place, role: Role, deadline: Option<u64>, event: Event) {
         let (me, now_ms, mut life) = (self.me(), self.now_ms(), self.life(place));
         let is_own = |expiry: &Expiry| expiry.stamp.origin == me;
         // An assign erases all of its own origin's, and this node need not wait to hear from itself.

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::Txn;
 use crate::codec;
-use crate::collections::Table;
+use crate::collections::{Pack, Table};
 use crate::store::entry::Entry;
 use crate::store::journal::{Op, Wanted};
 use crate::store::keyspace::{Access, DATABASES, Place, Shard, Waiting};
@@ -29,6 +29,27 @@ fn by_key<'a, 'k>(lookups: &'a [Lookup<'k>]) -> impl Iterator<Item = &'a [Lookup
 }
 
 impl Txn<'_> {
+    /// As [`Self::lock`], for a command that may have many keys.
+    pub fn lock_several<'k>(&mut self, db: u8, keys: impl Iterator<Item = &'k [u8]>, access: Access) {
+        let (keyspace, mut places) = (self.keyspace(), SmallVec::<[Place; 16]>::new());
+        for place in keys.map(|key| keyspace.place(db, key)) {
+            keyspace.prefetch_lock(place.shard);
+            places.push(place);
+        }
+        self.db = db;
+        self.has_missed.set(false);
+        if !self.lock_shards(places.iter().map(|place| place.shard), access) {
+            return;
+        }
+        // It may come to a large key after it has written a small one.
+        if access == Access::Write {
+            self.keep_undo();
+        }
+        let first = || places.iter().take(8 * WINDOW).map(|&place| (self.locked.get(place.shard), place));
+        first().for_each(|(shard, place)| shard.prefetch_slot(place));
+        first().filter_map(|(shard, place)| shard.guess(place)?.form().left()).for_each(Pack::prefetch);
+    }
+
     /// Takes the first [`WINDOW`] of them.
     pub fn prefetch<'k>(&mut self, wanted: impl Iterator<Item = Wanted<'k>>) {
         let (keyspace, mut lookups) = (self.keyspace(), SmallVec::<[Lookup; WINDOW]>::new());

@@ -63,10 +63,10 @@ impl<'s> Txn<'s> {
         self.shown(place).map_or(Ok(false), |shown| if shown.kind == kind { Ok(true) } else { Err(Error::WrongType) })
     }
 
-    /// An element's cell, which is empty if users do not see the key as that kind. The kind must have no compact form.
-    pub fn cell(&self, element: Element) -> Cell<'_> {
+    /// An element's cell, which is empty if users do not see the key as that kind. A compact one is unfolded in `room`.
+    pub fn cell<'a>(&'a self, element: Element, room: &'a mut Vec<u8>) -> Cell<'a> {
         let shown = self.shown(element.place).filter(|shown| shown.kind == element.kind);
-        Cell::decode(shown.and_then(|shown| shown.view()?.cells()?.get_any(element.member)).unwrap_or_default())
+        Cell::decode(shown.and_then(|shown| shown.view()?.cell(element.member, room)).unwrap_or_default())
     }
 
     #[inline]

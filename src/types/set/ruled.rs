@@ -75,7 +75,7 @@ pub fn check_edits<'m>(txn: &Txn, key: &[u8], edit: Edit, members: impl IntoIter
     let Some((kind, rule)) = find(txn, place) else { return Ok(()) };
     let now = now(txn);
     for member in members {
-        rule.edit(member, &txn.cell(Element { place, kind, member }), edit, &now, &mut Vec::new())?;
+        rule.edit(member, &txn.cell(Element { place, kind, member }, &mut Vec::new()), edit, &now, &mut Vec::new())?;
     }
     Ok(())
 }
@@ -86,7 +86,8 @@ pub(super) fn edit(txn: &mut Txn, key: &[u8], member: &[u8], edit: Edit, event: 
     let place = txn.place(key);
     let (kind, rule) = find(txn, place).ok_or(Error::WrongType)?;
     let (element, mut state) = (Element { place, kind, member }, Vec::new());
-    let cell = txn.cell(element);
+    let mut room = Vec::new();
+    let cell = txn.cell(element, &mut room);
     let is_news = kind.lists(&cell) != (edit == Edit::Add);
     let is_changed = rule.edit(member, &cell, edit, &now(txn), &mut state)?;
     drop(cell);
@@ -95,7 +96,7 @@ pub(super) fn edit(txn: &mut Txn, key: &[u8], member: &[u8], edit: Edit, event: 
         txn.declare(place, kind, event, Intent::Reassign);
         // Only now is the stamp known, of which a new tag is made.
         state.clear();
-        rule.edit(member, &txn.cell(element), edit, &now(txn), &mut state)?;
+        rule.edit(member, &txn.cell(element, &mut Vec::new()), edit, &now(txn), &mut state)?;
         write_state(txn, element, state, event, if is_news { Intent::Assign } else { Intent::Reassign });
     }
     Ok(is_news)
@@ -122,7 +123,7 @@ pub(in crate::types) fn merge(txn: &mut Txn, key: &[u8], kind: Kind, states: &St
     let mut changed = 0;
     for (member, state) in states {
         let (element, mut merged) = (Element { place, kind, member }, Vec::new());
-        if rule.absorb(&txn.cell(element), state, &mut merged) {
+        if rule.absorb(&txn.cell(element, &mut Vec::new()), state, &mut merged) {
             if changed == 0 {
                 txn.declare(place, kind, Event::Sadd, Intent::Assign);
             }

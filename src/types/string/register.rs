@@ -67,7 +67,8 @@ pub fn merge(txn: &mut Txn, key: &[u8], updates: &[Update]) -> Result<usize> {
     newer.sort_unstable();
     newer.dedup();
     {
-        let cell = txn.cell(element);
+        let mut room = Vec::new();
+        let cell = txn.cell(element, &mut room);
         let held = payload::winner(&cell, origins).map(|assign| payload::rank(&assign, origins));
         // Increments since the winning assign give the value a later time, with no update to tie with.
         let counted = payload::time(&cell, origins).filter(|time| held.as_ref().is_none_or(|held| held.time < *time));
@@ -82,7 +83,8 @@ pub fn merge(txn: &mut Txn, key: &[u8], updates: &[Update]) -> Result<usize> {
 
 /// The document of a key that is a string.
 pub fn export(txn: &Txn, key: &[u8]) -> Result<Json> {
-    let (cell, origins) = (&txn.cell(txn.element(key, STRING, b"")), txn.origins());
+    let mut room = Vec::new();
+    let (cell, origins) = (&txn.cell(txn.element(key, STRING, b""), &mut room), txn.origins());
     let payload = payload::winner(cell, origins).map(|assign| Payload::read(assign.payload));
     let text = counter::text(cell, payload.map(|payload| payload.value)).unwrap_or_default();
     let value = match payload.filter(|payload| payload.is_json).and_then(|_| serde_json::from_slice(&text).ok()) {

@@ -17,6 +17,13 @@ struct Run<T> {
     values: Vec<T>,
 }
 
+impl<T> Run<T> {
+    #[inline]
+    fn prefetch(&self) {
+        self.values.iter().step_by(64 / size_of::<T>()).for_each(prefetch);
+    }
+}
+
 impl<T> Default for SortedList<T> {
     fn default() -> Self {
         Self { runs: Vec::new(), len: 0 }
@@ -59,12 +66,19 @@ impl<T: Copy + Ord> SortedList<T> {
         self.runs.insert(index + 1, back);
     }
 
+    /// Starts loading the run where a value is, and the end of the list.
+    #[inline]
+    pub fn prefetch(&self, value: T) {
+        self.runs.get(self.runs.partition_point(|run| run.last < value)).inspect(|run| run.prefetch());
+        self.runs.last().and_then(|run| run.values.last()).inspect(|last| prefetch(*last));
+    }
+
     /// Removes one of the values that equal this one, and returns whether there was any.
     pub fn remove(&mut self, value: T) -> bool {
         let index = self.runs.partition_point(|run| run.last < value);
         let Some(run) = self.runs.get_mut(index) else { return false };
         // Or each step of the search would wait for memory.
-        run.values.iter().step_by(64 / size_of::<T>()).for_each(prefetch);
+        run.prefetch();
         let Ok(at) = run.values.binary_search(&value) else { return false };
         run.values.remove(at);
         self.len -= 1;

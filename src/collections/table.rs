@@ -73,6 +73,12 @@ impl Table {
         self.index.prefetch_record(Hash::of(member), &self.arena);
     }
 
+    /// The step after that, for a member that its bucket had no room for.
+    #[inline]
+    pub fn prefetch_spilled(&self, member: &[u8]) {
+        self.index.prefetch_spilled(Hash::of(member), &self.arena);
+    }
+
     fn insert(&mut self, hash: Hash, record: Record, listed: bool) {
         let spot = self.sorted().filter(|_| listed).map(|(tree, keys)| tree.find(keys.of(record), keys));
         let handle = self.arena.push(record, listed);

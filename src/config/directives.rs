@@ -246,7 +246,7 @@ directives! {
         name: "busy-reply-threshold" | "lua-time-limit", default: "5000", syntax: Integer(0, LONG_MAX), mutable: true,
     }
 
-    /// The most memory that Lua may hold. It also bounds a script's reply and its writes.
+    /// The most memory that Lua may hold on one thread. It also bounds a script's reply and its writes.
     lua_memory_limit: usize { name: "lua-memory-limit", default: "512mb", syntax: Size(1 << 20), mutable: true }
 
     /// The number of databases. It is always 16, so that every node has the same ones; a lower number counts as 16.
@@ -273,7 +273,7 @@ directives! {
     /// The longest member in a set that is stored packed.
     set_max_listpack_value: usize { name: "set-max-listpack-value", default: "64", syntax: Size(0), mutable: true }
 
-    /// The most members in a set of integers that counts as an intset.
+    /// The most members in a set of integers that is stored as numbers, up to 4096.
     set_max_intset_entries: usize {
         name: "set-max-intset-entries", default: "512", syntax: Integer(0, LONG_MAX), mutable: true,
     }

@@ -89,19 +89,23 @@ pub fn resident() -> Option<u64> {
     Some(statm.split(' ').nth(1)?.parse::<u64>().ok()? * rustix::param::page_size() as u64)
 }
 
-/// Lets the allocator give back the calling thread's pages that have been free for a while. It does so by itself only
+/// Lets the allocator take back the calling thread's pages that are free. It does so by itself only
 /// when that thread is busy.
 pub fn release() {
     // SAFETY: mimalloc allows this call from any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
-/// Makes resident memory follow the data closely. Call it once, before there are other threads.
+/// Returns all free pages to the system. Otherwise whichever thread next allocates would, a second later, and a gigabyte
+/// takes a fifth of a second.
+pub fn purge() {
+    // SAFETY: as above.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+/// Makes resident memory follow the data closely. A huge page is resident as soon as any of it is used, which costs a fifth
+/// more memory. Redis turns them off too.
 pub fn configure() {
-    const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
-    // A huge page is resident as soon as any of it is used, which costs a fifth more memory. Redis turns them off too.
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
-    // SAFETY: no other thread reads the options yet.
-    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, 10) }
 }

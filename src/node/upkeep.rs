@@ -35,6 +35,7 @@ impl Node {
             running.links.frontier().collect(&node.store, &running.storage);
             memory::release();
         })?;
+        self.repeat("purge", |_, _| memory::purge())?;
         let (mut peers, mut pressed_passes) = (None, 0u32);
         self.repeat("tidy", move |node, running| {
             running.storage.fit_backlog(memory::room(node.config().maxmemory));

@@ -100,7 +100,10 @@ impl<'s> Call<'_, 's> {
         } else if self.txn.as_mut().is_some_and(|txn| !txn.stands()) {
             return Flow::Done;
         }
-        *self.clock = Instant::now();
+        // A transaction ends with its last command.
+        if *self.clock == began || !spec.has(flag::RUNS_QUEUE) {
+            *self.clock = Instant::now();
+        }
         let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
         stats.calls.add(1);
         let nanos = took.as_secs() * 1_000_000_000 + u64::from(took.subsec_nanos());

@@ -109,6 +109,11 @@ impl Agenda {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self, due: Due) {
+        self.coming.prefetch(due);
+    }
+
     /// The first deadline that has yet to be dealt with, if it is before `end_ms`.
     pub fn first(&self, end_ms: u64) -> Option<Due> {
         self.coming.iter_after(None).next().filter(|due| due.time_ms() < end_ms)

@@ -35,6 +35,16 @@ impl Keyspace {
         visit(&mut self.lock_shard(id, access))
     }
 
+    /// Lets those in who wait for a shard. Long work calls it between two holds of that lock.
+    pub fn give_way(&self, id: ShardId) {
+        self.side(id).patience.give_way();
+    }
+
+    #[inline]
+    pub fn is_wanted(&self, id: ShardId) -> bool {
+        self.side(id).patience.is_wanted()
+    }
+
     /// Locks a shard, and first does the duties that must come before such an access. The gate must be held.
     #[inline]
     pub(super) fn lock_shard(&self, id: ShardId, access: Access) -> Shard<'_> {

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::agenda::{Due, Listing};
 use super::lock::Shard;
 use super::place::Place;
+use crate::collections::View;
 use crate::collections::{Pack, prefetch_address};
 use crate::store::entry::{Entry, Key, Kind, Status};
 
@@ -55,6 +56,15 @@ impl Shard<'_> {
         prefetch_address(control.wrapping_sub(index + 4));
     }
 
+    /// Starts loading what a change of the key's deadline touches.
+    #[inline]
+    pub fn prefetch_deadline(&self, place: Place) {
+        let status = self.guess(place).and_then(|entry| entry.usual_status(self.schema()));
+        if let Some(due) = status.and_then(|status| Due::of_deadline(status, place.hash)) {
+            self.side.agenda.lock().prefetch(due);
+        }
+    }
+
     /// The keys that the agenda lists so. That is nearly always one.
     pub fn keys_listed(&self, due: Due, listing: Listing) -> SmallVec<[Key; 1]> {
         let mut keys = SmallVec::new();
@@ -91,7 +101,22 @@ impl Shard<'_> {
         modified.expect("neither closure declines")
     }
 
-    /// The same, unless `judge` gives no status or `change` declines. That saves judging the entry again where `change`
+    /// The same, for a change to one element. If others stay in a table, the key's status does too, and need not be judged.
+    #[inline]
+    pub fn modify_element(&mut self, place: Place, kind: Kind, change: impl FnOnce(&mut Entry)) -> Presence {
+        if kind.makes_key()
+            && !kind.carries_life()
+            && let Some((entry, _)) = self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key)
+            && entry.large_mut(kind).is_some_and(|large| View::Table(large.table()).len() > 1)
+        {
+            change(entry);
+            keep_name(entry, place.key);
+            return Presence { existed: true, exists: true };
+        }
+        self.modify(place, kind, change).presence
+    }
+
+    /// As [`Self::modify`], unless `judge` gives no status or `change` declines. That saves judging the entry again where `change`
     /// knows its new status, and gives that beside its result.
     #[inline]
     pub fn modify_if<R>(

@@ -85,6 +85,7 @@ impl<'a> Pass<'a> {
                 }
                 self.budget -= 1;
             }
+            txn.give_way();
         }
     }
 

@@ -14,13 +14,15 @@ use smallvec::SmallVec;
 
 use crate::collections::{Frozen, Outcome, Record, View};
 use crate::crdt::{Cell, Clock, OriginId, Stamp, packed};
-use crate::store::entry::{Key, Kind, covers, store_cell};
+use crate::store::entry::{Entry, Key, Kind, covers, store_cell};
 use crate::store::journal::{Journal, Marked, Marker, Runs, Site};
 use crate::store::keyspace::{Access, Keyspace, Place};
-use crate::store::txn::{Element, Replica};
+use crate::store::txn::Replica;
 
 /// While a member is away, later epochs join the last of this many.
 const MAX_EPOCHS: usize = 32;
+/// So many elements are dealt with under one lock, or before others get a turn at it.
+const SLICE: usize = 256;
 
 /// Who must acknowledge a cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -94,7 +96,7 @@ impl Markers {
             Awaited::Origin(origin) => origin == me || acknowledged.by_origin[&origin].covers(cuts),
             Awaited::EveryMember => acknowledged.by_all.covers(cuts),
         };
-        let (mut scratch, mut count) = (Vec::new(), 0);
+        let (mut collector, mut count) = (Collector { keyspace, scratch: Vec::new(), since_turn: 0 }, 0);
         while let Some(epoch) = { self.epochs.lock().pop(is_due) } {
             count += epoch.count;
             // A key is gone through once, however many origins have markers in it.
@@ -108,12 +110,14 @@ impl Markers {
                     markers.push(Stamp { origin: next.origin, time: runs.last });
                 }
                 let (place, kind) = (keyspace.place(site.db, &site.key), keyspace.schema().kind(site.kind));
-                let mut collect =
-                    |member: &[u8]| drop_markers(keyspace, Element { place, kind, member }, &markers, &mut scratch);
                 match &site.members {
-                    Marked::One(member) => collect(member),
-                    Marked::Listed(list) => list.members().for_each(collect),
-                    Marked::All => for_each_counted(keyspace, place, kind, collect),
+                    Marked::One(member) => collector.drop_slice(place, kind, &[&member[..]], &markers),
+                    Marked::Listed(list) => collector.drop_all(place, kind, list.members(), &markers),
+                    Marked::All => {
+                        let (frozen, few) = counted(keyspace, place, kind);
+                        let many = frozen.all().filter(has_runs).map(|record| record.member);
+                        collector.drop_all(place, kind, many.chain(few.iter().map(|member| &member[..])), &markers);
+                    }
                 }
             }
         }
@@ -155,22 +159,54 @@ impl Markers {
     }
 }
 
-/// Drops those of an element's markers that `markers` covers, which is sorted by origin.
-fn drop_markers(keyspace: &Keyspace, element: Element, markers: &[Stamp], scratch: &mut Vec<u8>) {
-    let Element { place, kind, member } = element;
-    keyspace.visit(place.shard, Access::Write, |shard| {
-        shard.modify(place, kind, |entry| {
-            entry.update(kind, member, keyspace.schema(), scratch, |old, out| {
-                let mut cell = Cell::decode(old.unwrap_or_default());
-                if cell.collect(|last| covers(markers, last)) { store_cell(kind, &cell, out) } else { Outcome::Keep }
-            });
-        });
-    });
+struct Collector<'a> {
+    keyspace: &'a Keyspace,
+    scratch: Vec<u8>,
+    /// How many elements it has dealt with since it last gave way.
+    since_turn: usize,
 }
 
-/// Visits, with no lock held, the members of a part that have runs now, hidden ones too.
-fn for_each_counted(keyspace: &Keyspace, place: Place, kind: Kind, mut visit: impl FnMut(&[u8])) {
-    let has_runs = |record: &Record| packed::has_runs(record.value);
+impl Collector<'_> {
+    fn drop_all<'m>(&mut self, place: Place, kind: Kind, members: impl Iterator<Item = &'m [u8]>, markers: &[Stamp]) {
+        let mut members = members.peekable();
+        while members.peek().is_some() {
+            let slice: SmallVec<[_; SLICE]> = members.by_ref().take(SLICE).collect();
+            self.drop_slice(place, kind, &slice, markers);
+        }
+    }
+
+    /// Drops those of some elements' markers that `markers` covers, which is sorted by origin.
+    fn drop_slice(&mut self, place: Place, kind: Kind, members: &[&[u8]], markers: &[Stamp]) {
+        let drop_from = |entry: &mut Entry| {
+            if let Some(large) = entry.large_mut(kind) {
+                members.iter().for_each(|member| large.table().prefetch(member));
+            }
+            for member in members {
+                entry.update(kind, member, self.keyspace.schema(), &mut self.scratch, |old, out| {
+                    let mut cell = Cell::decode(old.unwrap_or_default());
+                    if cell.collect(|last| covers(markers, last)) {
+                        store_cell(kind, &cell, out)
+                    } else {
+                        Outcome::Keep
+                    }
+                });
+            }
+        };
+        self.keyspace.visit(place.shard, Access::Write, |shard| shard.modify(place, kind, drop_from));
+        self.since_turn += members.len();
+        if self.since_turn >= SLICE {
+            self.since_turn = 0;
+            self.keyspace.give_way(place.shard);
+        }
+    }
+}
+
+fn has_runs(record: &Record) -> bool {
+    packed::has_runs(record.value)
+}
+
+/// A part as it is now if it is large, or else those of its members that have runs, hidden ones too.
+fn counted(keyspace: &Keyspace, place: Place, kind: Kind) -> (Frozen, Vec<Key>) {
     let (mut frozen, mut few) = (Frozen::default(), Vec::new());
     keyspace.visit(place.shard, Access::Read, |shard| {
         shard.get(place)?.inspect(kind, keyspace.schema(), |part| match part.view {
@@ -178,6 +214,5 @@ fn for_each_counted(keyspace: &Keyspace, place: Place, kind: Kind, mut visit: im
             view => few.extend(view.all().filter(has_runs).map(|record| Key::from(record.member))),
         })
     });
-    frozen.all().filter(has_runs).for_each(|record| visit(record.member));
-    few.iter().for_each(|member| visit(member));
+    (frozen, few)
 }

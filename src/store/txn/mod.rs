@@ -165,6 +165,16 @@ impl<'s> Txn<'s> {
         last
     }
 
+    /// Commits and pauses, if others wait for the keys that it holds.
+    pub fn give_way(&mut self) {
+        let keyspace = self.keyspace();
+        let wanted = self.locked.ids().find(|&id| keyspace.is_wanted(id));
+        if let Some(id) = wanted {
+            self.commit();
+            keyspace.give_way(id);
+        }
+    }
+
     /// As [`Self::commit`], but the keys are held until the next command has named its own.
     #[inline]
     pub fn commit_and_hold(&mut self) -> Option<Time> {

@@ -1,7 +1,7 @@
 //! Loading what the next commands will touch, so that their cache misses overlap instead of following each other.
 //!
 //! Each miss depends on the one before: the shard's lock, the key's slot, its pack or its table's bucket, the record.
-//! So the commands are passed over four times, one step each. Nothing here changes a result.
+//! So the commands are passed over several times, one step each. Nothing here changes a result.
 
 use either::Either::{Left, Right};
 use serde::Deserialize;
@@ -67,6 +67,11 @@ impl Txn<'_> {
         }
         if self.for_each_table(&lookups, Table::prefetch) {
             self.for_each_table(&lookups, Table::prefetch_record);
+            self.for_each_table(&lookups, Table::prefetch_spilled);
+        }
+        // Of two commands in a row on a key that expires, one mostly renews that.
+        for place in by_key(&lookups).filter(|run| run.len() > 1).map(|run| run[0].place) {
+            self.glance(place).inspect(|shard| shard.prefetch_deadline(place));
         }
     }
 

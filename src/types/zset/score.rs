@@ -92,6 +92,7 @@ pub fn packed_score(bytes: &[u8]) -> f64 {
 }
 
 /// The score of a packed cell that holds more than an assign.
+#[inline]
 fn counted_score(bytes: &[u8]) -> f64 {
     let base = |assigned: Option<&[u8]>| assigned.map_or(0.0, |payload| read_payload(payload).score);
     match packed::sole_run(bytes) {

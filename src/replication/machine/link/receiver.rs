@@ -15,6 +15,8 @@ use crate::store::{Gate, MAX_SENT_ANNEX, Offer, Op, Receipt, Store};
 
 /// While this much is held back, the link is not read.
 const HOLD_LIMIT: usize = 8 << 20;
+/// After so many items, clients that wait for their keys get a turn.
+const FAIR_SHARE: usize = 512;
 
 pub struct Receiver {
     pub number: u64,
@@ -205,6 +207,9 @@ impl Receiver {
                 txn.prefetch_ops(count, rest, |item| if let Item::Op(op) = item { Some(op) } else { None });
             }
             count += 1;
+            if count % FAIR_SHARE == 0 {
+                txn.give_way();
+            }
             let item: Item = codec::take(&mut rest)?;
             let (theirs, needed, last) = match item {
                 Item::Piece(piece) if piece.offset.saturating_add(piece.bytes.len()) > MAX_SENT_ANNEX => {

@@ -88,7 +88,7 @@ impl<'s> Applier<'s> {
                 element.apply(&mut cell, (stamp, change), schema.origins(), aftermath, out)
             });
         };
-        shard.modify(place, kind, update).presence
+        shard.modify_element(place, kind, update)
     }
 
     /// Puts a job's result, or with none an empty part, in the place of a key's part. Returns the summary of that.

@@ -181,8 +181,9 @@ fn short_commands_that_write_much_do_not_pile_up() {
     let node = Capped::started(&["--client-query-buffer-limit", "8mb", "--proto-max-bulk-len", "3mb"]);
     let (mut client, appends) = (node.0.wire(), "APPEND k y;".repeat(150));
     assert_eq!(client.run_all(&format!("SETRANGE k 1999999 x; {appends} STRLEN k")), "2000150");
-    assert!(client.run_all(&format!("MULTI; {appends} EXEC")).ends_with("larger than client-query-buffer-limit]"));
-    for pair in ["RENAME k l; RENAME l k;", "RENAMENX k l; RENAMENX l k;", "MOVE k 1; SELECT 1; MOVE k 0; SELECT 0;"] {
+    assert!(client.run_all(&format!("MULTI; {appends} EXEC")).ends_with(" 2000300]"), "an append writes little");
+    let moves = ["RENAME k l; RENAME l k;", "RENAMENX k l; RENAMENX l k;", "MOVE k 1; SELECT 1; MOVE k 0; SELECT 0;"];
+    for pair in moves.into_iter().chain(["COPY k l REPLACE; COPY l k REPLACE;"]) {
         let replies =
             client.run_all(&format!("DEL k l; SETRANGE k 1999999 x; MULTI; {} DEL k l; EXEC", pair.repeat(150)));
         assert!(replies.contains("larger than client-query-buffer-limit"), "{pair}");

@@ -49,7 +49,7 @@ pub fn unwatch(call: &mut Call, _: &mut Args) -> Result<Flow> {
     Ok(Flow::Done)
 }
 
-/// Whether repeating a short command can write without bound: APPEND and RENAME write the whole value again.
+/// Whether repeating a short command can write without bound: COPY and RENAME write the whole value again.
 fn can_write_much(spec: &Spec) -> bool {
     spec.has(flag::DENYOOM) || spec.conflict == Conflict::Move
 }

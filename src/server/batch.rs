@@ -116,6 +116,9 @@ impl Batch<'_> {
         if let Err(error) = admit(self.state, node, spec, request, self.out) {
             return self.refuse(Some(spec), error);
         }
+        if let Some(again) = self.retry.take_if(|again| !again.retry.is_due()) {
+            return self.prepare_again(spec, again);
+        }
         match &mut self.state.queue {
             Some(queue) if !spec.has(flag::NEVER_QUEUED) => {
                 queue.push(spec, request, &self.state.config, self.out);

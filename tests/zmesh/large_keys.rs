@@ -140,3 +140,41 @@ fn small_appends_cost_their_own_size_in_the_log_and_on_the_link() {
     assert_settled(&mut mesh);
     assert_eq!(mesh["b"].wire().run_all("MULTI; STRLEN text; GETRANGE text -3 -1; EXEC"), "[150003 end]");
 }
+
+/// Sends each transaction from a client of its own, all at once, and returns the replies to EXEC.
+fn race(transactions: &[(&Node, String)]) -> Vec<String> {
+    let start = std::sync::Barrier::new(transactions.len());
+    thread::scope(|scope| {
+        let send = |(node, commands): &(&Node, String)| {
+            let mut wire = node.wire();
+            wire.run_all(&format!("MULTI; {commands}"));
+            let start = &start;
+            scope.spawn(move || (start.wait(), wire.run("EXEC")).1)
+        };
+        let clients: Vec<_> = transactions.iter().map(send).collect();
+        clients.into_iter().map(|client| client.join().unwrap()).collect()
+    })
+}
+
+#[test]
+fn transactions_that_write_much_to_each_others_sources_all_end() {
+    let mesh = Mesh::start("a-b", &[]);
+    let (a, members) = (&mesh["a"], (0..6500).map(|member| format!("m{member} ")).collect::<String>());
+    let add = |key: &str| format!("SADD {key} {members}");
+    a.wire().run_all(&format!("{}; {}", add("one"), add("two")));
+    for [first, second] in [[("one", "union one"); 2], [("one", "left two"), ("two", "right one")]] {
+        let transactions = [first, second, first].map(|(key, keys)| (a, format!("{}; SUNIONSTORE {keys}", add(key))));
+        (0..3).for_each(|_| assert_eq!(race(&transactions), ["[0 6500]"; 3]));
+    }
+}
+
+#[test]
+fn a_peers_large_op_and_a_clients_on_the_same_key_both_end() {
+    let mesh = counted_mesh();
+    let union = |name| (&mesh[name], "ZUNIONSTORE copy 1 board".to_owned());
+    for _ in 0..3 {
+        assert_eq!(race(&["a", "b", "b", "b", "c"].map(union)), vec![format!("[{MEMBERS}]"); 5]);
+    }
+    mesh.sync();
+    mesh.running().for_each(|node| assert_eq!(total(node, "copy"), total(node, "board")));
+}

@@ -10,7 +10,8 @@
 //! - An attempt holds its locks for a time that depends on the changes, and not on the size of a part.
 //! - An order may depend on the result of an earlier one, which is in its place by then.
 //! - All assigns of an errand have one time, which is chosen ahead, and is moved if the op misses it.
-//! - One errand at a time *claims* a key, since a second result would be thrown away.
+//! - One errand at a time *claims* a key, since a second result would be thrown away. One at a time has its annex
+//!   in the log. Whoever waits for a claim holds neither, and makes no attempt meanwhile.
 
 mod author;
 mod cuts;
@@ -45,6 +46,8 @@ const LEAD_MS: u64 = 25;
 const RESTAMPED_PER_MS: usize = 80_000;
 /// Slices grow if so many attempts in a row have not gained on the writers.
 const PATIENT_ATTEMPTS: u32 = 4;
+/// After so many breathers, a minute or more, it no longer waits for another errand, whose client may have stopped reading.
+const MAX_WAITS: u32 = 60_000;
 /// Lets those in who have waited for an attempt's locks.
 const BREATHER: Duration = Duration::from_millis(1);
 /// The annex has this much room to spare for an attempt, so that it is not copied then.
@@ -55,7 +58,8 @@ const SPARE_ANNEX: usize = 1 << 20;
 pub struct Claims(Mutex<AHashMap<(u8, Key), Weak<()>>>);
 
 impl Claims {
-    fn claim(&self, name: &Name, owner: &Arc<()>) -> bool {
+    /// Fails with the one who has it.
+    fn claim(&self, name: &Name, owner: &Arc<()>) -> Result<(), Weak<()>> {
         let claims = &mut *self.0.lock();
         if claims.len() == claims.capacity() {
             claims.retain(|_, holder| holder.strong_count() > 0);
@@ -64,7 +68,7 @@ impl Claims {
         if holder.strong_count() == 0 {
             *holder = Arc::downgrade(owner);
         }
-        holder.as_ptr() == Arc::as_ptr(owner)
+        if holder.as_ptr() == Arc::as_ptr(owner) { Ok(()) } else { Err(holder.clone()) }
     }
 }
 
@@ -100,9 +104,14 @@ pub struct Errand {
     owner: Arc<()>,
     annex: Arc<Vec<u8>>,
     is_staged: bool,
+    /// The owner of a claim that it needs, and how often it has paused since its last attempt.
+    rival: Weak<()>,
+    waits: u32,
     /// How many members an attempt looks at, and how many this one still may.
     slice: usize,
     budget: usize,
+    /// The writes of this attempt so far, or nothing until it has come to an order.
+    writes: Option<usize>,
     /// The members that the last attempt left, the fewest that any did, and how many attempts ago that was.
     left: usize,
     least_left: usize,
@@ -125,8 +134,11 @@ impl Errand {
             owner: Arc::default(),
             annex,
             is_staged: false,
+            rival: Weak::new(),
+            waits: 0,
             slice,
             budget: slice,
+            writes: None,
             left: 0,
             least_left: usize::MAX,
             attempts_since: 0,
@@ -141,6 +153,17 @@ impl Errand {
     /// The time of its assigns, if it has any. The op's own times must be later.
     pub fn time(&self) -> Option<Time> {
         self.jobs.iter().any(|job| job.has_assigns).then_some(self.stamp.time)
+    }
+
+    /// Whether another attempt could get any further. Until then it is only [run](Self::run).
+    pub fn is_due(&self) -> bool {
+        self.rival.strong_count() == 0 && (self.is_staged || self.jobs.is_empty())
+    }
+
+    /// Call it before each order. An attempt's own writes are changes too, and so is their undoing.
+    pub fn allow_for(&mut self, writes: usize) {
+        let more = writes.saturating_sub(self.writes.replace(writes).unwrap_or(0));
+        self.budget = self.budget.saturating_add(2 * more);
     }
 
     /// The shards of the order's parts must be locked for writing.
@@ -186,10 +209,10 @@ impl Errand {
     }
 
     fn place(&mut self, keyspace: &Keyspace, locked: &mut Locked, claims: &Claims, order: Order) {
-        if !claims.claim(&order.target, &self.owner) {
+        if let Err(rival) = claims.claim(&order.target, &self.owner) {
             // Two that each kept a claim could wait for each other.
             self.is_spoiled |= !self.jobs.is_empty();
-            self.left += 1;
+            self.rival = rival;
             return;
         }
         let mut job = Job::new(keyspace, locked, order);
@@ -259,13 +282,20 @@ impl Errand {
     }
 
     fn work(&mut self, keyspace: &Keyspace, journal: &Journal, now: &dyn Fn() -> Time) -> Result<Duration, String> {
-        if self.is_spoiled {
-            let is_received = self.jobs.iter().any(|job| matches!(job.order.task, Task::Apply(_)));
-            let annex = if is_received { self.annex.clone() } else { Arc::default() };
-            *self = Self { restarts: self.restarts + 1, ..Self::new(keyspace, self.stamp.origin, annex) };
+        // An attempt that gave up on a lock says nothing of the pace.
+        let was_tried = self.writes.take().is_some();
+        self.waits = if was_tried || self.is_due() { 0 } else { self.waits + 1 };
+        if self.waits > MAX_WAITS {
+            self.restart(keyspace, MAX_RESTARTS);
+        } else if self.is_spoiled {
+            let rival = self.rival.clone();
+            self.restart(keyspace, self.restarts + 1);
+            self.rival = rival;
+        }
+        if self.jobs.is_empty() {
             return Ok(BREATHER);
         }
-        let was_behind = self.review_pace();
+        let was_behind = was_tried && self.review_pace();
         if self.stamp.time == Time::ZERO && self.time().is_some() {
             self.choose_time(now(), journal.times().written(), 0);
         }
@@ -288,12 +318,18 @@ impl Errand {
         Ok(if was_behind || is_early || !self.is_staged { BREATHER } else { Duration::ZERO })
     }
 
+    fn restart(&mut self, keyspace: &Keyspace, restarts: u32) {
+        let is_own = |job: &Job| !matches!(job.order.task, Task::Apply(_));
+        let annex = if self.jobs.iter().any(is_own) { Arc::default() } else { self.annex.clone() };
+        *self = Self { restarts, ..Self::new(keyspace, self.stamp.origin, annex) };
+    }
+
     /// Sets the budget of the next attempt, and returns whether the last left anything.
     fn review_pace(&mut self) -> bool {
         let left = std::mem::take(&mut self.left);
         if left < self.least_left || left == 0 {
             (self.least_left, self.attempts_since) = (if left == 0 { usize::MAX } else { left }, 0);
-        } else if !self.jobs.is_empty() {
+        } else {
             self.attempts_since += 1;
         }
         if self.attempts_since == PATIENT_ATTEMPTS {

@@ -45,6 +45,11 @@ impl Retry {
         self.was_locked
     }
 
+    /// Whether to make the next attempt. If not, it is [worked](crate::store::Store::work) on again.
+    pub fn is_due(&self) -> bool {
+        self.errand.as_ref().is_none_or(|errand| errand.is_due())
+    }
+
     /// Does the work that was put off, and returns how long to wait before the next attempt. No transaction may be open.
     pub(in crate::store) fn work(&mut self, replica: &Replica, now: &dyn Fn() -> Time) -> Result<Duration, String> {
         let Some(errand) = &mut self.errand else {
@@ -192,6 +197,7 @@ impl Txn<'_> {
             () => return Prepared::Not,
         };
         let errand = self.applier.errand.get_or_insert_with(|| Box::new(new_errand()));
+        errand.allow_for(self.draft.times().map_or(0, |times| (times.end().0 - times.start().0) as usize));
         let prepared = errand.prepare(self.replica.keyspace(), &mut self.locked, self.replica.claims(), order, urgency);
         if let Prepared::Later = prepared {
             self.set_back(Setback::Errand);
@@ -245,6 +251,10 @@ pub fn persist<R>(replica: &Replica, now: Time, mut op: impl FnMut(&mut Txn) -> 
         let result = op(&mut txn);
         let Some(next) = txn.take_retry() else { return Ok(result) };
         drop(txn);
-        std::thread::sleep(retry.insert(next).work(replica, &|| now)?);
+        let next = retry.insert(next);
+        std::thread::sleep(next.work(replica, &|| now)?);
+        while !next.is_due() {
+            std::thread::sleep(next.work(replica, &|| now)?);
+        }
     }
 }

@@ -216,6 +216,8 @@ impl Receiver {
                     return Err(Malformed("an op is too long"));
                 }
                 Item::Piece(piece) => {
+                    // The annex may have to be copied to grow.
+                    txn.commit();
                     piece.add_to(Arc::make_mut(&mut self.annex))?;
                     continue;
                 }

@@ -5,7 +5,7 @@
 
 use fastrand::Rng;
 use zmesh::command::{self, flag};
-use zmesh::crdt::{Origin, Time};
+use zmesh::crdt::Time;
 use zmesh::resp::{OwnedRequest, Protocol, Reply};
 use zmesh::store::{Access, Offer, Receipt, Retry, Store, Txn};
 
@@ -171,8 +171,8 @@ impl Clients<'_> {
         let copy = rig::store_with(self.rng, usize::MAX);
         copy.set_time(Time::HORIZON);
         copy.load(before.image(&copy).unwrap());
-        copy.begin(Origin { incarnation: self.rng.u64(..), ..store.writer().origin.clone() }, store.writer().member)
-            .unwrap();
+        // As the same origin, since a write treats its own origin's void expiries apart.
+        copy.begin(store.writer().origin.clone(), store.writer().member).unwrap();
         copy.set_witnesses(store.witnesses());
         let mut txn = copy.exclusive(self.now);
         assert_eq!(

@@ -1,6 +1,7 @@
 //! The process's memory: how much is allocated, and giving back what is not.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::time::Duration;
 
 use mimalloc::MiMalloc;
 
@@ -96,16 +97,29 @@ pub fn release() {
     unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
-/// Returns all free pages to the system. Otherwise whichever thread next allocates would, a second later, and a gigabyte
+const PURGE_DELAY: Duration = Duration::from_millis(10);
+
+/// Returns free pages to the system, for ever. Until this is called, whichever thread next allocates does, and a gigabyte
 /// takes a fifth of a second.
-pub fn purge() {
-    // SAFETY: as above.
-    unsafe { libmimalloc_sys::mi_collect(true) }
+pub fn keep_purging() {
+    set_purge_delay(100 * PURGE_DELAY);
+    loop {
+        std::thread::sleep(PURGE_DELAY);
+        // SAFETY: as above.
+        unsafe { libmimalloc_sys::mi_collect(true) }
+    }
 }
 
-/// Makes resident memory follow the data closely. A huge page is resident as soon as any of it is used, which costs a fifth
-/// more memory. Redis turns them off too.
+fn set_purge_delay(delay: Duration) {
+    const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: the option is one word, and a thread that reads it meanwhile may take either value.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, delay.as_millis() as _) }
+}
+
+/// Makes resident memory follow the data closely. Call it once, before there are other threads.
 pub fn configure() {
+    // A huge page is resident as soon as any of it is used, which costs a fifth more memory. Redis turns them off too.
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
+    set_purge_delay(PURGE_DELAY);
 }

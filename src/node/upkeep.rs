@@ -35,7 +35,7 @@ impl Node {
             running.links.frontier().collect(&node.store, &running.storage);
             memory::release();
         })?;
-        self.repeat("purge", |_, _| memory::purge())?;
+        std::thread::Builder::new().name("purge".into()).spawn(memory::keep_purging)?;
         let (mut peers, mut pressed_passes) = (None, 0u32);
         self.repeat("tidy", move |node, running| {
             running.storage.fit_backlog(memory::room(node.config().maxmemory));

@@ -275,6 +275,7 @@ impl Storage {
             // A segment is rolled between syncs, so on a slow disk a burst can make one many times its size.
             kept_size: if self.appendonly { 4 * log::segment_size(backlog) } else { 0 },
             backlog,
+            room,
             pin_limit,
         })
     }

@@ -42,6 +42,8 @@ pub struct Retention<'a> {
     /// A segment up to this size stays in the backlog even then.
     pub kept_size: u64,
     pub backlog: u64,
+    /// The log is to be at most two short segments longer than this, though a burst has made its oldest segment large.
+    pub room: u64,
     /// How far behind the end a cursor may be and still hold the log.
     pub pin_limit: u64,
 }
@@ -266,7 +268,9 @@ impl Log {
             let Some(next) = segments.get(1) else { return Ok(()) };
             let (clock, end) = (&next.checkpoint.clock, self.end());
             let is_bulky = next.base - segments[0].base > retention.kept_size;
-            let spare = thin || end - next.base >= retention.backlog || (is_bulky && (retention.acknowledged)(clock));
+            let must_go = thin || end - segments[0].base > retention.room.saturating_add(2 * MIN_SEGMENT);
+            let spare =
+                must_go || end - next.base >= retention.backlog || (is_bulky && (retention.acknowledged)(clock));
             let holds = |&pin: &u64| (segments[0].base..next.base).contains(&pin) && end - pin <= retention.pin_limit;
             if !spare || !(retention.recoverable)(clock) || self.pinned_positions().iter().any(holds) {
                 return Ok(());

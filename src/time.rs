@@ -5,6 +5,10 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::crdt::Time;
 
+/// A reading of the processor's counter, by which each command is timed. It costs a third of an [`Instant`], and does not
+/// wait for earlier cache misses. Its rate is only measured, so it serves for nothing but short spans.
+pub type Tick = quanta::Instant;
+
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[inline]

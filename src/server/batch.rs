@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::admission::admit;
 use super::hold;
@@ -18,6 +18,7 @@ use crate::node::{self, Node};
 use crate::replication::Stage;
 use crate::resp::{Reply, Request, Requests};
 use crate::store::{Gate, PREFETCH_WINDOW, Retry, Txn, Wanted};
+use crate::time::Tick;
 
 /// How long a client waits before it tries the gate again.
 const GATE_RETRY: Duration = Duration::from_millis(1);
@@ -39,7 +40,7 @@ pub struct Batch<'a> {
     pub retry: &'a mut Option<Again>,
     pub txn: Option<Txn<'a>>,
     /// When the last command ended.
-    pub clock: Instant,
+    pub clock: Tick,
     pub ahead: Ahead,
     pub stage: Stage,
     /// The number of the last shard that a command had to wait for.
@@ -50,7 +51,7 @@ pub struct Batch<'a> {
 pub struct Again {
     retry: Box<Retry>,
     /// When its first attempt began, unless it has only waited so far.
-    began: Option<Instant>,
+    began: Option<Tick>,
 }
 
 pub enum Step {
@@ -233,7 +234,7 @@ impl Batch<'_> {
         self.leave();
         self.state.outbox.discard(self.stats);
         let worked = self.node.store.work(&mut again.retry, &|| self.node.now());
-        self.clock = Instant::now();
+        self.clock = Tick::now();
         match worked {
             Ok(pause) => {
                 *self.retry = Some(again);

@@ -13,6 +13,7 @@ use crate::node::Node;
 use crate::node::clients::Client;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Limits, Protocol, ProtocolError, Reply, Requests};
+use crate::time::Tick;
 
 /// The most requests that run under one hold of the gate, and one reading of the wall clock.
 const BATCH: usize = 128;
@@ -112,7 +113,7 @@ impl Session {
     /// Returns how many requests it took.
     fn run_batch(&mut self) -> (usize, Flow) {
         let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, retry, .. } = self;
-        let began = Instant::now();
+        let began = Tick::now();
         let mut batch = Batch {
             node,
             stats,
@@ -158,8 +159,9 @@ impl Session {
             // Otherwise a run of long scripts would keep those who gave up out for good.
             std::thread::sleep(YIELD);
         }
-        affinity.note(waited_for.filter(|_| !unlogged.is_empty()), clock);
-        state.share(clock, Some(Buffered { input: requests.buffered(), output: out.len() }));
+        let now = Instant::now();
+        affinity.note(waited_for.filter(|_| !unlogged.is_empty()), now);
+        state.share(now, Some(Buffered { input: requests.buffered(), output: out.len() }));
         (done, flow)
     }
 

@@ -9,7 +9,7 @@ mod state;
 
 use std::fmt::Write;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use blocked::Blocked;
 pub use flow::{Finish, Flow, Pending, Visitor};
@@ -24,7 +24,7 @@ use crate::node::Node;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Reply, Request};
 use crate::store::Txn;
-use crate::time;
+use crate::time::{self, Tick};
 
 /// All that a command can reach.
 pub struct Call<'a, 's> {
@@ -35,7 +35,7 @@ pub struct Call<'a, 's> {
     /// There for the commands that need the gate, and for every command inside EXEC or a script.
     pub txn: Option<&'a mut Txn<'s>>,
     /// When the previous command ended, which is when this one begins.
-    pub clock: &'a mut Instant,
+    pub clock: &'a mut Tick,
     /// Whether this is inside EXEC or a script, where nothing may wait.
     pub is_nested: bool,
     /// Inside a script, the node's time at its start.
@@ -102,7 +102,7 @@ impl<'s> Call<'_, 's> {
         }
         // A transaction ends with its last command.
         if *self.clock == began || !spec.has(flag::RUNS_QUEUE) {
-            *self.clock = Instant::now();
+            *self.clock = Tick::now();
         }
         let (took, stats) = (self.clock.duration_since(began), &self.stats.commands[spec.index]);
         stats.calls.add(1);

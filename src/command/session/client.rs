@@ -77,7 +77,8 @@ fn describe(client: &Client) -> String {
 
 /// Brings the caller's own line up to date, which otherwise happens at the end of a batch.
 fn share_own_details(call: &Call) {
-    call.state.share(*call.clock, Some(Buffered { input: call.state.input_bytes, output: call.out.len() }));
+    call.state
+        .share(std::time::Instant::now(), Some(Buffered { input: call.state.input_bytes, output: call.out.len() }));
 }
 
 pub fn info(call: &mut Call, _: &mut Args) -> Result<Flow> {

@@ -2,7 +2,7 @@
 //!
 //! A script locks the keys that it names, and any other as it comes to it. Its writes are one op, even if it fails halfway.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::command::call::{Call, Flow, Pending};
 use crate::command::{self, Args, Conflict, Spec, flag};
@@ -12,6 +12,7 @@ use crate::node::{Node, memory};
 use crate::resp::{Reply, Request};
 use crate::script::{Activity, Host, Inputs, Interpreter, Local, Mode, Script, Sha, Stay, not_busy};
 use crate::store::Access;
+use crate::time::Tick;
 
 /// How often SCRIPT KILL looks whether the script has ended or become busy.
 const KILL_RETRY: Duration = Duration::from_millis(2);
@@ -142,7 +143,7 @@ impl Host for Commands<'_, '_, '_> {
             Ok(spec) => {
                 let start = out.len();
                 let Call { node, stats, state, txn, .. } = self.call;
-                let (txn, clock, script_began) = (txn.as_deref_mut(), &mut Instant::now(), Some(self.began));
+                let (txn, clock, script_began) = (txn.as_deref_mut(), &mut Tick::now(), Some(self.began));
                 Call { node, stats, state, out, txn, clock, is_nested: true, script_began }.run(spec, request);
                 if self.call.is_set_back() {
                     self.activity.abandon();

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::arena::{Arena, Handle};
 use super::key::{Key, KeyBytes, Keys, score_bytes};
-use super::node::{CAPACITY, Node, common_len};
+use super::node::{Branch, CAPACITY, Node, common_len};
 use super::prefetch::prefetch_all;
 
 const MIN_LEN: usize = 23;
@@ -39,17 +39,34 @@ pub struct Tree {
     /// Counts the times that entries have moved between nodes, which makes paths stale.
     shape: u64,
     bytes: usize,
+    /// Whether every score that it has ever held is [coarse](Key::is_coarse).
+    is_coarse: bool,
 }
 
-/// How many of a node's entries are at or before `key`.
-#[inline(always)]
-fn count_up_to(node: &Node, key: Key, bytes: &KeyBytes, keys: Keys) -> usize {
-    node.search(bytes, keys.arena, |handle| keys.get(handle) <= key)
+/// A key that is being looked for.
+struct Sought<'a> {
+    key: Key<'a>,
+    bytes: KeyBytes,
+    /// Whether its score and all in the tree are [coarse](Key::is_coarse).
+    is_coarse: bool,
+}
+
+impl Sought<'_> {
+    /// How many of a node's entries are at or before it.
+    #[inline(always)]
+    fn count_in(&self, node: &Node, keys: Keys) -> usize {
+        let have_its_score = self.is_coarse || node.heads_end_scores();
+        node.search(&self.bytes, keys.arena, |handle| match have_its_score {
+            true => keys.arena.member(handle) <= self.key.member,
+            false => keys.get(handle) <= self.key,
+        })
+    }
 }
 
 impl Tree {
     /// Builds a tree of scored records, which may come in any order.
     pub fn load(mut entries: Vec<(f64, Handle)>, keys: Keys) -> Self {
+        let is_coarse = entries.iter().all(|&(score, _)| Key { score, member: &[] }.is_coarse());
         sort(&mut entries, keys.arena);
         // The scores take more memory than the tree will, so they go first.
         let handles: Vec<_> = entries.iter().map(|&(_, handle)| handle).collect();
@@ -60,7 +77,7 @@ impl Tree {
         loop {
             bytes += level.iter().map(|node| node.bytes()).sum::<usize>();
             if level.len() == 1 {
-                return Self { root: level.swap_remove(0), height, shape: 0, bytes };
+                return Self { root: level.swap_remove(0), height, shape: 0, bytes, is_coarse };
             }
             let mut children = level.into_iter();
             level = shares(children.len())
@@ -80,36 +97,66 @@ impl Tree {
         self.bytes
     }
 
-    /// Goes down to a leaf, and also returns the number of records in earlier leaves. `before` counts a node's entries
+    #[inline(always)]
+    fn seek<'a>(&self, key: Key<'a>) -> Sought<'a> {
+        Sought { key, bytes: key.bytes(), is_coarse: self.is_coarse && key.is_coarse() }
+    }
+
+    /// Goes down to a leaf, and shows `pass` each branch with the child that it takes. `before` counts a node's entries
     /// that come before the target.
     #[inline(always)]
-    fn descend(&self, mut before: impl FnMut(&Node) -> usize) -> (Path, usize, &Node) {
-        let (mut path, mut rank, mut node) = (Path::default(), 0, &*self.root);
-        for (depth, step) in path[..self.height].iter_mut().enumerate() {
+    fn descend(&self, mut before: impl FnMut(&Node) -> usize, mut pass: impl FnMut(usize, &Branch, usize)) -> &Node {
+        let mut node = &*self.root;
+        for depth in 0..self.height {
             // The levels above are small enough to stay in the cache.
             if depth + 1 == self.height {
                 node.prefetch_inner();
             }
-            let branch = node.branch();
             let at = before(node).saturating_sub(1);
-            *step = at as u8;
-            node = branch.child(at);
-            rank += branch.count_before(at);
+            pass(depth, node.branch(), at);
+            node = node.branch().child(at);
         }
-        (path, rank, node)
+        node
+    }
+
+    /// The same, with the number of records in earlier leaves.
+    #[inline(always)]
+    fn descend_counting(&self, before: impl FnMut(&Node) -> usize) -> (usize, &Node) {
+        let mut rank = 0;
+        let leaf = self.descend(before, |_, branch, at| rank += branch.count_before(at));
+        (rank, leaf)
     }
 
     pub fn find(&self, key: Key, keys: Keys) -> Spot {
-        let bytes = key.bytes();
-        let (path, _, leaf) = self.descend(|node| count_up_to(node, key, &bytes, keys));
-        prefetch_all(leaf);
+        let (sought, mut path) = (self.seek(key), Path::default());
+        prefetch_all(self.descend(|node| sought.count_in(node, keys), |depth, _, at| path[depth] = at as u8));
         Spot { path, shape: self.shape }
+    }
+
+    /// As [`Self::find`], and quicker if the key is close to a spot that was just found, as after a small increment.
+    pub fn find_near(&self, near: Spot, key: Key, keys: Keys) -> Spot {
+        if let Some((_, above)) = near.path[..self.height].split_last() {
+            let parent = above.iter().fold(&*self.root, |node, &at| node.branch().child(at.into()));
+            let count = self.seek(key).count_in(parent, keys);
+            if (1..parent.len()).contains(&count) {
+                let mut spot = near;
+                spot.path[above.len()] = count as u8 - 1;
+                prefetch_all(parent.branch().child(count - 1));
+                return spot;
+            }
+        }
+        self.find(key, keys)
+    }
+
+    /// Whether the spot of a record that has stayed in the tree still leads to it.
+    pub fn is_current(&self, spot: Spot) -> bool {
+        spot.shape == self.shape
     }
 
     /// The rank of a record that is in the tree.
     pub fn rank(&self, key: Key, handle: Handle, keys: Keys) -> usize {
-        let bytes = key.bytes();
-        let (_, rank, leaf) = self.descend(|node| count_up_to(node, key, &bytes, keys));
+        let sought = self.seek(key);
+        let (rank, leaf) = self.descend_counting(|node| sought.count_in(node, keys));
         leaf.prefetch_handles();
         rank + leaf.position(handle)
     }
@@ -118,14 +165,14 @@ impl Tree {
         let bytes = score_bytes(limit, if or_equal { u8::MAX } else { 0 });
         let is_below = |score: f64| score < limit || (or_equal && score == limit);
         let before = |node: &Node| node.search(&bytes, keys.arena, |handle| is_below(keys.get(handle).score));
-        let (_, rank, leaf) = self.descend(before);
+        let (rank, leaf) = self.descend_counting(before);
         prefetch_all(leaf);
         rank + before(leaf)
     }
 
     pub fn partition_point(&self, arena: &Arena, mut before: impl FnMut(&[u8]) -> bool) -> usize {
         let mut before = |node: &Node| node.partition(0..node.len(), arena, |handle| before(arena.member(handle)));
-        let (_, rank, leaf) = self.descend(&mut before);
+        let (rank, leaf) = self.descend_counting(&mut before);
         rank + before(leaf)
     }
 
@@ -142,6 +189,21 @@ impl Tree {
         }
         node.prefetch_handles();
         (node, rank)
+    }
+
+    /// The same, for a rank that is counted from the last record. The top of a leaderboard is so found at once.
+    fn select_back(&self, mut later: usize) -> (&Node, usize) {
+        let mut node = &*self.root;
+        for _ in 0..self.height {
+            let (branch, mut at) = (node.branch(), node.len() - 1);
+            while later >= branch.counts[at] as usize {
+                later -= branch.counts[at] as usize;
+                at -= 1;
+            }
+            node = branch.child(at);
+        }
+        node.prefetch_handles();
+        (node, node.len() - 1 - later)
     }
 
     /// The members and scores at `ranks`, which must all exist.
@@ -162,12 +224,15 @@ impl Tree {
     }
 
     /// Adds a record, at a spot that may have been found before removals but not before another insertion.
-    pub fn insert(&mut self, mut spot: Spot, handle: Handle, keys: Keys) {
+    pub fn insert(&mut self, mut spot: Spot, handle: Handle, score: f64, keys: Keys) {
+        let key = Key { score, member: keys.arena.member(handle) };
+        self.is_coarse &= key.is_coarse();
+        let sought = self.seek(key);
         loop {
-            if spot.shape != self.shape {
-                spot = self.find(keys.get(handle), keys);
+            if !self.is_current(spot) {
+                spot = self.find(key, keys);
             }
-            if insert_under(&mut self.root, &spot.path[..self.height], handle, keys).is_some() {
+            if insert_under(&mut self.root, &spot.path[..self.height], handle, &sought, keys).is_some() {
                 return;
             }
             self.make_room(spot.path, keys);
@@ -215,18 +280,16 @@ impl Tree {
 }
 
 /// Inserts into the leaf at `path` unless it is full, and says whether the record is now the first under `node`.
-fn insert_under(node: &mut Node, path: &[u8], handle: Handle, keys: Keys) -> Option<bool> {
+fn insert_under(node: &mut Node, path: &[u8], handle: Handle, sought: &Sought, keys: Keys) -> Option<bool> {
     let Some((&at, path)) = path.split_first() else {
         return (node.len() < CAPACITY).then(|| {
-            let key = keys.get(handle);
-            let bytes = key.bytes();
-            let at = count_up_to(node, key, &bytes, keys);
-            node.insert(at, &bytes, handle, keys);
+            let at = sought.count_in(node, keys);
+            node.insert(at, &sought.bytes, handle, keys);
             at == 0
         });
     };
     let (branch, at) = (node.branch_mut(), usize::from(at));
-    let is_first = insert_under(branch.child_mut(at), path, handle, keys)?;
+    let is_first = insert_under(branch.child_mut(at), path, handle, sought, keys)?;
     branch.counts[at] += 1;
     if is_first {
         node.rekey(at, keys);
@@ -328,7 +391,9 @@ pub struct Walk<'a> {
 
 impl Walk<'_> {
     fn next_leaf(&mut self) {
-        let (leaf, at) = self.tree.select(if self.reverse { self.ranks.end - 1 } else { self.ranks.start });
+        let rank = if self.reverse { self.ranks.end - 1 } else { self.ranks.start };
+        let later = self.keys.arena.contents().listed_len() - 1 - rank;
+        let (leaf, at) = if rank <= later { self.tree.select(rank) } else { self.tree.select_back(later) };
         let prefetch = |&handle: &Handle| self.keys.arena.prefetch(handle);
         if self.reverse {
             self.handles = &leaf.handles[(at + 1).saturating_sub(self.ranks.len())..=at];

@@ -225,16 +225,6 @@ impl Index {
         }
     }
 
-    #[inline]
-    pub fn prefetch_spilled(&self, hash: Hash, arena: &Arena) {
-        let bucket = self.bucket(hash.0);
-        if bucket.tagged(hash.tag()).next().is_none()
-            && let Some((_, handle)) = bucket.spilled().find(|&(tag, _)| tag == hash.tag())
-        {
-            arena.prefetch(handle);
-        }
-    }
-
     /// Adds the handle of a member that is in `arena` and not yet in the index.
     pub fn insert(&mut self, hash: Hash, handle: Handle, arena: &Arena) {
         self.push(hash.0, hash.tag(), handle);

@@ -17,6 +17,12 @@ pub struct Key<'a> {
 }
 
 impl Key<'_> {
+    /// Whether its first four bytes hold all of its score, as they do of whole numbers up to two million.
+    #[inline]
+    pub fn is_coarse(self) -> bool {
+        self.score.to_bits() as u32 == 0
+    }
+
     #[inline]
     pub fn bytes(self) -> KeyBytes {
         let mut bytes = score_bytes(self.score, 0);

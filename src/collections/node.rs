@@ -138,6 +138,12 @@ impl Node {
         prefetch_all(&self.handles);
     }
 
+    /// Whether entries with equal heads have equal scores.
+    #[inline(always)]
+    pub fn heads_end_scores(&self) -> bool {
+        usize::from(self.prefix_len) + HEAD_BYTES >= size_of::<f64>()
+    }
+
     /// How many entries come before `key`. Those whose heads do not tell are put to `before`.
     #[inline(always)]
     pub fn search(&self, key: &KeyBytes, arena: &Arena, before: impl FnMut(Handle) -> bool) -> usize {

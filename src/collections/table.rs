@@ -25,6 +25,13 @@ struct Order {
     tree: Tree,
 }
 
+/// A record that takes over the handle of one that is freed.
+struct Filler {
+    handle: Handle,
+    hash: Hash,
+    spot: Option<Spot>,
+}
+
 impl Table {
     pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
         TableBuilder::from_pack(pack, score).finish().expect("a pack holds no member twice")
@@ -73,17 +80,14 @@ impl Table {
         self.index.prefetch_record(Hash::of(member), &self.arena);
     }
 
-    /// The step after that, for a member that its bucket had no room for.
-    #[inline]
-    pub fn prefetch_spilled(&self, member: &[u8]) {
-        self.index.prefetch_spilled(Hash::of(member), &self.arena);
-    }
-
     fn insert(&mut self, hash: Hash, record: Record, listed: bool) {
-        let spot = self.sorted().filter(|_| listed).map(|(tree, keys)| tree.find(keys.of(record), keys));
+        let to = self.sorted().filter(|_| listed).map(|(tree, keys)| {
+            let key = keys.of(record);
+            (tree.find(key, keys), key.score)
+        });
         let handle = self.arena.push(record, listed);
         self.index.insert(hash, handle, &self.arena);
-        self.link(spot, handle);
+        self.link(to, handle);
     }
 
     fn replace(&mut self, hash: Hash, old: Handle, record: Record, listed: bool) {
@@ -94,40 +98,52 @@ impl Table {
             let new_key = listed.then(|| keys.of(record));
             if !in_place || old_key.map(|key| key.score) != new_key.map(|key| key.score) {
                 from = old_key.map(|key| tree.find(key, keys));
-                to = new_key.map(|key| tree.find(key, keys));
+                let find = |key| from.map_or_else(|| tree.find(key, keys), |from| tree.find_near(from, key, keys));
+                to = new_key.map(|key| (find(key), key.score));
             }
         }
-        self.unlink(from, old);
         if in_place {
+            self.unlink(from, old);
             self.arena.overwrite(old, record);
             self.link(to, old);
         } else {
+            let filler = self.find_filler(old);
+            self.unlink(from, old);
             let new = self.arena.push_loose(record, listed);
             self.link(to, new);
             self.index.replace(hash, old, new);
-            self.release(old);
+            self.release(old, filler);
         }
     }
 
     fn delete(&mut self, hash: Hash, handle: Handle) {
-        let spot = self.spot(handle);
+        let (spot, filler) = (self.spot(handle), self.find_filler(handle));
         self.index.remove(hash, handle);
         self.unlink(spot, handle);
-        self.release(handle);
+        self.release(handle, filler);
+    }
+
+    /// Finds the record that will move when this one is freed. That comes first, so that its cache misses overlap others.
+    fn find_filler(&self, freed: Handle) -> Option<Filler> {
+        let handle = Some(self.arena.filler(freed)).filter(|&filler| filler != freed)?;
+        let hash = Hash::of(self.arena.member(handle));
+        self.index.prefetch_bucket(hash);
+        Some(Filler { handle, hash, spot: self.spot(handle) })
     }
 
     /// Frees a record that neither the index nor the tree refers to.
-    fn release(&mut self, handle: Handle) {
-        let filler = self.arena.filler(handle);
-        if filler != handle {
-            let hash = Hash::of(self.arena.member(filler));
-            self.index.prefetch_bucket(hash);
-            if let (Some(spot), Some(order)) = (self.spot(filler), &mut self.order) {
-                order.tree.relabel(spot, filler, handle);
+    fn release(&mut self, freed: Handle, found: Option<Filler>) {
+        let is_current = |filler: &Filler| {
+            let mut spot = filler.spot.into_iter().zip(&self.order);
+            filler.handle == self.arena.filler(freed) && spot.all(|(spot, order)| order.tree.is_current(spot))
+        };
+        if let Some(Filler { handle, hash, spot }) = found.filter(is_current).or_else(|| self.find_filler(freed)) {
+            if let (Some(spot), Some(order)) = (spot, &mut self.order) {
+                order.tree.relabel(spot, handle, freed);
             }
-            self.index.replace(hash, filler, handle);
+            self.index.replace(hash, handle, freed);
         }
-        self.arena.swap_remove(handle);
+        self.arena.swap_remove(freed);
     }
 
     /// Where a record is in the tree, if it is there.
@@ -137,9 +153,9 @@ impl Table {
     }
 
     #[inline]
-    fn link(&mut self, spot: Option<Spot>, handle: Handle) {
-        if let (Some(spot), Some(Order { score, tree })) = (spot, &mut self.order) {
-            tree.insert(spot, handle, Keys { arena: &self.arena, score: *score });
+    fn link(&mut self, to: Option<(Spot, f64)>, handle: Handle) {
+        if let (Some((spot, score)), Some(order)) = (to, &mut self.order) {
+            order.tree.insert(spot, handle, score, Keys { arena: &self.arena, score: order.score });
         }
     }
 

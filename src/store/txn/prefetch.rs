@@ -67,7 +67,6 @@ impl Txn<'_> {
         }
         if self.for_each_table(&lookups, Table::prefetch) {
             self.for_each_table(&lookups, Table::prefetch_record);
-            self.for_each_table(&lookups, Table::prefetch_spilled);
         }
         // Of two commands in a row on a key that expires, one mostly renews that.
         for place in by_key(&lookups).filter(|run| run.len() > 1).map(|run| run[0].place) {

@@ -17,7 +17,7 @@ use crate::store::txn::Replica;
 const BYTES_PER_CELL: usize = 1024;
 
 #[derive(Default)]
-pub struct Patch {
+pub struct Amendment {
     shared: Checklist,
     /// The members whose cells the merge would have changed, when they were last looked at.
     pending: AHashSet<Key>,
@@ -25,16 +25,16 @@ pub struct Patch {
     effort: usize,
 }
 
-/// The most cells that a patch may change in a table of `total`.
+/// The most cells that an amendment may change in a table of `total`.
 pub fn limit(replica: &Replica, total: usize) -> usize {
-    // With more, a patch saves little memory.
+    // With more, an amendment saves little memory.
     let limit = (total / 8).max(2);
     let has_clients = replica.journal().has_begun();
-    // They wait for a patch, and should wait no longer than it would take to free the table.
+    // They wait for an amendment, and should wait no longer than it would take to free the table.
     if has_clients { limit.min((total / 512).max(1000)) } else { limit }
 }
 
-impl Patch {
+impl Amendment {
     pub fn new(shared: Checklist) -> Self {
         Self { shared, ..Self::default() }
     }

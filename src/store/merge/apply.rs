@@ -136,7 +136,9 @@ fn merge_entry<'a>(
                 let twin = recall_twin(mine, &moment.seen, schema);
                 merge_into(target, clocks, mine, &twin)
             }
-            (Plan::Prepared(Prepared::Patch(patch)), changes) => patch.apply(target, clocks, mine, &theirs, changes),
+            (Plan::Prepared(Prepared::Amendment(amendment)), changes) => {
+                amendment.apply(target, clocks, mine, &theirs, changes)
+            }
             (Plan::Prepared(Prepared::Replacement(mut replacement)), Some(changes)) => {
                 replacement.take_changes(target, &mut theirs, changes, clocks.mine);
                 *mine = theirs;

@@ -1,11 +1,11 @@
 //! Decoding a snapshot into an [`Image`]. It may come from a damaged file or a hostile peer.
 //!
 //! Two nodes mostly hold the same, so each part is compared with the store's as it is decoded, and what is equal is not
-//! kept a second time: see [`super::rivals`] for small parts and [`super::patch`] for large ones.
+//! kept a second time: see [`super::rivals`] for small parts and [`super::amendment`] for large ones.
 
+use super::amendment::{self, Amendment};
 use super::cells::{Clocks, Sides, is_idle};
 use super::image::{Image, Prepared};
-use super::patch::{self, Patch};
 use super::rivals::Name;
 use crate::codec::{self, Malformed};
 use crate::collections::{Checklist, View};
@@ -122,7 +122,7 @@ impl<'s> ImageBuilder<'s> {
             if shared.tick_if(member, |mine| is_idle(clocks, Sides { mine, theirs: &self.scratch }, schema.origins())) {
                 return Ok(());
             }
-            if part.elements.total() >= patch::limit(self.replica, shared.total()) {
+            if part.elements.total() >= amendment::limit(self.replica, shared.total()) {
                 part.elements.push_ticked(std::mem::take(shared.as_mut()));
                 part.held = Held::Nothing;
             }
@@ -168,13 +168,13 @@ impl<'s> ImageBuilder<'s> {
                 if rest.view().all().any(|record| shared.get(record.member).is_some()) {
                     return Err(REPEATED);
                 }
-                let patch = Prepared::Patch(Box::new(Patch::new(*shared)));
-                offer.prepared.insert((key.clone(), kind), patch).is_none()
+                let amendment = Prepared::Amendment(Box::new(Amendment::new(*shared)));
+                offer.prepared.insert((key.clone(), kind), amendment).is_none()
                     && offer.add(key, rest, self.replica.schema())
             }
             (_, part) => {
-                let is_patched = !offer.prepared.is_empty() && offer.prepared.contains_key(&(key.clone(), kind));
-                !is_patched && offer.add(key, part, self.replica.schema())
+                let is_amended = !offer.prepared.is_empty() && offer.prepared.contains_key(&(key.clone(), kind));
+                !is_amended && offer.add(key, part, self.replica.schema())
             }
         };
         if is_new { Ok(()) } else { Err(Malformed("a key is listed twice")) }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::patch::Patch;
+use super::amendment::Amendment;
 use super::replacement::Replacement;
 use super::rivals::Rivals;
 use crate::crdt::{Clock, Members};
@@ -11,7 +11,7 @@ use crate::store::journal::Marker;
 use crate::store::keyspace::ShardId;
 
 pub(super) enum Prepared {
-    Patch(Box<Patch>),
+    Amendment(Box<Amendment>),
     Replacement(Replacement),
 }
 

@@ -5,12 +5,12 @@
 //! Then the merge takes effect at one moment, shard by shard ([`apply`]), and an op passes on the rare runs that it had
 //! to remove ([`mending`]).
 
+mod amendment;
 mod apply;
 mod cells;
 mod decode;
 mod image;
 mod mending;
-mod patch;
 mod premerge;
 mod replacement;
 mod rivals;

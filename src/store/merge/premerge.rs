@@ -2,17 +2,18 @@
 //!
 //! The node's table is read a few cells at a time, each time with the cells that have changed meanwhile. Then those are
 //! read in shorter and shorter rounds, so that only the last few are left when the state merge reaches the shard. If the
-//! merge changes little, the outcome is a [`Patch`]. Otherwise the node's cells are merged into the snapshot's table,
+//! merge changes little, the outcome is an [`Amendment`]. Otherwise the node's cells are merged into the snapshot's
+//! table,
 //! which nobody else can see, and that is a [`Replacement`] for the live one.
 //!
 //! The table is not frozen for this, since clients' writes would soon make a third copy of it.
 
 use std::collections::BTreeSet;
 
+use super::amendment::{self, Amendment};
 use super::cells::{Clocks, Target};
 use super::image::{Image, Offer, Prepared};
 use super::mending::Losses;
-use super::patch::{self, Patch};
 use super::replacement::{Replacement, latest};
 use crate::collections::View;
 use crate::crdt::Clock;
@@ -162,33 +163,36 @@ impl LiveTable<'_> {
             Some(View::Table(mine.table()).total())
         };
         let Some((total, watched_from)) = self.with_large(watch) else { return };
-        let mut patch = match offer.prepared.remove(&name) {
-            Some(Prepared::Patch(patch)) => patch,
+        let mut amendment = match offer.prepared.remove(&name) {
+            Some(Prepared::Amendment(amendment)) => amendment,
             _ => Box::default(),
         };
         let entry = offer.entries.entry(key.into()).or_insert_with(|| Entry::new(kind, key));
         entry.with_part(kind, schema, |theirs| {
-            let mut prepared = if self.try_patch(&mut patch, theirs, their_clock, patch::limit(self.replica, total)) {
-                Prepared::Patch(patch)
-            } else {
-                let rest = std::mem::replace(theirs, Part::new(kind));
-                *theirs = patch.into_whole(rest, schema);
-                Prepared::Replacement(self.merge_mine_into(theirs, their_clock, &watched_from))
-            };
+            let mut prepared =
+                if self.try_amendment(&mut amendment, theirs, their_clock, amendment::limit(self.replica, total)) {
+                    Prepared::Amendment(amendment)
+                } else {
+                    let rest = std::mem::replace(theirs, Part::new(kind));
+                    *theirs = amendment.into_whole(rest, schema);
+                    Prepared::Replacement(self.merge_mine_into(theirs, their_clock, &watched_from))
+                };
             self.catch_up(&mut prepared, theirs, their_clock);
             offer.prepared.insert(name, prepared);
         });
     }
 
-    /// Reviews every cell, and returns whether a patch will do. It will if the table is swept meanwhile.
-    fn try_patch(self, patch: &mut Patch, rest: &mut Part, theirs: &Clock, limit: usize) -> bool {
+    /// Reviews every cell, and returns whether an amendment will do. It will if the table is swept meanwhile.
+    fn try_amendment(self, amendment: &mut Amendment, rest: &mut Part, theirs: &Clock, limit: usize) -> bool {
         if rest.view().total() > limit {
             return false;
         }
-        self.read_missing(rest, |rest, cells, mine| patch.review(self.target, Clocks { mine, theirs }, rest, cells));
+        self.read_missing(rest, |rest, cells, mine| {
+            amendment.review(self.target, Clocks { mine, theirs }, rest, cells)
+        });
         let pass = self.read_mine(|cells, mine| {
-            patch.review(self.target, Clocks { mine, theirs }, rest, cells);
-            patch.effort() <= limit
+            amendment.review(self.target, Clocks { mine, theirs }, rest, cells);
+            amendment.effort() <= limit
         });
         pass != Pass::Stopped
     }
@@ -213,8 +217,8 @@ impl LiveTable<'_> {
             let Some((changes, clock)) = self.read_cells(|_| Changes::new()) else { break };
             let count = changes.len();
             match prepared {
-                Prepared::Patch(patch) => {
-                    patch.review(self.target, Clocks { mine: &clock, theirs: their_clock }, theirs, &changes);
+                Prepared::Amendment(amendment) => {
+                    amendment.review(self.target, Clocks { mine: &clock, theirs: their_clock }, theirs, &changes);
                 }
                 Prepared::Replacement(replacement) => replacement.take_changes(self.target, theirs, changes, &clock),
             }

@@ -81,6 +81,18 @@ impl Brief {
         if head as u8 & HAS_DEADLINE == 0 { None } else { take_distance(&mut input, Time(head >> 8).millis()) }
     }
 
+    /// The time of its birth.
+    #[inline]
+    pub fn born_in(bytes: &[u8]) -> Time {
+        Time(Input(bytes).array().map_or(0, u64::from_le_bytes) >> 8)
+    }
+
+    /// Whether it has a set expiry.
+    #[inline]
+    pub fn has_set_in(bytes: &[u8]) -> bool {
+        bytes.first().is_some_and(|flags| flags & HAS_SET != 0)
+    }
+
     /// Reads what [`Self::encode`] wrote.
     #[inline]
     pub fn decode(bytes: &[u8]) -> Self {

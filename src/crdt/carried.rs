@@ -39,6 +39,9 @@ pub struct Carried {
 }
 
 impl Carried {
+    /// The flags and two numbers.
+    pub const MOST_BYTES: usize = 21;
+
     /// Opens a payload. `flags` are the data type's own.
     #[inline]
     pub fn write(self, flags: u8, out: &mut Vec<u8>) {

@@ -61,12 +61,11 @@ fn carried_deadline(cell: &[u8], brief: &[u8]) -> Option<Option<u64>> {
     if brief.is_empty() {
         return Some(deadline);
     }
-    let brief = Brief::decode(brief);
     match (lifetime, lifetime.birth(assign.stamp)) {
         (Lifetime::Undated, _) => None,
-        (_, Some(born)) if born != brief.born => None,
-        (Lifetime::Born, _) if brief.set.is_none() => Some(deadline),
-        _ => Some(brief.deadline),
+        (_, Some(born)) if born != Brief::born_in(brief) => None,
+        (Lifetime::Born, _) if !Brief::has_set_in(brief) => Some(deadline),
+        _ => Some(Brief::deadline_in(brief)),
     }
 }
 
@@ -76,6 +75,16 @@ impl Entry {
     #[inline]
     pub fn plain_status(&self, kind: Kind) -> Option<Status> {
         Status::of_sole(kind, self.glance(kind)?)
+    }
+
+    /// The same, or else its status if it is a collection of this kind whose life is too involved for a brief, as that of a
+    /// board is which two nodes began at once.
+    #[inline]
+    pub fn unmixed_status(&self, kind: Kind, schema: &Schema) -> Option<Status> {
+        self.plain_status(kind).or_else(|| {
+            let is_unmixed = self.parts(schema).all(|part| part.kind == kind || part.kind == Kind::LIFE);
+            (is_unmixed && !kind.carries_life()).then(|| self.judge(schema)).filter(|status| status.kind == Some(kind))
+        })
     }
 
     #[inline]

@@ -51,7 +51,7 @@ impl Txn<'_> {
         payload.clear();
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let judge = |entry: &Entry| {
-            let status = entry.plain_status(kind).filter(|status| !status.is_expired(now_ms));
+            let status = entry.unmixed_status(kind, schema).filter(|status| !status.is_expired(now_ms));
             status.filter(|_| reach != Reach::Key || !entry.has_records())
         };
         let modified = locked.get_mut(place.shard).modify_if(place, kind, judge, |entry, status| {
@@ -189,8 +189,10 @@ impl Txn<'_> {
         let presence = self.applier.patch(self.locked.get_mut(place.shard), element, (stamp, base), splice, usize::MAX);
         self.draft.note(presence.expect("the assign was just seen"));
         self.draft.push(&Write::Patch { kind: kind.number(), age: stamp.time.0 - base.0, splice });
-        self.record_write(place, event, Found::Key { deadline });
-        self.keep_deadline(place, event, Found::Key { deadline });
+        if deadline.is_some() {
+            self.record_write(place, event, Found::Key { deadline });
+            self.keep_deadline(place, event, Found::Key { deadline });
+        }
         true
     }
 

@@ -70,7 +70,7 @@ impl Txn<'_> {
             return true;
         }
         let Some(Shown { entry, kind }) = self.shown(place) else { return false };
-        if entry.plain_status(kind).is_none() {
+        if entry.parts(self.schema()).any(|part| part.kind != kind && part.kind != Kind::LIFE) {
             self.erase_other_types(place, kind, event);
         }
         self.write_expiry(place, Role::Set, deadline, event);

@@ -1,9 +1,10 @@
 //! Applying a patch: an assign that is given as its difference from an earlier one.
 
 use super::apply::{Applier, Element};
+use crate::crdt::carried::{Carried, Lifetime};
 use crate::crdt::change::Erase;
 use crate::crdt::{Cell, Change, Stamp, Time, packed};
-use crate::store::entry::Entry;
+use crate::store::entry::{Entry, Status};
 use crate::store::journal::Splice;
 use crate::store::keyspace::{Presence, Shard};
 
@@ -25,21 +26,23 @@ impl Applier<'_> {
         let (start, len) = (old.len() - payload.len(), payload.len().max(span.end));
         let is_alone = matches!(cell.assigns[..], [assign] if assign.stamp == base)
             && cell.runs.iter().all(|run| run.origin != stamp.origin);
+        let is_kept = matches!(Carried::read(payload).lifetime, Lifetime::Kept { .. });
         drop(cell);
         if is_alone {
             let undo = &mut self.effects.undo;
             let old_len = old.len();
-            let in_place = |entry: &mut Entry| {
+            let in_place = |entry: &mut Entry, status: Status| {
                 let old = entry.resize_sole_cell(kind, old_len)?;
                 undo.note_bytes(place, kind, old, start - size_of::<Time>()..start);
                 undo.note_bytes(place, kind, old, start + span.start..start + span.end);
                 let new = entry.resize_sole_cell(kind, start + len)?;
                 new[start + span.start..start + span.end].copy_from_slice(splice.bytes);
                 packed::set_last_time(new, len, stamp.time);
-                Some(())
+                // Only the payload's head says how long the key lives.
+                Some(((), (span.start >= Carried::MOST_BYTES && is_kept).then_some(status)))
             };
-            let modified = shard.modify(place, kind, in_place);
-            if modified.result.is_some() {
+            let schema = self.keyspace.schema();
+            if let Some(modified) = shard.modify_if(place, kind, |entry| Some(entry.status(schema)), in_place) {
                 return Some(modified.presence);
             }
         }

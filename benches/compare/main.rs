@@ -1,7 +1,7 @@
 //! Compares zmesh with Redis and Valkey on this machine: `cargo bench --bench compare -- --help`.
 //!
 //! A measurement gets new servers with empty directories, unless the row before it leaves the data that it needs. Only
-//! one contender runs at a time. Rounds are the outer loop, so that a slow spell of the machine falls on all contenders
+//! one contender has load at a time. Rounds are the outer loop, so that a slow spell of the machine falls on all contenders
 //! alike. It needs Linux, for `/proc`.
 
 mod chart;
@@ -29,8 +29,9 @@ use std::time::Instant;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
+use measure::Sample;
 use report::Outcome;
-use rows::{Row, Scale};
+use rows::{Method, Row, Scale};
 use servers::Contender;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
@@ -133,6 +134,19 @@ fn run(matches: &ArgMatches) -> Result<()> {
 
 /// Adds a sample from each contender to rows that share their servers.
 fn measure_batch(batch: &mut [Outcome], contenders: &[Contender], scale: Scale, round: &str) -> Result<()> {
+    if let [Outcome { row: Row { name, method: Method::Rounds(mix), .. }, samples }] = batch {
+        let speeds =
+            measure::mix_speeds(contenders, mix, scale).map_err(|error| format!("{round}, {name}: {error}"))?;
+        eprintln!(
+            "{round}, {name}: {}",
+            speeds.iter().map(|&speed| report::number(speed)).collect::<Vec<_>>().join(", ")
+        );
+        samples
+            .iter_mut()
+            .zip(speeds)
+            .for_each(|(samples, figure)| samples.push(Sample { figure, ..Sample::default() }));
+        return Ok(());
+    }
     for (column, contender) in contenders.iter().enumerate() {
         let mut kept = None;
         for Outcome { row, samples } in &mut *batch {

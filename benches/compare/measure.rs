@@ -1,4 +1,4 @@
-//! How each kind of row is measured, once, on one contender.
+//! How each kind of row is measured, once.
 
 use std::time::{Duration, Instant};
 
@@ -7,10 +7,11 @@ use zmesh::resp::client::Frame;
 use crate::load::{self, Service};
 use crate::mixes::Mix;
 use crate::report::Spread;
+use crate::rounds::Load;
 use crate::rows::{Fill, KEYSPACE, MESH_KEYSPACE, Method, Row, Scale, Speed, ZINCRBY};
 use crate::servers::{Contender, Group, Links, Server};
 use crate::stalls::{self, Stalled, Waits};
-use crate::{Result, rounds, wait};
+use crate::{Result, wait};
 
 #[derive(Default)]
 pub struct Sample {
@@ -34,7 +35,7 @@ pub fn measure(row: &Row, contender: &Contender, kept: &mut Option<Group>, scale
                 stall.measure(kept_or(kept, || stalls::prepare(contender, members))?, members, scale)?;
             return Ok(Sample { figure: waits.reader_ms, waits: Some(waits), fault, service: None });
         }
-        Method::Rounds(mix) => mix_speed(contender, mix, scale),
+        Method::Rounds(mix) => mix_speeds(std::slice::from_ref(contender), mix, scale).map(|speeds| speeds[0]),
         &Method::Memory { fill, elements, nodes } => memory(contender, fill, scale.of(elements), nodes, scale),
         Method::LinkBytes => link_bytes(contender, 3, scale),
         Method::Delay => delay(contender, scale),
@@ -70,13 +71,33 @@ fn speed(group: &Group, speed: &Speed, scale: Scale) -> Result<Sample> {
     Ok(Sample { figure: service.requests / seconds / 1000.0, service: Some(service), ..Sample::default() })
 }
 
-fn mix_speed(contender: &Contender, mix: &Mix, scale: Scale) -> Result<f64> {
-    let group = Group::start(contender, 1, Links::Direct)?;
-    if let Some(fill) = mix.fill {
-        load::fill(&group.servers[0], fill, scale.of(mix.keys))?;
+/// The contenders take short turns, since the machine's speed drifts by a quarter from one second to the next. All the CPU
+/// that a server uses from the first turn to the last counts, also between its own.
+pub fn mix_speeds(contenders: &[Contender], mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
+    const TURNS: u32 = 20;
+    let whole = Duration::from_millis(scale.of(1000) as u64);
+    let mut runs = Vec::new();
+    for contender in contenders {
+        let group = Group::start(contender, 1, Links::Direct)?;
+        if let Some(fill) = mix.fill {
+            load::fill(&group.servers[0], fill, scale.of(mix.keys))?;
+        }
+        group.settle()?;
+        runs.push((Load::open(&group.servers[0], mix, scale)?, group, Duration::ZERO));
     }
-    let (rounds, seconds) = cost(&group, || rounds::drive(&group.servers[0], mix, scale))?;
-    Ok(rounds as f64 / seconds / 1000.0)
+    let before = runs.iter().map(|(_, group, _)| group.cpu_seconds()).collect::<Result<Vec<_>>>()?;
+    for turn in 1..=TURNS {
+        for (load, _, spent) in runs.iter_mut().filter(|(.., spent)| *spent < whole * turn / TURNS) {
+            let start = Instant::now();
+            load.drive(whole / TURNS)?;
+            *spent += start.elapsed();
+        }
+    }
+    let speed = |((load, group, _), before): (&(Load, Group, _), f64)| {
+        group.settle()?;
+        Ok(load.answered as f64 / (group.cpu_seconds()? - before) / 1000.0)
+    };
+    runs.iter().zip(before).map(speed).collect()
 }
 
 fn memory(contender: &Contender, fill: Fill, count: usize, nodes: usize, scale: Scale) -> Result<f64> {

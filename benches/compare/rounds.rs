@@ -15,34 +15,47 @@ use crate::{Result, wait};
 
 pub const CONNECTIONS: usize = 4;
 pub const AHEAD: usize = 32;
-const DURATION_MS: usize = 1000;
 /// No string in a reply may be longer.
 const BUFFER_BYTES: usize = 256 << 10;
 
-/// Sends rounds for a fixed time, and returns how many once all are answered.
-pub fn drive(server: &Server, mix: &Mix, scale: Scale) -> Result<usize> {
-    let script_hash =
-        mix.script.map(|script| -> Result<_> { Ok(server.connect()?.text(&["SCRIPT", "LOAD", script])?) });
-    let mut template = Template::parse(mix.round, scale.of(mix.keys), &script_hash.transpose()?.unwrap_or_default())?;
-    let mut connections =
-        (0..CONNECTIONS).map(|_| Connection::open(server, template.commands)).collect::<Result<Vec<_>>>()?;
-    let (start, duration) = (Instant::now(), Duration::from_millis(scale.of(DURATION_MS) as u64));
-    for connection in &mut connections {
-        connection.top_up(&mut template)?;
+/// One server's load, which goes on where it stopped.
+pub struct Load {
+    template: Template,
+    connections: Vec<Connection>,
+    pub answered: usize,
+}
+
+impl Load {
+    pub fn open(server: &Server, mix: &Mix, scale: Scale) -> Result<Self> {
+        let script_hash =
+            mix.script.map(|script| -> Result<_> { Ok(server.connect()?.text(&["SCRIPT", "LOAD", script])?) });
+        let template = Template::parse(mix.round, scale.of(mix.keys), &script_hash.transpose()?.unwrap_or_default())?;
+        let connections =
+            (0..CONNECTIONS).map(|_| Connection::open(server, template.commands)).collect::<Result<_>>()?;
+        Ok(Self { template, connections, answered: 0 })
     }
-    let (mut answered, mut is_ending) = (0, false);
-    while answered < template.written {
-        wait::check_signals()?;
-        for connection in connections.iter_mut().filter(|connection| connection.unanswered > 0) {
-            answered += connection.receive()?;
-            // The rounds in flight count towards the time, since slow ones take seconds.
-            is_ending |= answered > 0 && start.elapsed().mul_f64(template.written as f64 / answered as f64) >= duration;
-            if !is_ending {
-                connection.top_up(&mut template)?;
+
+    /// Sends rounds for so long, and returns once all are answered.
+    pub fn drive(&mut self, duration: Duration) -> Result<()> {
+        let (Self { template, connections, answered }, start) = (self, Instant::now());
+        let (before, mut is_ending) = (*answered, false);
+        for connection in &mut *connections {
+            connection.top_up(template)?;
+        }
+        while *answered < template.written {
+            wait::check_signals()?;
+            for connection in connections.iter_mut().filter(|connection| connection.unanswered > 0) {
+                *answered += connection.receive()?;
+                // The rounds in flight count towards the time, since slow ones take seconds.
+                let (sent, done) = (template.written - before, *answered - before);
+                is_ending |= done > 0 && start.elapsed().mul_f64(sent as f64 / done as f64) >= duration;
+                if !is_ending {
+                    connection.top_up(template)?;
+                }
             }
         }
+        Ok(())
     }
-    Ok(answered)
 }
 
 struct Connection {

@@ -159,7 +159,7 @@ const SPEED_ROWS: &[Row] = &[
         },
     ),
     speed("zscore", "ZSCORE", Speed { command: "ZSCORE board user:__rand_int__", requests: 500_000, ..BOARD }),
-    speed("zincrby", "ZINCRBY", BOARD),
+    speed("zincrby", "ZINCRBY", Speed { requests: KEYSPACE, ..BOARD }),
     speed("unpipelined", "ZINCRBY without pipelining", Speed { requests: 50_000, depth: 1, ..BOARD }),
     speed("sadd", "SADD", Speed { command: "SADD seen user:__rand_int__", ..GROWING }),
     speed("set", "SET", Speed { command: "SET user:__rand_int__ 0123456789abcdef", ..GROWING }),

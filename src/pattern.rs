@@ -33,6 +33,20 @@ pub fn matches(pattern: &[u8], text: &[u8], nocase: bool) -> bool {
     pattern.iter().all(|&byte| byte == b'*')
 }
 
+/// What is likely a slip in a pattern, although Redis would read it somehow.
+pub fn fault(mut pattern: &[u8]) -> Option<&'static str> {
+    let mut is_in_class = false;
+    loop {
+        (is_in_class, pattern) = match pattern {
+            [] => return is_in_class.then_some("a [ is not closed"),
+            [b'\\'] => return Some("it ends in a backslash"),
+            [b'\\', _, rest @ ..] => (is_in_class, rest),
+            [b'[', rest @ ..] => (true, rest),
+            [byte, rest @ ..] => (is_in_class && *byte != b']', rest),
+        };
+    }
+}
+
 /// If the first item of `pattern` matches `byte`, returns the rest of the pattern.
 fn match_item(pattern: &[u8], byte: u8, nocase: bool) -> Option<&[u8]> {
     let fold = |byte: u8| if nocase { byte.to_ascii_lowercase() } else { byte };

@@ -13,9 +13,9 @@ use crate::report::Spread;
 use crate::rows::{BOARD, KEYSPACE, MESH_KEYSPACE, SET, Scale, Speed, ZADD, ZINCRBY};
 use crate::servers::{Contender, Group, Links, Server};
 use crate::stalls::Stalled;
-use crate::{Result, load, stalls, wait};
+use crate::{Result, load, queues, stalls, wait};
 
-type Figures = Vec<(String, f64)>;
+pub type Figures = Vec<(String, f64)>;
 
 pub struct Study {
     pub name: &'static str,
@@ -23,13 +23,15 @@ pub struct Study {
     run: fn(&Contender, Scale) -> Result<Figures>,
 }
 
-pub const STUDIES: [Study; 6] = [
+pub const STUDIES: [Study; 8] = [
     Study { name: "size", title: "One million members and ten million", run: size },
     Study { name: "waits", title: "The longest wait of a request, in ms, at a million members", run: waits },
     Study { name: "large-stalls", title: "Stalls at ten million members: the longest wait, in ms", run: large_stalls },
     Study { name: "recovery", title: "Seconds until a million members are served", run: recovery },
     Study { name: "distance", title: "Larger and wider meshes", run: distance },
     Study { name: "threads", title: "ZADD over 100 keys, with one thread and with two", run: threads },
+    Study { name: "long-lists", title: "Long queues and long lists", run: queues::long_lists },
+    Study { name: "batons", title: "Exclusive keys", run: queues::batons },
 ];
 
 impl Study {

@@ -15,6 +15,7 @@ mod ports;
 #[expect(dead_code, reason = "the benchmark counts bytes with the tests' proxy, but breaks no links")]
 #[path = "../../tests/zmesh/harness/proxy.rs"]
 mod proxy;
+mod queues;
 mod report;
 mod rounds;
 mod rows;

@@ -74,11 +74,17 @@ fn speed(group: &Group, speed: &Speed, scale: Scale) -> Result<Sample> {
 /// The contenders take short turns, since the machine's speed drifts by a quarter from one second to the next. All the CPU
 /// that a server uses from the first turn to the last counts, also between its own.
 pub fn mix_speeds(contenders: &[Contender], mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
+    let groups = contenders.iter().map(|contender| Group::start(contender, 1, Links::Direct));
+    speeds_in_turns(groups, mix, scale)
+}
+
+/// The same on servers that the caller starts.
+pub fn speeds_in_turns(groups: impl Iterator<Item = Result<Group>>, mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
     const TURNS: u32 = 20;
     let whole = Duration::from_millis(scale.of(1000) as u64);
     let mut runs = Vec::new();
-    for contender in contenders {
-        let group = Group::start(contender, 1, Links::Direct)?;
+    for group in groups {
+        let group = group?;
         if let Some(fill) = mix.fill {
             load::fill(&group.servers[0], fill, scale.of(mix.keys))?;
         }

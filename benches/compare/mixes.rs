@@ -16,7 +16,7 @@ pub struct Mix {
 }
 
 impl Mix {
-    const fn new(round: &'static str) -> Self {
+    pub const fn new(round: &'static str) -> Self {
         Self { round, script: None, keys: 50_000, fill: None }
     }
 
@@ -24,7 +24,7 @@ impl Mix {
         Self { script: Some(script), ..self }
     }
 
-    const fn after(self, keys: usize, fill: Fill) -> Self {
+    pub const fn after(self, keys: usize, fill: Fill) -> Self {
         Self { keys, fill: Some(fill), ..self }
     }
 }
@@ -56,6 +56,13 @@ const WEEK: Fill = |member, score| {
 fn numbered(count: usize, word: fn(usize) -> String) -> String {
     (0..count).map(word).collect::<Vec<_>>().join(" ")
 }
+
+pub const JOBS: Fill = |_, _| format!("RPUSH queue {}", vec![letters(100); 20].join(" "));
+/// A round acknowledges the entry that was delivered a thousand rounds before, on whichever connection.
+const EVENTS: Fill = |number, _| {
+    let add = format!("XADD events 1-{} data {}", number + 1000, letters(100));
+    if number == 0 { format!("{add}; XGROUP CREATE events workers 0") } else { add }
+};
 
 pub const ROWS: &[Row] = &[
     row(
@@ -165,6 +172,21 @@ pub const ROWS: &[Row] = &[
         "queue",
         "ZADD and ZPOPMIN on a queue of 10,000",
         Mix::new("ZADD board {now} job:{round/1}; ZPOPMIN board").after(10_000, BOARD),
+    ),
+    row("rpush", "RPUSH of 100 bytes", Mix::new("RPUSH queue {bytes:100}")),
+    row("lpop", "LPOP of 100 bytes", Mix::new("LPOP queue").after(150_000, JOBS)),
+    row(
+        "list-queue",
+        "LPUSH and RPOP on a queue of 10,000",
+        Mix::new("LPUSH queue {bytes:100}; RPOP queue").after(500, JOBS),
+    ),
+    row("lrange", "LRANGE of 100", Mix::new("LRANGE queue 0 99").after(500, JOBS)),
+    row("xadd", "XADD of 100 bytes", Mix::new("XADD events * data {bytes:100}")),
+    row(
+        "xreadgroup",
+        "XREADGROUP and XACK of one entry",
+        Mix::new("XREADGROUP GROUP workers ann COUNT 1 STREAMS events >; XACK events workers 1-{round/1}")
+            .after(700_000, EVENTS),
     ),
     row("set-del", "SET and DEL", Mix::new("SET job:{key} {bytes:32}; DEL job:{key}")),
 ];

@@ -193,6 +193,13 @@ const MEMORY_ROWS: &[Row] = &[
         |set, _| integers(set, 10_000_000),
         20_000,
     ),
+    memory("list-memory", "a list element of 100 bytes", |_, _| format!("RPUSH queue {}", letters(100)), ELEMENTS),
+    memory(
+        "stream-memory",
+        "a stream entry of 100 bytes",
+        |_, _| format!("XADD events * data {}", letters(100)),
+        ELEMENTS,
+    ),
     Row {
         name: "mesh-memory",
         title: "a member that three nodes increment, on each",

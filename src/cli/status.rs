@@ -38,6 +38,8 @@ struct Status {
     nodes: Vec<Member>,
     /// Those of the node that was asked.
     certificates: Vec<Lifetime>,
+    /// As the node that was asked sees them.
+    exclusive: Vec<Rule>,
     problems: Vec<String>,
     /// The time on that node, in seconds since 1970.
     #[serde(skip)]
@@ -59,6 +61,38 @@ struct Member {
     release: Option<String>,
     keys: Option<u64>,
     memory_bytes: Option<u64>,
+}
+
+/// A pattern of exclusive keys.
+#[derive(Serialize)]
+struct Rule {
+    pattern: String,
+    holder: String,
+    /// `here`, `there`, `claimed` or `away`.
+    baton: String,
+    waits: u64,
+    mean_wait_ms: Option<f64>,
+    timeouts: u64,
+}
+
+impl Rule {
+    fn read(line: &str) -> Self {
+        let number = |name| part_of(line, name).parse::<u64>().unwrap_or(0);
+        Self {
+            pattern: part_of(line, "pattern").into(),
+            holder: part_of(line, "holder").into(),
+            baton: part_of(line, "baton").into(),
+            waits: number("waits"),
+            mean_wait_ms: number("wait_usec").checked_div(number("waits")).map(|micros| micros as f64 / 1e3),
+            timeouts: number("timeouts"),
+        }
+    }
+
+    fn row(&self) -> [String; 6] {
+        let mean = self.mean_wait_ms.map_or("-".into(), |mean| format!("{mean:.1} ms"));
+        let Self { pattern, holder, baton, waits, timeouts, .. } = self;
+        [pattern.clone(), holder.clone(), baton.clone(), waits.to_string(), mean, timeouts.to_string()]
+    }
 }
 
 /// A part of a line of INFO such as `a=1,b=2`.
@@ -213,7 +247,14 @@ impl Status {
             let (address, reason) = line.strip_prefix("address=")?.split_once(" node=? state=failing reason=")?;
             Some(format!("no link can be made with {address}: {reason}"))
         }));
+        let exclusive: Vec<_> = numbered("exclusive").map(Rule::read).collect();
+        problems.extend(exclusive.iter().filter(|rule| rule.baton == "away").map(
+            |Rule { pattern, holder, .. }| {
+                format!("the baton of {pattern}, last with {holder}, is away; if it stays so, see CRDT.EXCLUSIVE TAKE")
+            },
+        ));
         Self {
+            exclusive,
             healthy: problems.is_empty(),
             version: version(field("mesh_version")),
             nodes,
@@ -227,6 +268,10 @@ impl Status {
         let titles = ["NODE", "STATE", "LAG", "SKEW", "DIGEST", "VERSION", "RELEASE", "KEYS", "MEMORY", "ADDRESS"];
         let table = table::render(titles, &["LAG", "SKEW", "KEYS", "MEMORY"], self.nodes.iter().map(Member::row));
         let mut lines = vec![table, String::new(), NO_DIGEST.into()];
+        if !self.exclusive.is_empty() {
+            let titles = ["EXCLUSIVE", "HOLDER", "BATON", "WAITS", "MEAN WAIT", "TIMEOUTS"];
+            lines.extend([String::new(), table::render(titles, &titles[3..], self.exclusive.iter().map(Rule::row))]);
+        }
         for lifetime in self.certificates.iter().filter(|lifetime| !lifetime.has_ended(self.now)) {
             let advice = if lifetime.is_near_end(self.now) { "; renew it soon" } else { "" };
             lines.push(format!("{}{advice}", lifetime.describe(self.now)));

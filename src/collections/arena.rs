@@ -24,7 +24,7 @@ const PAGE_BYTES: usize = 16 * 1024 - size_of::<usize>();
 const SLOT_BITS: u32 = 10;
 const MAX_SLOT_BYTES: usize = 2048;
 /// The sizes that may have an exact class. For longer records its few bytes do not matter.
-const EXACT_BYTES: RangeInclusive<usize> = 8..=128;
+const EXACT_BYTES: RangeInclusive<usize> = 8..=254;
 /// Each slab wastes a part of its last page. So an exact one is begun only while there are few, and this many records for
 /// each.
 const RECORDS_FOR_A_SLAB: usize = 1024;

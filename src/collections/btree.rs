@@ -10,6 +10,7 @@ use super::arena::{Arena, Handle};
 use super::key::{Key, KeyBytes, Keys, score_bytes};
 use super::node::{Branch, CAPACITY, Node, common_len};
 use super::prefetch::prefetch_all;
+use super::record::Record;
 
 const MIN_LEN: usize = 23;
 /// A sibling with more entries than this takes none: it would be full again too soon to be worth the move. Merging
@@ -60,6 +61,14 @@ impl Sought<'_> {
             true => keys.arena.member(handle) <= self.key.member,
             false => keys.get(handle) <= self.key,
         })
+    }
+
+    /// The same for a leaf, with the last of those if it has the member.
+    #[inline(always)]
+    fn find_in(&self, leaf: &Node, keys: Keys) -> (usize, Option<Handle>) {
+        let count = self.count_in(leaf, keys);
+        let last = leaf.handles[..count].last().copied();
+        (count, last.filter(|&handle| keys.arena.member(handle) == self.key.member))
     }
 }
 
@@ -148,6 +157,22 @@ impl Tree {
         self.find(key, keys)
     }
 
+    /// As [`Self::find`], with the record that has the key's member, if it is there with the key's score.
+    #[inline]
+    pub fn locate(&self, key: Key, keys: Keys) -> (Spot, Option<Handle>) {
+        let (sought, mut path) = (self.seek(key), Path::default());
+        let leaf = self.descend(|node| sought.count_in(node, keys), |depth, _, at| path[depth] = at as u8);
+        (Spot { path, shape: self.shape }, sought.find_in(leaf, keys).1)
+    }
+
+    /// How many records come before a key.
+    pub fn count_before(&self, key: Key, keys: Keys) -> usize {
+        let sought = self.seek(key);
+        let (rank, leaf) = self.descend_counting(|node| sought.count_in(node, keys));
+        let (count, found) = sought.find_in(leaf, keys);
+        rank + count - usize::from(found.is_some())
+    }
+
     /// Whether the spot of a record that has stayed in the tree still leads to it.
     pub fn is_current(&self, spot: Spot) -> bool {
         spot.shape == self.shape
@@ -206,7 +231,7 @@ impl Tree {
         (node, node.len() - 1 - later)
     }
 
-    /// The members and scores at `ranks`, which must all exist.
+    /// The records at `ranks`, which must all exist.
     pub fn walk<'a>(&'a self, ranks: Range<usize>, reverse: bool, keys: Keys<'a>) -> Walk<'a> {
         Walk { tree: self, keys, reverse, ranks, handles: &[] }
     }
@@ -408,7 +433,7 @@ impl Walk<'_> {
 }
 
 impl<'a> Iterator for Walk<'a> {
-    type Item = (&'a [u8], f64);
+    type Item = Record<'a>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
@@ -422,8 +447,7 @@ impl<'a> Iterator for Walk<'a> {
         if let Some(&ahead) = ahead {
             self.keys.arena.prefetch(ahead);
         }
-        let key = self.keys.get(*handle);
-        Some((key.member, key.score))
+        Some(self.keys.arena.record(*handle))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

@@ -2,7 +2,7 @@
 //! its member. The tree holds only pieces of keys, and reads a record when those cannot decide.
 
 use super::arena::{Arena, Handle};
-use super::record::{Record, ScoreFn};
+use super::record::{Record, ScoreFn, no_score};
 
 /// How much of a key the tree can use. Keys that agree this far are told apart by their records alone.
 pub const KEY_BYTES: usize = 54;
@@ -16,7 +16,13 @@ pub struct Key<'a> {
     pub member: &'a [u8],
 }
 
-impl Key<'_> {
+impl<'a> Key<'a> {
+    /// The key of a sequence's record.
+    #[inline]
+    pub fn of_member(member: &'a [u8]) -> Self {
+        Self { score: no_score(&[]), member }
+    }
+
     /// Whether its first four bytes hold all of its score, as they do of whole numbers up to two million.
     #[inline]
     pub fn is_coarse(self) -> bool {

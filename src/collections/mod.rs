@@ -28,6 +28,6 @@ pub use pack::{Pack, PackBuilder};
 pub use prefetch::{prefetch_address, prefetch_for_write};
 pub use record::{Outcome, Record, ScoreFn};
 pub use sorted::SortedList;
-pub use table::{Table, TableBuilder};
+pub use table::{Bookmark, Sorting, Table, TableBuilder};
 pub use thin::PackOr;
 pub use view::View;

@@ -5,6 +5,11 @@
 /// Computes a listed record's score from its value. It must be cheap and pure, and never return NaN.
 pub type ScoreFn = fn(&[u8]) -> f64;
 
+/// The score of every record of a sequence.
+pub(super) fn no_score(_: &[u8]) -> f64 {
+    0.0
+}
+
 /// A member and its value, borrowed from a collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record<'a> {

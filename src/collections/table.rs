@@ -2,21 +2,54 @@
 //!
 //! The index holds the handle of every record, and the tree that of every listed one. Both read members from the
 //! arena, so a record leaves the arena last, and one that the arena is about to move is renamed in both first.
+//!
+//! A *sequence* is sorted by its members alone. Its tree can find a member, so it has no index until it hides a record.
 
 use super::arena::{Arena, Frozen, Handle};
 use super::btree::{Spot, Tree};
 use super::index::{Hash, Index};
-use super::key::Keys;
+use super::key::{Key, Keys};
 use super::pack::Pack;
-use super::record::{Outcome, Record, ScoreFn};
+use super::record::{Outcome, Record, ScoreFn, no_score};
 
 /// How many buckets a scan may visit for each record asked of it, when most of what they hold is hidden.
 const SCAN_EFFORT: usize = 10;
+/// How many records of a sequence one step of a pass visits.
+const PASS_STEP: usize = 16;
+
+/// How a collection's listed records are ordered.
+#[derive(Clone, Copy)]
+pub enum Sorting {
+    None,
+    ByScore(ScoreFn),
+    ByMember,
+}
+
+impl Sorting {
+    #[inline]
+    pub const fn score(self) -> Option<ScoreFn> {
+        match self {
+            Self::None => None,
+            Self::ByScore(score) => Some(score),
+            Self::ByMember => Some(no_score),
+        }
+    }
+}
+
+/// How far a pass over all of a collection's records has come.
+#[derive(PartialEq, Eq)]
+pub enum Bookmark {
+    Start,
+    Bucket(u64),
+    /// The next member of a sequence is no lower.
+    Member(Box<[u8]>),
+    End,
+}
 
 /// A collection of any size, with operations in constant or logarithmic time.
 pub struct Table {
     pub(super) arena: Arena,
-    index: Index,
+    index: Option<Index>,
     order: Option<Order>,
 }
 
@@ -28,13 +61,13 @@ struct Order {
 /// A record that takes over the handle of one that is freed.
 struct Filler {
     handle: Handle,
-    hash: Hash,
+    hash: Option<Hash>,
     spot: Option<Spot>,
 }
 
 impl Table {
-    pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
-        TableBuilder::from_pack(pack, score).finish().expect("a pack holds no member twice")
+    pub fn from_pack(pack: &Pack, sorting: Sorting) -> Self {
+        TableBuilder::from_pack(pack, sorting).finish().expect("a pack holds no member twice")
     }
 
     /// Shows `f` the member's value, listed or hidden, with the cleared `scratch`, and carries out what it decides.
@@ -45,17 +78,33 @@ impl Table {
         scratch: &mut Vec<u8>,
         f: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
     ) {
-        let hash = Hash::of(member);
-        let old = self.index.find(hash, member, &self.arena);
+        let (hash, spot, old) = match (&self.index, self.sorted()) {
+            (Some(index), _) => {
+                let hash = Hash::of(member);
+                (Some(hash), None, index.find(hash, member, &self.arena))
+            }
+            (None, sorted) => {
+                let (spot, old) = sorted.map(|(tree, keys)| tree.locate(Key::of_member(member), keys)).unzip();
+                (None, spot, old.flatten())
+            }
+        };
         scratch.clear();
         let outcome = f(old.map(|handle| self.arena.record(handle).value), scratch);
         let (record, listed) = (Record { member, value: scratch }, outcome == Outcome::Listed);
+        let hash = hash.or_else(|| (outcome == Outcome::Hidden).then(|| self.add_index(member)));
         match (outcome, old) {
             (Outcome::Keep, _) | (Outcome::Delete, None) => {}
-            (Outcome::Delete, Some(handle)) => self.delete(hash, handle),
+            (Outcome::Delete, Some(handle)) => self.delete(hash, spot, handle),
             (_, Some(handle)) => self.replace(hash, handle, record, listed),
-            (_, None) => self.insert(hash, record, listed),
+            (_, None) => self.insert(hash, spot, record, listed),
         }
+    }
+
+    /// Gives a sequence an index, and returns a member's hash.
+    #[cold]
+    fn add_index(&mut self, member: &[u8]) -> Hash {
+        self.index = Some(Index::of(&self.arena).expect("a table holds no member twice"));
+        Hash::of(member)
     }
 
     /// Lends the value of every record, which must keep its score.
@@ -71,26 +120,28 @@ impl Table {
     /// Starts loading the member's bucket of the index.
     #[inline]
     pub fn prefetch(&self, member: &[u8]) {
-        self.index.prefetch_bucket(Hash::of(member));
+        self.index.iter().for_each(|index| index.prefetch_bucket(Hash::of(member)));
     }
 
     /// Starts loading the member's record. It reads the bucket, so it should come a while after [`Self::prefetch`].
     #[inline]
     pub fn prefetch_record(&self, member: &[u8]) {
-        self.index.prefetch_record(Hash::of(member), &self.arena);
+        self.index.iter().for_each(|index| index.prefetch_record(Hash::of(member), &self.arena));
     }
 
-    fn insert(&mut self, hash: Hash, record: Record, listed: bool) {
+    fn insert(&mut self, hash: Option<Hash>, spot: Option<Spot>, record: Record, listed: bool) {
         let to = self.sorted().filter(|_| listed).map(|(tree, keys)| {
             let key = keys.of(record);
-            (tree.find(key, keys), key.score)
+            (spot.unwrap_or_else(|| tree.find(key, keys)), key.score)
         });
         let handle = self.arena.push(record, listed);
-        self.index.insert(hash, handle, &self.arena);
+        if let Some((index, hash)) = self.index.as_mut().zip(hash) {
+            index.insert(hash, handle, &self.arena);
+        }
         self.link(to, handle);
     }
 
-    fn replace(&mut self, hash: Hash, old: Handle, record: Record, listed: bool) {
+    fn replace(&mut self, hash: Option<Hash>, old: Handle, record: Record, listed: bool) {
         let in_place = self.arena.fits(old, record, listed);
         let (mut from, mut to) = (None, None);
         if let Some((tree, keys)) = self.sorted() {
@@ -111,14 +162,23 @@ impl Table {
             self.unlink(from, old);
             let new = self.arena.push_loose(record, listed);
             self.link(to, new);
-            self.index.replace(hash, old, new);
+            self.reindex(hash, old, new);
             self.release(old, filler);
         }
     }
 
-    fn delete(&mut self, hash: Hash, handle: Handle) {
-        let (spot, filler) = (self.spot(handle), self.find_filler(handle));
-        self.index.remove(hash, handle);
+    #[inline]
+    fn reindex(&mut self, hash: Option<Hash>, old: Handle, new: Handle) {
+        if let Some((index, hash)) = self.index.as_mut().zip(hash) {
+            index.replace(hash, old, new);
+        }
+    }
+
+    fn delete(&mut self, hash: Option<Hash>, spot: Option<Spot>, handle: Handle) {
+        let (spot, filler) = (spot.or_else(|| self.spot(handle)), self.find_filler(handle));
+        if let Some((index, hash)) = self.index.as_mut().zip(hash) {
+            index.remove(hash, handle);
+        }
         self.unlink(spot, handle);
         self.release(handle, filler);
     }
@@ -126,8 +186,11 @@ impl Table {
     /// Finds the record that will move when this one is freed. That comes first, so that its cache misses overlap others.
     fn find_filler(&self, freed: Handle) -> Option<Filler> {
         let handle = Some(self.arena.filler(freed)).filter(|&filler| filler != freed)?;
-        let hash = Hash::of(self.arena.member(handle));
-        self.index.prefetch_bucket(hash);
+        let hash = self.index.as_ref().map(|index| {
+            let hash = Hash::of(self.arena.member(handle));
+            index.prefetch_bucket(hash);
+            hash
+        });
         Some(Filler { handle, hash, spot: self.spot(handle) })
     }
 
@@ -141,7 +204,7 @@ impl Table {
             if let (Some(spot), Some(order)) = (spot, &mut self.order) {
                 order.tree.relabel(spot, handle, freed);
             }
-            self.index.replace(hash, handle, freed);
+            self.reindex(hash, handle, freed);
         }
         self.arena.swap_remove(freed);
     }
@@ -173,7 +236,10 @@ impl Table {
 
     #[inline]
     pub(super) fn find(&self, member: &[u8]) -> Option<Handle> {
-        self.index.find(Hash::of(member), member, &self.arena)
+        match &self.index {
+            Some(index) => index.find(Hash::of(member), member, &self.arena),
+            None => self.sorted().and_then(|(tree, keys)| tree.locate(Key::of_member(member), keys).1),
+        }
     }
 
     pub(super) fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
@@ -184,13 +250,19 @@ impl Table {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.arena.bytes() + self.index.bytes() + self.order.as_ref().map_or(0, |order| order.tree.bytes())
+        self.arena.bytes()
+            + self.index.as_ref().map_or(0, Index::bytes)
+            + self.order.as_ref().map_or(0, |order| order.tree.bytes())
     }
 
     pub(super) fn scan<'a>(&'a self, mut cursor: u64, count: usize, mut visit: impl FnMut(Record<'a>)) -> u64 {
+        let Some(index) = &self.index else {
+            self.arena.contents().listed().for_each(visit);
+            return 0;
+        };
         let mut visited = 0;
         for _ in 0..count.max(1).saturating_mul(SCAN_EFFORT) {
-            cursor = self.index.scan(cursor, |handle| {
+            cursor = index.scan(cursor, |handle| {
                 if self.arena.is_listed(handle) {
                     visit(self.arena.record(handle));
                     visited += 1;
@@ -203,26 +275,40 @@ impl Table {
         cursor
     }
 
-    pub(super) fn scan_any<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Record<'a>)) -> u64 {
-        self.index.scan(cursor, |handle| self.arena.prefetch(handle));
-        self.index.scan(cursor, |handle| visit(self.arena.record(handle)))
+    pub(super) fn pass<'a>(&'a self, from: &Bookmark, mut visit: impl FnMut(Record<'a>)) -> Bookmark {
+        let Some(index) = &self.index else { return self.pass_sequence(from, visit) };
+        // A sequence that has got its index meanwhile begins again.
+        let cursor = if let Bookmark::Bucket(cursor) = from { *cursor } else { 0 };
+        index.scan(cursor, |handle| self.arena.prefetch(handle));
+        match index.scan(cursor, |handle| visit(self.arena.record(handle))) {
+            0 => Bookmark::End,
+            cursor => Bookmark::Bucket(cursor),
+        }
+    }
+
+    fn pass_sequence<'a>(&'a self, from: &Bookmark, visit: impl FnMut(Record<'a>)) -> Bookmark {
+        let Some((tree, keys)) = self.sorted() else { return Bookmark::End };
+        let start = if let Bookmark::Member(next) = from { tree.count_before(Key::of_member(next), keys) } else { 0 };
+        let mut records = tree.walk(start..self.arena.contents().listed_len().min(start + PASS_STEP + 1), false, keys);
+        records.by_ref().take(PASS_STEP).for_each(visit);
+        records.next().map_or(Bookmark::End, |next| Bookmark::Member(next.member.into()))
     }
 }
 
 /// Makes a [`Table`] of many records, faster than updates would, and in hardly more memory than the table takes.
 pub struct TableBuilder {
     arena: Arena,
-    score: Option<ScoreFn>,
+    sorting: Sorting,
 }
 
 impl TableBuilder {
-    pub fn new(score: Option<ScoreFn>) -> Self {
-        Self { arena: Arena::default(), score }
+    pub fn new(sorting: Sorting) -> Self {
+        Self { arena: Arena::default(), sorting }
     }
 
     /// One that begins with a pack's records.
-    pub fn from_pack(pack: &Pack, score: Option<ScoreFn>) -> Self {
-        let (mut builder, listed) = (Self::new(score), pack.listed().len());
+    pub fn from_pack(pack: &Pack, sorting: Sorting) -> Self {
+        let (mut builder, listed) = (Self::new(sorting), pack.listed().len());
         pack.all().enumerate().for_each(|(position, record)| builder.push(record, position < listed));
         builder
     }
@@ -238,15 +324,24 @@ impl TableBuilder {
 
     /// Gives `None` if a member came twice.
     pub fn finish(self) -> Option<Table> {
-        let Self { arena, score } = self;
+        let Self { arena, sorting } = self;
         // The tree comes first, so that sorting has the room that the index will take.
-        let order = score.map(|score| {
+        let order = sorting.score().map(|score| {
             let listed = arena.handles().filter(|&handle| arena.is_listed(handle));
             let mut scores = Vec::with_capacity(arena.contents().listed_len());
             scores.extend(listed.map(|handle| (score(arena.record(handle).value), handle)));
             Order { score, tree: Tree::load(scores, Keys { arena: &arena, score }) }
         });
-        let index = Index::of(&arena)?;
-        Some(Table { arena, index, order })
+        let (total, mut table) = (arena.contents().total(), Table { arena, index: None, order });
+        if let (Sorting::ByMember, Some((tree, keys))) = (sorting, table.sorted())
+            && table.arena.contents().listed_len() == total
+        {
+            let mut previous = None;
+            let mut members = tree.walk(0..total, false, keys).map(|record| record.member);
+            let is_distinct = members.all(|member| previous.replace(member) != Some(member));
+            return is_distinct.then_some(table);
+        }
+        table.index = Some(Index::of(&table.arena)?);
+        Some(table)
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 
 use super::record::ScoreFn;
-use super::{Outcome, Pack, Record, Table, TableBuilder, View};
+use super::{Bookmark, Outcome, Pack, Record, Sorting, Table, TableBuilder, View};
 
 /// Each member's value, and whether it is listed.
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, bool)>;
@@ -181,8 +181,12 @@ fn put(table: &mut Table, member: &[u8], value: &[u8], outcome: Outcome) {
     table.update(member, &mut Vec::new(), store(value, outcome));
 }
 
+fn sorting(score: Option<ScoreFn>) -> Sorting {
+    score.map_or(Sorting::None, Sorting::ByScore)
+}
+
 fn empty_table(score: Option<ScoreFn>) -> Table {
-    Table::from_pack(&Pack::new(0), score)
+    Table::from_pack(&Pack::new(0), sorting(score))
 }
 
 #[test]
@@ -197,7 +201,7 @@ fn a_pack_and_the_table_made_from_it_match_the_model() {
             assert_eq!((pack.tag(), pack.is_empty()), (seed as u8, history.model.is_empty()));
             if step % 100 == 0 {
                 history.check(View::Pack(&pack, kind), kind.is_some());
-                history.check(View::Table(&Table::from_pack(&pack, kind)), kind.is_some());
+                history.check(View::Table(&Table::from_pack(&pack, sorting(kind))), kind.is_some());
             }
         }
     }
@@ -269,7 +273,7 @@ fn a_pack_of_one_short_value_adds_two_bytes() {
 
 #[test]
 fn a_table_matches_the_model_as_it_grows_and_shrinks() {
-    let shapes = [(40, 3), (400, 1), (400, 1000), (15_000, 1), (15_000, 20), (15_000, 1 << 30)];
+    let shapes = [(40, 3), (400, 1), (400, 1000), (15_000, 1), (15_000, 4), (15_000, 20), (15_000, 1 << 30)];
     for (seed, (members, scores)) in shapes.into_iter().enumerate() {
         for kind in KINDS {
             let (mut history, mut table) = (History::new(seed as u64, members, scores), empty_table(kind));
@@ -287,7 +291,7 @@ fn a_built_table_matches_the_model_and_takes_writes() {
     let sizes = [0, 1, 52, 53, 57, 105, 2704, 2705, 9000];
     for (seed, (len, scores)) in sizes.into_iter().flat_map(|len| [(len, 1), (len, 50)]).enumerate() {
         let mut history = History::new(seed as u64, len + 50, scores);
-        let [mut builder, mut repeating] = [(); 2].map(|()| TableBuilder::new(Some(score)));
+        let [mut builder, mut repeating] = [(); 2].map(|()| TableBuilder::new(Sorting::ByScore(score)));
         let mut ids: Vec<_> = (0..len + 10).collect();
         history.rng.shuffle(&mut ids);
         for id in ids {
@@ -388,5 +392,52 @@ fn a_table_is_small_and_gives_memory_back_after_deletes() {
         assert!(View::Table(&table).bytes() < LEN / 10 * budget * 3 / 2);
         (0..LEN / 10).for_each(|id| put(&mut table, &name(id), b"", Outcome::Delete));
         assert!(View::Table(&table).bytes() < 16_000);
+    }
+}
+
+#[test]
+fn a_sequence_matches_the_model_and_a_pass_misses_nothing_that_stays() {
+    for (seed, members) in [(0, 30), (1, 400), (2, 12_000)] {
+        let (mut history, mut table) =
+            (History::new(seed, members, 1), Table::from_pack(&Pack::new(0), Sorting::ByMember));
+        for (round, delete_percent) in [0, 30, 90, 10, 50, 100, 0].into_iter().enumerate() {
+            let (mut bookmark, mut unmet): (_, BTreeSet<_>) =
+                (Bookmark::Start, history.model.keys().cloned().collect());
+            for _ in 0..members {
+                let (member, value) = (history.member(), history.value());
+                // Only the last rounds hide records, which gives it an index.
+                let outcome = match history.rng.u32(..100) {
+                    0 if round >= 4 => Outcome::Hidden,
+                    draw if draw < delete_percent => Outcome::Delete,
+                    _ => Outcome::Listed,
+                };
+                put(&mut table, &member, &value, outcome);
+                if outcome == Outcome::Delete {
+                    history.model.remove(&member);
+                    unmet.remove(&member);
+                } else {
+                    history.model.insert(member, (value, outcome == Outcome::Listed));
+                }
+                if bookmark != Bookmark::End {
+                    bookmark = View::Table(&table).pass(&bookmark, |record| _ = unmet.remove(record.member));
+                }
+            }
+            assert!(bookmark == Bookmark::End && unmet.is_empty());
+            let (view, listed) = (View::Table(&table), records(&history.model, |listed| listed));
+            assert!(view.records(0..usize::MAX, false).eq(listed.iter().copied()));
+            for member in (0..members).map(member) {
+                assert_eq!(view.get_any(&member), history.model.get(&member).map(|(value, _)| &value[..]));
+                assert_eq!(view.count_before(&member), listed.partition_point(|record| *record.member < *member));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_sequence_is_not_built_of_a_member_that_comes_twice() {
+    for (repeated, is_built) in [(None, true), (Some(0), false), (Some(77), false)] {
+        let mut builder = TableBuilder::new(Sorting::ByMember);
+        (0..200).chain(repeated).for_each(|id| builder.push(Record { member: &member(id), value: b"" }, true));
+        assert_eq!(builder.finish().is_some(), is_built);
     }
 }

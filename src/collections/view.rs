@@ -6,9 +6,10 @@ use std::ops::Range;
 
 use either::Either::{Left, Right};
 
+use super::key::Key;
 use super::pack::Pack;
 use super::record::{Record, ScoreFn};
-use super::table::Table;
+use super::table::{Bookmark, Table};
 
 /// A borrowed collection.
 #[derive(Clone, Copy)]
@@ -96,7 +97,7 @@ impl<'a> View<'a> {
     }
 
     /// Visits about `count` listed records and returns the next cursor. A scan starts and ends at cursor 0, and visits
-    /// at least once every member that is listed throughout. A pack is visited whole.
+    /// at least once every member that is listed throughout. A pack or a sequence is visited whole.
     pub fn scan(self, cursor: u64, count: usize, visit: impl FnMut(Record<'a>)) -> u64 {
         match self {
             Self::Pack(pack, _) => {
@@ -107,14 +108,25 @@ impl<'a> View<'a> {
         }
     }
 
-    /// As [`Self::scan`], for a handful of records, listed or hidden.
-    pub fn scan_any(self, cursor: u64, visit: impl FnMut(Record<'a>)) -> u64 {
+    /// Visits a handful of records, listed or hidden. A pass visits at least once every member that is there throughout.
+    pub fn pass(self, from: &Bookmark, visit: impl FnMut(Record<'a>)) -> Bookmark {
         match self {
             Self::Pack(pack, _) => {
                 pack.all().for_each(visit);
-                0
+                Bookmark::End
             }
-            Self::Table(table) => table.scan_any(cursor, visit),
+            Self::Table(table) => table.pass(from, visit),
+        }
+    }
+
+    /// How many members of a sequence are lower.
+    #[inline]
+    pub fn count_before(self, member: &[u8]) -> usize {
+        match self {
+            Self::Pack(pack, _) => pack.listed().take_while(|record| record.member < member).count(),
+            Self::Table(table) => {
+                table.sorted().map_or(0, |(tree, keys)| tree.count_before(Key::of_member(member), keys))
+            }
         }
     }
 
@@ -148,18 +160,25 @@ impl<'a> View<'a> {
     /// The members and scores at those of `ranks` that exist. Ranks count from the lowest score even with `reverse`,
     /// which yields the same records, last first.
     pub fn range(self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = (&'a [u8], f64)> {
+        let score = match self {
+            Self::Pack(_, score) => score,
+            Self::Table(table) => table.sorted().map(|(_, keys)| keys.score),
+        };
+        self.records(ranks, reverse).map_while(move |record| Some((record.member, score?(record.value))))
+    }
+
+    /// The same, as records.
+    #[inline]
+    pub fn records(self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = Record<'a>> {
         let end = ranks.end.min(self.len());
         let ranks = ranks.start.min(end)..end;
         match self {
-            Self::Pack(pack, score) => {
+            Self::Pack(pack, _) => {
                 let records = pack.listed().skip(ranks.start).take(ranks.len());
-                let records = records.map_while(move |record| Some((record.member, score?(record.value))));
-                if !reverse {
+                if !reverse || ranks.len() <= 1 {
                     return Left(Right(records));
                 }
-                let mut forwards = Vec::with_capacity(ranks.len());
-                forwards.extend(records);
-                Left(Left(forwards.into_iter().rev()))
+                Left(Left(records.collect::<Vec<_>>().into_iter().rev()))
             }
             Self::Table(table) => Right(match table.sorted() {
                 Some((tree, keys)) => Left(tree.walk(ranks, reverse, keys)),

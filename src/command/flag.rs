@@ -50,6 +50,8 @@ pub const RUNS_SCRIPT: Flags = 1 << 24;
 pub const WALKS: Flags = 1 << 25;
 /// May write a key of another database.
 pub const STRAYS: Flags = 1 << 26;
+/// Writes an exclusive key without its baton, unless it is in a transaction or a script.
+pub const SHARES: Flags = 1 << 27;
 
 /// The flags that Redis has too, as COMMAND INFO names them.
 pub const NAMES: [(Flags, &str); 13] = [

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Keyword;
 use crate::number::parse_i64;
 use crate::resp::Request;
 
@@ -23,9 +24,18 @@ pub enum Find {
     Counted(usize),
     /// The word after the last STORE or STOREDIST among the options, which start at this place.
     Stored(usize),
+    /// The same for SORT, whose options may have STORE as a pattern.
+    Sorted,
+    /// The first half of the words after STREAMS, which comes no earlier than this place.
+    Streams(usize),
 }
 
 impl KeySpec {
+    #[inline]
+    pub fn is_written(&self) -> bool {
+        !self.usage.starts_with("RO")
+    }
+
     #[inline]
     pub fn keys<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
         let step = if let Find::From { step, .. } = self.find { step } else { 1 };
@@ -58,13 +68,40 @@ impl KeySpec {
                 }
                 Some(found)
             }
+            Find::Sorted => {
+                let (mut place, mut found) = (2, 0..0);
+                while let Some(option) = request.get(place).map(Keyword::new) {
+                    if *option == *b"store" {
+                        found = place + 1..place + 2;
+                    }
+                    place += match &*option {
+                        b"limit" => 3,
+                        b"store" | b"by" | b"get" => 2,
+                        _ => 1,
+                    };
+                }
+                Some(found)
+            }
+            Find::Streams(_) => {
+                let mut place = 1;
+                loop {
+                    place += match &*Keyword::new(request.get(place)?) {
+                        b"streams" => break,
+                        b"group" => 3,
+                        b"count" | b"block" => 2,
+                        _ => 1,
+                    };
+                }
+                let words = request.len() - place - 1;
+                words.is_multiple_of(2).then(|| place + 1..place + 1 + words / 2)
+            }
         }
     }
 }
 
 /// The layouts that the table uses.
 pub(super) mod layout {
-    use super::Find::{self, At, Counted, Stored};
+    use super::Find::{self, At, Counted, Sorted, Stored, Streams};
     use super::KeySpec;
 
     type Layout = &'static [KeySpec];
@@ -111,6 +148,13 @@ pub(super) mod layout {
     pub const COPIES: Layout = &[keys(At(1), READ), keys(At(2), OVERWRITE)];
     pub const RENAMES: Layout = &[keys(At(1), TAKE), keys(At(2), OVERWRITE)];
     pub const MOVES: Layout = &[keys(At(1), TAKE), keys(At(2), "RW insert")];
+    pub const SORTS: Layout = &[keys(At(1), READ), keys(Sorted, OVERWRITE)];
+    pub const READS_2ND: Layout = &[keys(At(2), READ)];
+    pub const INSERTS_2ND: Layout = &[keys(At(2), "RW insert")];
+    pub const UPDATES_2ND: Layout = &[keys(At(2), "RW update")];
+    pub const DELETES_2ND: Layout = &[keys(At(2), "RW delete")];
+    pub const READS_STREAMS: Layout = &[keys(Streams(1), READ)];
+    pub const DELIVERS: Layout = &[keys(Streams(4), "RW access")];
     pub const CHANNEL: Layout = &[keys(At(1), "not_key")];
     pub const CHANNELS: Layout = &[keys(from(1), "not_key")];
     pub const SCRIPT: Layout = &[keys(Counted(2), "RW access update")];

@@ -6,13 +6,10 @@ use crate::resp::Request;
 
 /// Redis's commands and subcommands that zmesh lacks.
 const UNSUPPORTED: &str = "\
-    blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop lpos lpush lpushx lrange lrem lset ltrim \
-    rpop rpoplpush rpush rpushx \
-    xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim \
     bitcount bitfield bitfield_ro bitop bitpos getbit setbit pfadd pfcount pfdebug pfmerge pfselftest \
     fcall fcall_ro function|delete function|dump function|kill function|load function|restore function|stats \
     asking cluster readonly readwrite failover psync replconf replicaof slaveof sync waitaof \
-    dump migrate restore restore-asking sort sort_ro swapdb acl debug latency lolwut module \
+    dump migrate restore restore-asking swapdb acl debug latency lolwut module \
     client|caching client|getredir client|no-evict client|no-touch client|pause client|tracking client|trackinginfo \
     client|unpause config|rewrite memory|doctor memory|malloc-stats memory|purge memory|stats object|freq \
     object|idletime script|debug";

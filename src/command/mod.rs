@@ -19,26 +19,19 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
-
-use std::time::Duration;
+mod wait;
 
 pub use args::{Args, Keyword};
 pub use lookup::{find, is_unsupported, lookup, missing_name, resolve};
 pub use prefetch::wanted;
 pub use spec::{Conflict, Group, Spec};
 pub use table::COMMANDS;
+pub use wait::Wait;
 
 use self::spec::Handler;
 use crate::error::{Error, Result};
 use crate::resp::{Reply, Request};
 use crate::store::{Access, Txn};
-
-/// A blocking command found nothing to take, and has not replied.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wait {
-    /// `None` waits for ever.
-    pub timeout: Option<Duration>,
-}
 
 /// Locks the keys of a resolved request and runs its handler. The caller commits, and sends the error if there is one:
 /// a failed command leaves nothing in `out`. If an attempt is set back, the result and the reply mean nothing.
@@ -52,6 +45,9 @@ pub fn run(spec: &'static Spec, request: Request, db: u8, txn: &mut Txn, out: &m
             txn.lock(db, request.get(1), access);
         }
         _ => txn.lock_several(db, spec.keys(request), access),
+    }
+    if access == Access::Write && txn.has_rules() && (txn.is_joint() || !spec.has(flag::SHARES | flag::BLOCKING)) {
+        txn.need_batons(spec.written_keys(request))?;
     }
     if txn.is_set_back() {
         return Ok(None);

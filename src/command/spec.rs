@@ -105,6 +105,12 @@ impl Spec {
         self.key_specs.iter().flat_map(move |spec| spec.keys(request))
     }
 
+    /// Those of them that it may write.
+    #[inline]
+    pub fn written_keys<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.key_specs.iter().filter(|spec| spec.is_written()).flat_map(move |spec| spec.keys(request))
+    }
+
     /// For a subcommand, the name of its command and its own.
     pub fn split_name(&self) -> Option<(&'static str, &'static str)> {
         self.name.split_once('|')
@@ -117,6 +123,8 @@ pub enum Group {
     Set,
     String,
     Hash,
+    List,
+    Stream,
     Geo,
     Generic,
     Connection,
@@ -135,6 +143,8 @@ impl Group {
             Self::Set => "set",
             Self::String => "string",
             Self::Hash => "hash",
+            Self::List => "list",
+            Self::Stream => "stream",
             Self::Geo => "geo",
             Self::Generic => "generic",
             Self::Connection => "connection",
@@ -156,6 +166,8 @@ pub enum Conflict {
     Increment,
     Remove,
     Pop,
+    Insert,
+    Deliver,
     Replace,
     Move,
     Expiry,
@@ -176,6 +188,8 @@ impl Conflict {
             Self::Increment => "Concurrent increments all count, and survive a concurrent assign or remove.",
             Self::Remove => "Erases the writes that this node has seen. Concurrent writes survive.",
             Self::Pop => "A remove of what this node chose. Two nodes may hand out the same element.",
+            Self::Insert => "Concurrent ones all stay, in the same order on every node.",
+            Self::Deliver => "A group's state replicates, and two nodes may deliver the same entry.",
             Self::Replace => "Removes what this node saw at the destination and assigns the result that it computed.",
             Self::Move => {
                 "A remove at the source and an assign at the destination. Concurrent writes stay where they were made."

@@ -113,7 +113,8 @@ impl Argument {
             }
             Form::Value(
                 "count" | "offset" | "limit" | "length" | "numkeys" | "numnodes" | "seconds" | "milliseconds" | "db"
-                | "cursor" | "decrement" | "protover" | "client-id" | "retention-ms",
+                | "cursor" | "index" | "rank" | "retries" | "entries-read" | "entries-added" | "decrement" | "protover"
+                | "client-id" | "retention-ms",
             ) => "integer",
             Form::Value(_) => "string",
         }

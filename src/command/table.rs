@@ -5,9 +5,11 @@
 //! handler and a summary. Subcommands directly follow their command.
 
 use super::Conflict::{self, *};
-use super::admin::{describe, info, introspect, mesh, node, settings};
+use super::admin::{describe, exclusive, info, introspect, mesh, node, settings};
 use super::call::{Call, Flow};
-use super::data::{documents, expiry, explain, geo, hash, keyspace, lcs, object, scan, set, string, zset};
+use super::data::{
+    documents, expiry, explain, geo, hash, keyspace, lcs, list, object, scan, set, stream, string, zset,
+};
 use super::flag::*;
 use super::keys::KeySpec;
 use super::keys::layout::*;
@@ -25,6 +27,8 @@ const ANYTIME: Flags = LOADING | STALE;
 /// Concerns the connection itself.
 const SESSION: Flags = NOSCRIPT | ANYTIME;
 const OPERATOR: Flags = ADMIN | SESSION;
+/// Changes which keys are exclusive, or who may write them.
+const RULING: Flags = ADMIN | NOSCRIPT | NO_MULTI | USES_STORE | NEEDS_MESH;
 const GREETING: Flags = SESSION | FAST | NO_AUTH | ALLOW_BUSY;
 const SUBSCRIPTION: Flags = PUBSUB | SESSION | FOR_SUBSCRIBERS | PUSHES;
 const EVAL: Flags = NOSCRIPT | STALE | RUNS_SCRIPT | USES_STORE | NEEDS_MESH;
@@ -129,6 +133,57 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("hrandfield", "key [count [WITHVALUES]]", -2, READ, READS, Read, Data(hash::hrandfield), "Picks fields at random."),
         row("hscan", "key cursor [MATCH pattern] [COUNT count]", -3, READ, READS, Read, Data(scan::hscan), "Walks the fields a few at a time."),
     ]),
+    (Group::List, &[
+        row("lpush", "key element...", -3, GROW | FAST | SHARES, INSERTS, Insert, Data(list::lpush), "Adds elements at the head."),
+        row("rpush", "key element...", -3, GROW | FAST | SHARES, INSERTS, Insert, Data(list::rpush), "Adds elements at the tail."),
+        row("lpushx", "key element...", -3, GROW | FAST, INSERTS, Insert, Data(list::lpushx), "Adds elements at the head of a list that exists."),
+        row("rpushx", "key element...", -3, GROW | FAST, INSERTS, Insert, Data(list::rpushx), "Adds elements at the tail of a list that exists."),
+        row("linsert", "key <BEFORE | AFTER> pivot element", 5, GROW, INSERTS, Insert, Data(list::linsert), "Adds an element beside another."),
+        row("llen", "key", 2, READ | FAST, PROBES, Read, Data(list::llen), "Counts the elements."),
+        row("lindex", "key index", 3, READ, READS, Read, Data(list::lindex), "Gets the element at an index."),
+        row("lrange", "key start stop", 4, READ, READS, Read, Data(list::lrange), "Lists a range of elements."),
+        row("lpos", "key element [RANK rank] [COUNT count] [MAXLEN length]", -3, READ, READS, Read, Data(list::lpos), "Finds the indexes of an element."),
+        row("lset", "key index element", 4, GROW, UPDATES, Assign, Data(list::lset), "Replaces the element at an index."),
+        row("lrem", "key count element", 4, WRITE, DELETES, Remove, Data(list::lrem), "Removes elements by their value."),
+        row("ltrim", "key start stop", 4, WRITE, DELETES, Remove, Data(list::ltrim), "Removes all but a range."),
+        row("lpop", "key [count]", -2, WRITE | FAST, TAKES, Pop, Data(list::lpop), "Takes elements from the head."),
+        row("rpop", "key [count]", -2, WRITE | FAST, TAKES, Pop, Data(list::rpop), "Takes elements from the tail."),
+        row("lmpop", "numkeys key... <LEFT | RIGHT> [COUNT count]", -4, WRITE, TAKES_N, Pop, Data(list::lmpop), "Takes elements from the first key that has any."),
+        row("lmove", "source destination <LEFT | RIGHT> <LEFT | RIGHT>", 5, GROW, MOVES, Pop, Data(list::lmove), "Moves an element from an end of one list to an end of another."),
+        row("rpoplpush", "source destination", 3, GROW, MOVES, Pop, Data(list::rpoplpush), "Moves an element from the tail of one list to the head of another."),
+        row("blpop", "key... timeout", -3, WRITE | BLOCKING, AWAITS_ALL, Pop, Blocking(list::blpop), "Waits for an element and takes it from the head."),
+        row("brpop", "key... timeout", -3, WRITE | BLOCKING, AWAITS_ALL, Pop, Blocking(list::brpop), "Waits for an element and takes it from the tail."),
+        row("blmpop", "timeout numkeys key... <LEFT | RIGHT> [COUNT count]", -5, WRITE | BLOCKING, AWAITS_N, Pop, Blocking(list::blmpop), "Waits until a key has elements and takes some."),
+        row("blmove", "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout", 6, GROW | BLOCKING, MOVES, Pop, Blocking(list::blmove), "Waits for an element and does as LMOVE."),
+        row("brpoplpush", "source destination timeout", 4, GROW | BLOCKING, MOVES, Pop, Blocking(list::brpoplpush), "Waits for an element and does as RPOPLPUSH."),
+    ]),
+    (Group::Stream, &[
+        row("xadd", "key [NOMKSTREAM] [<MAXLEN | MINID> [operator] threshold [LIMIT count]] id (field value)...", -5, GROW | FAST, UPDATES, Insert, Data(stream::xadd), "Adds an entry, and may trim the stream."),
+        row("xlen", "key", 2, READ | FAST, PROBES, Read, Data(stream::xlen), "Counts the entries."),
+        row("xrange", "key start end [COUNT count]", -4, READ, READS, Read, Data(stream::xrange), "Lists the entries between two ids."),
+        row("xrevrange", "key end start [COUNT count]", -4, READ, READS, Read, Data(stream::xrevrange), "Lists the entries between two ids, last first."),
+        row("xread", "[COUNT count] [BLOCK milliseconds] (STREAMS key... id...)", -4, READ | BLOCKING, READS_STREAMS, Read, Blocking(stream::xread), "Lists the entries after an id, and may wait for some."),
+        row("xdel", "key id...", -3, WRITE | FAST, DELETES, Remove, Data(stream::xdel), "Removes entries."),
+        row("xtrim", "key <MAXLEN | MINID> [operator] threshold [LIMIT count]", -4, WRITE, DELETES, Remove, Data(stream::xtrim), "Removes the oldest entries."),
+        row("xsetid", "key last-id [ENTRIESADDED entries-added] [MAXDELETEDID id]", -3, GROW | FAST, UPDATES, Deliver, Data(stream::xsetid), "Sets a stream's last id and its counts."),
+        container("xgroup", "Manages a stream's consumer groups."),
+        row("xgroup|create", "key group id [MKSTREAM] [ENTRIESREAD entries-read]", -5, GROW, INSERTS_2ND, Deliver, Data(stream::create_group), "Makes a group."),
+        row("xgroup|setid", "key group id [ENTRIESREAD entries-read]", -5, WRITE, UPDATES_2ND, Deliver, Data(stream::set_group_id), "Sets where a group delivers from."),
+        row("xgroup|destroy", "key group", 4, WRITE, DELETES_2ND, Remove, Data(stream::destroy_group), "Removes a group."),
+        row("xgroup|createconsumer", "key group consumer", 5, GROW, INSERTS_2ND, Deliver, Data(stream::create_consumer), "Adds a consumer to a group."),
+        row("xgroup|delconsumer", "key group consumer", 5, WRITE, DELETES_2ND, Remove, Data(stream::delete_consumer), "Removes a consumer and its pending entries."),
+        help("xgroup|help"),
+        row("xreadgroup", "(GROUP group consumer) [COUNT count] [BLOCK milliseconds] [NOACK] (STREAMS key... id...)", -7, WRITE | BLOCKING, DELIVERS, Deliver, Blocking(stream::xreadgroup), "Delivers entries to a consumer, and may wait for some."),
+        row("xack", "key group id...", -4, WRITE | FAST, UPDATES, Remove, Data(stream::xack), "Acknowledges pending entries."),
+        row("xpending", "key group [[IDLE milliseconds] start end count [consumer]]", -3, READ, READS, Read, Data(stream::xpending), "Counts or lists the pending entries."),
+        row("xclaim", "key group consumer min-idle-time id... [IDLE milliseconds] [TIME unix-time-milliseconds] [RETRYCOUNT retries] [FORCE] [JUSTID] [LASTID last-id]", -6, WRITE | FAST, UPDATES, Deliver, Data(stream::xclaim), "Gives pending entries to another consumer."),
+        row("xautoclaim", "key group consumer min-idle-time start [COUNT count] [JUSTID]", -6, WRITE | FAST, DELETES, Deliver, Data(stream::xautoclaim), "Does so for those that have been idle."),
+        container("xinfo", "Inspects a stream."),
+        row("xinfo|stream", "key [FULL [COUNT count]]", -3, READ, READS_2ND, Read, Data(stream::describe_stream), "Describes a stream."),
+        row("xinfo|groups", "key", 3, READ, READS_2ND, Read, Data(stream::describe_groups), "Describes its groups."),
+        row("xinfo|consumers", "key group", 4, READ, READS_2ND, Read, Data(stream::describe_consumers), "Describes a group's consumers."),
+        help("xinfo|help"),
+    ]),
     (Group::Geo, &[
         row("geoadd", "key [NX | XX] [CH] (longitude latitude member)...", -5, GROW, UPDATES, Assign, Data(geo::geoadd), "Adds places to a sorted set."),
         row("geopos", "key [member...]", -2, READ, READS, Read, Data(geo::geopos), "Gets the coordinates of places."),
@@ -157,6 +212,8 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("renamenx", "key newkey", 3, WRITE | FAST, RENAMES, Move, Data(keyspace::renamenx), "Gives a key a name that is not in use."),
         row("copy", "source destination [DB db] [REPLACE]", -3, GROW | STRAYS, COPIES, Replace, Data(keyspace::copy), "Copies a key."),
         row("move", "key db", 3, WRITE | FAST | STRAYS, MODIFIES, Move, Data(keyspace::move_key), "Moves a key to another database."),
+        row("sort", "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC | DESC] [ALPHA] [STORE destination]", -2, GROW | DANGEROUS, SORTS, Replace, Data(list::sort), "Sorts a list, a set or a sorted set, and may store that as a list."),
+        row("sort_ro", "key [BY pattern] [LIMIT offset count] [GET pattern]... [ASC | DESC] [ALPHA]", -2, READ | DANGEROUS, READS, Read, Data(list::sort), "Sorts a list, a set or a sorted set."),
         row("expire", "key seconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::expire), "Makes a key expire after some seconds."),
         row("pexpire", "key milliseconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::pexpire), "Makes a key expire after some milliseconds."),
         row("expireat", "key unix-time-seconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::expireat), "Makes a key expire at a Unix time."),
@@ -278,6 +335,12 @@ const GROUPS: &[(Group, &[Spec])] = &[
         server("crdt.resume", "", 1, OPERATOR | NO_MULTI, mesh::resume, "Undoes CRDT.PAUSE."),
         server("crdt.link", "word...", -2, OPERATOR | NO_AUTH | NO_MULTI | ALLOW_BUSY | FOR_OUTSIDERS, link::link, "Turns the connection into a link between nodes.").hiding(Secrets::Arguments),
         row("crdt.help", "[command [subcommand]]", -1, ANYTIME, NO_KEYS, Local, Data(describe::crdt_help), "Lists the CRDT commands, or describes any command."),
+        container("crdt.exclusive", "Manages the keys that take one decision at a time."),
+        server("crdt.exclusive|add", "pattern", 3, RULING, exclusive::add, "Makes the keys that match a pattern exclusive."),
+        server("crdt.exclusive|remove", "pattern", 3, RULING, exclusive::remove, "Makes them ordinary keys again."),
+        server("crdt.exclusive|list", "", 2, NOSCRIPT, exclusive::list, "Lists each pattern with the node that has its baton."),
+        server("crdt.exclusive|take", "pattern", 3, RULING, exclusive::take, "Takes a baton from a node that is dead."),
+        help("crdt.exclusive|help"),
         container("crdt.peer", "Manages the members of the mesh."),
         server("crdt.peer|add", "host:port", 3, OPERATOR, mesh::add_peer, "Starts to dial an address."),
         server("crdt.peer|remove", "host:port", 3, OPERATOR, mesh::remove_peer, "Stops dialling an address."),

@@ -178,6 +178,9 @@ directives! {
     /// How long a member may stay away before this node forgets it, as `CRDT.PEER FORGET` does. With 0, for ever.
     forget_after: Duration { name: "forget-after", default: "0", syntax: Time, mutable: true }
 
+    /// How long a command on an exclusive key waits for its baton, before it gets `TRYAGAIN`.
+    exclusive_timeout: Duration { name: "exclusive-timeout", default: "2s", syntax: Time, mutable: true }
+
     /// The number of threads that serve clients. With 0, one for each core, at most 8.
     threads: usize { name: "io-threads", default: "0", syntax: Integer(0, 128), mutable: false }
 
@@ -291,7 +294,7 @@ directives! {
         name: "hash-max-listpack-value" | "hash-max-ziplist-value", default: "64", syntax: Size(0), mutable: true,
     }
 
-    /// Has no effect, as there are no lists. It is here for the files and tools that set it with its kin.
+    /// Has no effect, as lists are laid out in another way. It is here for the files and tools that set it with its kin.
     list_max_listpack_size: i32 {
         name: "list-max-listpack-size" | "list-max-ziplist-size",
         default: "-2",

@@ -59,6 +59,22 @@ pub struct Origin {
     pub incarnation: u64,
 }
 
+impl Origin {
+    /// A tag is below this, which is below 2^30.
+    pub const TAGS: u64 = 1_000_000_000;
+    /// No tag is below this.
+    const FIRST_TAG: u64 = 1_000_000;
+
+    /// A short name for it that is the same on every node, for lists' positions and streams' ids. Two origins have the
+    /// same with a chance of one in a billion.
+    pub fn tag(&self) -> u32 {
+        let bytes = self.node.as_str().bytes().chain(self.incarnation.to_le_bytes());
+        let hash =
+            bytes.fold(0xcbf2_9ce4_8422_2325, |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        (Self::FIRST_TAG + hash % (Self::TAGS - Self::FIRST_TAG)) as u32
+    }
+}
+
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{:016x}", self.node, self.incarnation)

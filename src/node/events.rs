@@ -54,15 +54,16 @@ impl Observer for Events {
     }
 
     fn touched(&self, Touch { db, key, event, existed, exists }: Touch) {
+        if event == Event::Delivery {
+            return;
+        }
         // EXEC sees for itself that a watched key has expired, whenever it is erased.
         if event != Event::Expired {
             self.watches.with(db, key, |clients| {
                 clients.values().for_each(|client| client.is_dirty.store(true, Ordering::Relaxed))
             });
         }
-        if exists {
-            self.blocking.signal(db, key);
-        }
+        self.blocking.signal(db, key);
         let Some(described) = event.describe() else { return };
         if !existed {
             self.notify(db, key, ("new", b'n'));

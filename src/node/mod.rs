@@ -2,6 +2,7 @@
 //!
 //! A node exists from the moment that its directory is locked, and answers LOADING until [`Node::recover`] is done.
 
+pub mod batons;
 pub mod blocking;
 pub mod clients;
 pub mod events;
@@ -43,6 +44,7 @@ pub struct Node {
     pub store: Arc<Store>,
     pub clients: clients::Clients,
     pub events: Arc<events::Events>,
+    pub batons: batons::Batons,
     pub stats: stats::Stats,
     pub slowlog: slowlog::Slowlog,
     pub scripts: Arc<script::Scripts>,
@@ -94,6 +96,7 @@ impl Node {
             store,
             clients: Default::default(),
             events,
+            batons: Default::default(),
             stats: Default::default(),
             slowlog: Default::default(),
             scripts: Default::default(),

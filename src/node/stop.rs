@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::Node;
+use super::{Node, Running};
 use crate::error::{Error, Result};
 use crate::store::Gate;
 use crate::time;
@@ -43,6 +43,17 @@ impl Node {
         Ok(())
     }
 
+    /// Waits until the peers have this node's last writes, and its batons.
+    async fn leave_to_peers(&self, running: &Running) {
+        // A baton that it had asked for may arrive until the peers know that it no longer does.
+        for _ in 0..2 {
+            self.hand_over(running);
+            if self.flush().is_ok() {
+                running.links.spread(self.store.time_of(self.store.writer().id)).await;
+            }
+        }
+    }
+
     async fn close(self: &Arc<Self>, options: StopOptions) -> std::result::Result<(), String> {
         // Recovery only reads, apart from steps that a crash may cut short.
         let Ok(running) = self.running() else { return Ok(()) };
@@ -57,9 +68,8 @@ impl Node {
         if save && !is_drained {
             return Err("a script holds the data, so no snapshot can be made; use SHUTDOWN NOSAVE".into());
         }
-        if !options.now && is_drained && self.flush().is_ok() {
-            let last = self.store.time_of(self.store.writer().id);
-            let _ = tokio::time::timeout(PATIENCE, running.links.spread(last)).await;
+        if !options.now && is_drained {
+            let _ = tokio::time::timeout(PATIENCE, self.leave_to_peers(running)).await;
         }
         let was_paused = running.links.is_paused();
         let _ = tokio::time::timeout(PATIENCE, running.links.set_paused(true)).await;

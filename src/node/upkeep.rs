@@ -63,6 +63,8 @@ impl Node {
             }
         })?;
         let node = self.clone();
+        std::thread::Builder::new().name("steward".into()).spawn(move || node.run_steward())?;
+        let node = self.clone();
         std::thread::Builder::new().name("blocked".into()).spawn(move || node.serve_blocked_for_peers()).map(drop)
     }
 

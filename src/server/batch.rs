@@ -5,12 +5,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::admission::admit;
 use super::hold;
 use crate::command::call::access::{self, Standing};
-use crate::command::call::{Call, Flow, Queue, Replies, State};
+use crate::command::call::{Call, Flow, Pending, Queue, Replies, State};
 use crate::command::{self, Spec, flag};
 use crate::error::Error;
 use crate::node::stats::ThreadStats;
@@ -38,6 +38,7 @@ pub struct Batch<'a> {
     /// Where in the output the replies are whose writes the log does not have yet.
     pub unlogged: &'a mut Vec<Range<usize>>,
     pub retry: &'a mut Option<Again>,
+    pub waiting: &'a mut Option<Waiting>,
     pub txn: Option<Txn<'a>>,
     /// When the last command ended.
     pub clock: Tick,
@@ -54,10 +55,26 @@ pub struct Again {
     began: Option<Tick>,
 }
 
+impl Again {
+    /// Gives up its batons, while its connection cannot go on.
+    pub fn let_go(&mut self) {
+        self.retry.wish.let_go();
+    }
+}
+
+/// Since when some requests have waited for a baton. Those behind the first have waited as long as that.
+pub struct Waiting {
+    since: Instant,
+    /// How many of the next requests were there by then.
+    pub requests: usize,
+}
+
 pub enum Step {
     Taken(Flow),
     /// It is to be tried again after so long.
     Left(Duration),
+    /// It is to be tried again after this.
+    Waits(Pending),
 }
 
 /// Tells the node how much of its memory is this client's.
@@ -118,7 +135,7 @@ impl Batch<'_> {
             return self.refuse(Some(spec), error);
         }
         if let Some(again) = self.retry.take_if(|again| !again.retry.is_due()) {
-            return self.prepare_again(spec, again);
+            return self.prepare_again(spec, index, again);
         }
         match &mut self.state.queue {
             Some(queue) if !spec.has(flag::NEVER_QUEUED) => {
@@ -199,8 +216,8 @@ impl Batch<'_> {
         if let Some(retry) = txn.as_mut().and_then(Txn::take_retry) {
             out.truncate(*start);
             state.db = db;
-            let began = if retry.was_locked() { began } else { Some(attempted) };
-            return self.prepare_again(spec, Again { retry, began });
+            let began = if retry.was_locked() || retry.wish.is_waiting() { began } else { Some(attempted) };
+            return self.prepare_again(spec, index, Again { retry, began });
         }
         if out.len() > LARGE_OUTPUT {
             note_buffers(state, requests, out);
@@ -230,9 +247,12 @@ impl Batch<'_> {
 
     /// Does the work that an attempt has put off.
     #[cold]
-    fn prepare_again(&mut self, spec: &Spec, mut again: Again) -> Step {
+    fn prepare_again(&mut self, spec: &Spec, index: usize, mut again: Again) -> Step {
         self.leave();
         self.state.outbox.discard(self.stats);
+        if again.retry.wish.is_waiting() {
+            return self.await_batons(spec, index, again);
+        }
         let worked = self.node.store.work(&mut again.retry, &|| self.node.now());
         self.clock = Tick::now();
         match worked {
@@ -242,5 +262,23 @@ impl Batch<'_> {
             }
             Err(reason) => self.refuse(Some(spec), node::refused(&reason)),
         }
+    }
+
+    fn await_batons(&mut self, spec: &Spec, index: usize, mut again: Again) -> Step {
+        let (mut news, now) = (self.node.batons.news(), self.node.now());
+        if again.retry.wish.advance(now) {
+            (*self.retry, *self.waiting) = (Some(again), None);
+            return Step::Left(Duration::ZERO);
+        }
+        let waiting =
+            self.waiting.get_or_insert(Waiting { since: Instant::now(), requests: self.requests.len() - index });
+        let left = self.state.config.exclusive_timeout.saturating_sub(waiting.since.elapsed());
+        if left.is_zero() {
+            let pattern = again.retry.wish.time_out(now).unwrap_or_default();
+            return self.refuse(Some(spec), self.node.baton_is_late(&pattern));
+        }
+        *self.retry = Some(again);
+        let woken = async move { Ok(tokio::time::timeout(left, news.changed()).await) };
+        Step::Waits(Pending { ends_with_client: true, ..Pending::work(woken, |_, _| {}) })
     }
 }

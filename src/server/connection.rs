@@ -155,6 +155,9 @@ impl Connection {
             if state.client.has_mail() && out.len() < MAIL_PAUSE {
                 state.client.collect_mail(out);
             }
+            if self.pending.is_none() && !self.can_run() {
+                self.session.let_go();
+            }
             self.session.log_writes();
             if !poll_fn(|cx| self.poll_io(cx)).await? {
                 return Ok(());

@@ -1,8 +1,9 @@
-//! The node's figures for Prometheus, read afresh for each scrape. No label holds anything that a client sent.
+//! The node's figures for Prometheus, read afresh for each scrape. No label holds a key or a value.
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::command::COMMANDS;
+use crate::node::batons::{Rule, Whereabouts};
 use crate::node::stats::{CommandStats, Counter};
 use crate::node::{Node, Running, memory};
 use crate::replication::{DialState, PeerView};
@@ -42,6 +43,7 @@ pub fn render(node: &Node) -> Result<String> {
     if let Ok(running) = node.running() {
         data(node, running, &page)?;
         mesh(node, running, &page)?;
+        batons(&node.rules(), &page)?;
     }
     TextEncoder.encode_to_string(&page.0.gather())
 }
@@ -155,4 +157,24 @@ fn mesh(node: &Node, running: &Running, page: &Page) -> Result<()> {
         ("digest_mismatches_total", "Comparisons of digests that failed.", counters.digest_mismatches),
         ("messages_dropped_total", "Published messages that a lagging peer missed.", counters.messages_dropped),
     ])
+}
+
+fn batons(rules: &[Rule], page: &Page) -> Result<()> {
+    let holders = rules.iter().map(|rule| ([rule.pattern.clone(), rule.holder.to_string()], 1.0));
+    page.family(
+        ("baton_holder", "Always 1, for the node that has or claims the baton."),
+        ["pattern", "holder"],
+        holders,
+    )?;
+    let by_rule = |name, help, figure: fn(&Rule) -> f64| {
+        page.family((name, help), ["pattern"], rules.iter().map(|rule| ([rule.pattern.clone()], figure(rule))))
+    };
+    by_rule("baton_away", "1 if it cannot be had, since a node is not in reach.", |rule| {
+        (rule.whereabouts == Whereabouts::Away).into()
+    })?;
+    by_rule("baton_arrivals_total", "How often it came to this node.", |rule| rule.figures.openings as f64)?;
+    by_rule("baton_waiting", "Commands that wait for it now.", |rule| rule.figures.waiting as f64)?;
+    by_rule("baton_waits_total", "Commands that have waited for it.", |rule| rule.figures.waits as f64)?;
+    by_rule("baton_wait_seconds_total", "How long they waited.", |rule| rule.figures.wait_micros as f64 / 1e6)?;
+    by_rule("baton_timeouts_total", "Those that got TRYAGAIN.", |rule| rule.figures.timeouts as f64)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::affinity::Affinity;
-use super::batch::{Again, Ahead, Batch, Step};
+use super::batch::{Again, Ahead, Batch, Step, Waiting};
 use crate::command::call::access::STRANGER_BUFFER;
 use crate::command::call::{Buffered, Finish, Flow, Pending, Replies, State};
 use crate::error::Error;
@@ -41,6 +41,7 @@ pub struct Session {
     fault: Option<ProtocolError>,
     /// Of the next request, if that has been set back.
     retry: Option<Again>,
+    waiting: Option<Waiting>,
 }
 
 /// Takes back the reply that begins at `start`.
@@ -65,6 +66,7 @@ impl Session {
             is_pending_silent: false,
             fault: None,
             retry: None,
+            waiting: None,
         }
     }
 
@@ -112,7 +114,8 @@ impl Session {
 
     /// Returns how many requests it took.
     fn run_batch(&mut self) -> (usize, Flow) {
-        let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, retry, .. } = self;
+        let Self { node, stats, requests, out, state, affinity, unlogged, is_pending_silent, retry, waiting, .. } =
+            self;
         let began = Tick::now();
         let mut batch = Batch {
             node,
@@ -122,6 +125,7 @@ impl Session {
             state,
             unlogged,
             retry,
+            waiting,
             txn: None,
             clock: began,
             ahead: Ahead::default(),
@@ -141,7 +145,16 @@ impl Session {
                     flow = if pause.is_zero() { Flow::More } else { Flow::Wait(Pending::pause(pause)) };
                     break;
                 }
+                Step::Waits(pending) => {
+                    flow = Flow::Wait(pending);
+                    break;
+                }
             };
+            if let Some(waiting) = batch.waiting {
+                waiting.requests -= 1;
+                // After a blocking command, the others have not waited for a baton.
+                batch.waiting.take_if(|waiting| waiting.requests == 0 || !matches!(flow, Flow::Done));
+            }
             let state = &mut *batch.state;
             if state.replies != Replies::On {
                 silence(batch.out, batch.unlogged, start);
@@ -185,6 +198,11 @@ impl Session {
         self.state.share(Instant::now(), None);
     }
 
+    /// Lets go of the batons that the next request has, while that cannot run.
+    pub fn let_go(&mut self) {
+        self.retry.iter_mut().for_each(Again::let_go);
+    }
+
     pub fn has_unlogged_writes(&self) -> bool {
         !self.unlogged.is_empty()
     }
@@ -224,6 +242,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         // It may hold copies of large keys, which take long to free.
+        self.let_go();
         if let Some(retry) = self.retry.take() {
             tokio::task::spawn_blocking(|| drop(retry));
         }

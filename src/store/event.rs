@@ -21,7 +21,10 @@ pub struct Touch<'a> {
 }
 
 macro_rules! events {
-    ($($variant:ident $name:literal $class:literal,)*) => {
+    (
+        $($variant:ident $name:literal $class:literal,)*;
+        $($later:ident $later_name:literal $later_class:literal,)*
+    ) => {
         /// What a command did to a key, in the words of Redis's keyspace notifications. Ops carry it, so that peers can
         /// notify too. New ones go at the end.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,14 +32,18 @@ macro_rules! events {
             /// A change that Redis does not announce.
             Silent,
             $($variant,)*
+            /// A consumer group's bookkeeping, which also breaks no WATCH. Version 1 has nothing from here on.
+            Delivery,
+            $($later,)*
         }
 
         impl Event {
             /// The event's name, and the letter of `notify-keyspace-events` that turns it on.
             pub fn describe(self) -> Option<(&'static str, u8)> {
                 match self {
-                    Self::Silent => None,
+                    Self::Silent | Self::Delivery => None,
                     $(Self::$variant => Some(($name, $class)),)*
+                    $(Self::$later => Some(($later_name, $later_class)),)*
                 }
             }
         }
@@ -82,4 +89,23 @@ events! {
     ZdiffStore "zdiffstore" b'z',
     GeoRadiusStore "georadiusstore" b'z',
     GeoSearchStore "geosearchstore" b'z',
+    ;
+    Lpush "lpush" b'l',
+    Rpush "rpush" b'l',
+    Lpop "lpop" b'l',
+    Rpop "rpop" b'l',
+    Linsert "linsert" b'l',
+    Lset "lset" b'l',
+    Lrem "lrem" b'l',
+    Ltrim "ltrim" b'l',
+    SortStore "sortstore" b'l',
+    Xadd "xadd" b't',
+    Xtrim "xtrim" b't',
+    Xdel "xdel" b't',
+    XsetId "xsetid" b't',
+    XgroupCreate "xgroup-create" b't',
+    XgroupDestroy "xgroup-destroy" b't',
+    XgroupSetId "xgroup-setid" b't',
+    XgroupCreateConsumer "xgroup-createconsumer" b't',
+    XgroupDelConsumer "xgroup-delconsumer" b't',
 }

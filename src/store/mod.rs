@@ -6,10 +6,12 @@
 //! | --- | --- |
 //! | [`entry`] | what one key holds |
 //! | [`keyspace`] | the shards and their locks |
+//! | [`custody`] | who on this node may write exclusive keys |
 //! | [`journal`] | ops, the clock and the log's buffer |
 //! | [`errand`] | long work on large parts, with no lock held |
 //! | [`txn`] | transactions: making ops and applying them |
 //! | [`snapshot`], [`merge`], [`tidy`] | work on the whole store |
+//! | [`steward`] | fetching and passing batons |
 //!
 //! Locks are taken in this order, and only the first is ever held over I/O, as when room on disk is reserved:
 //!
@@ -20,6 +22,7 @@
 //! Since an op is logged inside its shard locks, it follows in the log all that it could have seen. So the log's order
 //! is a causal one.
 
+mod custody;
 mod entry;
 mod errand;
 mod event;
@@ -28,6 +31,7 @@ mod keyspace;
 mod merge;
 mod recover;
 mod snapshot;
+mod steward;
 mod tidy;
 mod txn;
 
@@ -37,6 +41,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use custody::{Custody, Figures, Wish};
 pub use entry::{Contents, DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
 pub use errand::{Recipe, Source};
 pub use event::{Event, Observer, Touch};
@@ -44,6 +49,7 @@ pub use journal::{Checkpoint, MAX_SENT_ANNEX, Op, Piece, Record, Sink, Splice, W
 pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};
 pub use merge::{Image, ImageBuilder};
 pub use snapshot::Capture;
+pub use steward::{Steward, Surroundings};
 pub use tidy::{Acknowledged, Awaited};
 pub use txn::{
     Element, Intent, Joining, Offer, PREFETCH_WINDOW, Reach, Receipt, Retry, Shown, Sources, Transfer, Txn, Witness,
@@ -197,6 +203,10 @@ impl Store {
     /// The newest version that this node says it knows.
     pub fn version_known(&self) -> u32 {
         self.replica.journal().version_known()
+    }
+
+    pub fn custody(&self) -> &Custody {
+        self.replica.journal().custody()
     }
 
     pub fn members(&self) -> Members {

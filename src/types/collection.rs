@@ -1,4 +1,4 @@
-//! What commands can read of a hash or a sorted set, whatever its elements are.
+//! What commands can read of a hash, a sorted set or a list, whatever its elements are.
 
 use std::marker::PhantomData;
 
@@ -19,6 +19,13 @@ pub enum Cells {
     Short,
 }
 
+impl Cells {
+    #[inline]
+    pub(super) fn of(contents: Contents) -> Self {
+        if contents.cells().is_some() { Self::Packed } else { Self::Short }
+    }
+}
+
 /// A collection that exists.
 pub struct Collection<'a, T> {
     pub(super) view: View<'a>,
@@ -37,8 +44,7 @@ impl<T> Copy for Collection<'_, T> {}
 impl<'a, T: Elements> Collection<'a, T> {
     #[inline]
     pub(super) fn new(contents: Contents<'a>) -> Option<Self> {
-        let cells = if contents.cells().is_some() { Cells::Packed } else { Cells::Short };
-        Some(Self { view: contents.records()?, cells, of: PhantomData })
+        Some(Self { view: contents.records()?, cells: Cells::of(contents), of: PhantomData })
     }
 
     #[inline]

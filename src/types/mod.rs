@@ -9,11 +9,16 @@ pub mod combination;
 mod counter;
 pub mod document;
 pub mod hash;
+pub mod list;
+mod sequence;
 pub mod set;
+pub mod stream;
 pub mod string;
 #[cfg(test)]
 mod tests;
 pub mod zset;
+
+pub use sequence::End;
 
 use crate::error::Result;
 use crate::store::{Event, Kind, Txn, Types};
@@ -37,6 +42,8 @@ table! {
 //  constant        number, rank, type
     ZSET:            0,  10, zset::Type;
     HASH:            1,  20, hash::Type;
+    STREAM:         14,  24, stream::Type;
+    LIST:           13,  26, list::Type;
     G_SET:           2,  30, set::Ruled<set::GrowOnly>;
     TWO_PHASE_SET:   3,  31, set::Ruled<set::TwoPhase>;
     U_SET:           4,  32, set::Ruled<set::Unique>;

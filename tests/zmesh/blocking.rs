@@ -1,4 +1,4 @@
-//! Blocking pops: who is served, in which order, and by whose writes.
+//! Blocking pops and reads: who is served, in which order, and by whose writes.
 
 use crate::harness::{Mesh, Node, Wire, eventually, eventually_eq};
 
@@ -91,4 +91,40 @@ fn client_reply_silences_a_reply_that_comes_later() {
         client.write(format!("CLIENT REPLY OFF\r\n{late}\r\nCLIENT REPLY ON\r\nECHO on\r\n"));
         assert_eq!([client.read(), client.read()], ["OK", "on"], "{late}");
     }
+}
+
+#[test]
+fn a_peers_push_serves_each_kind_of_waiter_in_order_and_a_move_wakes_the_next() {
+    let mesh = Mesh::start("a-b", &[]);
+    let pops = [
+        "BZPOPMIN jobs 0",
+        "BRPOP idle jobs 0",
+        "BLMOVE jobs doing LEFT LEFT 0",
+        "BLMPOP 0 1 jobs LEFT COUNT 5",
+        "BLPOP doing 0",
+    ];
+    let [mut of_another_type, clients @ ..] = pops.map(|pop| blocked(&mesh["a"], pop));
+    mesh["b"].run("RPUSH jobs w x y z");
+    assert_eq!(clients.map(|mut client| client.read()), ["[jobs z]", "w", "[jobs [x y]]", "[doing w]"]);
+    mesh["a"].run("ZADD jobs 1 late");
+    assert_eq!(of_another_type.read(), "[jobs late 1]");
+}
+
+#[test]
+fn an_entry_wakes_every_reader_and_one_consumer_of_each_group() {
+    let mesh = Mesh::start("a-b", &[]);
+    mesh["b"].wire().run_all("XADD log 1-1 n old; XGROUP CREATE log all $");
+    mesh.sync();
+    let reads = ["XREAD BLOCK 0 STREAMS log $", "XREAD COUNT 1 BLOCK 0 STREAMS idle log + 1-1"];
+    let readers = reads.map(|read| blocked(&mesh["a"], read));
+    let [mut first, mut second] =
+        ["ann", "bob"].map(|name| blocked(&mesh["a"], &format!("XREADGROUP GROUP all {name} BLOCK 0 STREAMS log >")));
+    let mut far_ahead = blocked(&mesh["a"], "XREAD BLOCK 0 STREAMS log 8-1");
+    mesh["b"].run("XADD log 2-1 n new");
+    assert_eq!(first.read(), "[[log [[2-1 [n new]]]]]");
+    assert_eq!(readers.map(|mut reader| reader.read()), ["[[log [[2-1 [n new]]]]]"; 2]);
+    mesh["b"].run("DEL log");
+    assert!(second.read().starts_with("-NOGROUP"));
+    mesh["b"].run("XADD log 9-1 n anew");
+    assert_eq!(far_ahead.read(), "[[log [[9-1 [n anew]]]]]");
 }

@@ -22,6 +22,7 @@ mod descriptors;
 mod differential;
 mod endpoint;
 mod examples;
+mod exclusive;
 mod expiry;
 mod explain;
 mod fixture;

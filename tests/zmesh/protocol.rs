@@ -41,8 +41,8 @@ fn a_missing_command_says_so_and_fails_its_transaction() {
     let node = Node::started(&[]);
     let mut client = node.wire();
     assert_eq!(
-        client.run_all("MULTI; SET k v; LPUSH l x"),
-        "-ERR unknown command 'LPUSH', which is not supported by zmesh"
+        client.run_all("MULTI; SET k v; SWAPDB 0 1"),
+        "-ERR unknown command 'SWAPDB', which is not supported by zmesh"
     );
     assert!(client.run("EXEC").starts_with("-EXECABORT"));
     assert_eq!(client.run("DBSIZE"), "0");

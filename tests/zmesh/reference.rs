@@ -26,6 +26,8 @@ fn title(group: Group) -> &'static str {
         Group::Set => "Sets",
         Group::String => "Strings",
         Group::Hash => "Hashes",
+        Group::List => "Lists",
+        Group::Stream => "Streams",
         Group::Geo => "Geo",
         Group::Generic => "Keys and expiry",
         Group::Connection => "Connections",

@@ -7,15 +7,15 @@ fn a_command_that_a_script_misses_is_named() {
     let mut node = Node::started(&[]);
     let call = |words: &str| node.run(&format!("EVAL return(redis.call({words})) 0"));
     let unknown = "error ERR Unknown Redis command called from script";
-    assert!(call("'LPUSH','k','v'").starts_with(&format!("{unknown}: 'LPUSH' is not supported by zmesh script: ")));
+    assert!(call("'SWAPDB','k','v'").starts_with(&format!("{unknown}: 'SWAPDB' is not supported by zmesh script: ")));
     assert!(call("'object','freq','k'").contains("'object|freq' is not supported"));
     for _ in 0..3 {
         assert!(call("'no\\nsuch'").starts_with(&format!("{unknown} script: ")));
     }
-    node.run("EVAL redis.pcall('xadd') 0");
-    node.process().wait_for_output("a script called \"xadd\"");
+    node.run("EVAL redis.pcall('lolwut') 0");
+    node.process().wait_for_output("a script called \"lolwut\"");
     let log = node.process().output();
-    assert_eq!(["\"LPUSH\"", "\"object freq\"", "such\""].map(|name| log.matches(name).count()), [1, 1, 1], "{log}");
+    assert_eq!(["\"SWAPDB\"", "\"object freq\"", "such\""].map(|name| log.matches(name).count()), [1, 1, 1], "{log}");
 }
 
 #[test]

@@ -7,6 +7,7 @@
 //! cursor means nothing to it, and its data may be gone.
 
 mod condition;
+mod groups;
 mod piece;
 mod progress;
 mod server;

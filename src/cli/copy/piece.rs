@@ -1,5 +1,8 @@
 //! What passes from the source to the target: a piece of one key, with the commands that its type takes.
 
+use crate::resp::client::Frame;
+use crate::types::stream::Id;
+
 /// A type, and its commands.
 #[derive(PartialEq)]
 pub struct Kind {
@@ -16,6 +19,9 @@ pub const ZSET: Kind = Kind { name: "zset", size: "ZCARD", read: "ZSCAN", write:
 pub const SET: Kind =
     Kind { name: "set", size: "SCARD", read: "SSCAN", write: "SADD", look_up: "SMISMEMBER", words: 1 };
 pub const HASH: Kind = Kind { name: "hash", size: "HLEN", read: "HSCAN", write: "HSET", look_up: "HMGET", words: 2 };
+pub const LIST: Kind = Kind { name: "list", size: "LLEN", read: "LRANGE", write: "RPUSH", look_up: "LRANGE", words: 1 };
+pub const STREAM: Kind =
+    Kind { name: "stream", size: "XLEN", read: "XRANGE", write: "XADD", look_up: "XRANGE", words: 1 };
 pub const STRING: Kind =
     Kind { name: "string", size: "STRLEN", read: "GETRANGE", write: "SET", look_up: "GET", words: 1 };
 
@@ -24,11 +30,40 @@ pub struct Piece<'a> {
     pub key: &'a [u8],
     pub kind: &'static Kind,
     pub words: Vec<Vec<u8>>,
+    /// A stream's entries as XRANGE gives them, in place of words.
+    pub entries: Vec<Frame>,
+    /// How many elements the earlier pieces had.
+    pub offset: usize,
     pub is_first: bool,
     pub is_last: bool,
     /// The whole key's number of elements, or bytes.
     pub size: i64,
     pub deadline: Option<Deadline>,
+}
+
+impl Piece<'_> {
+    pub fn count(&self) -> usize {
+        self.words.len() / self.kind.words + self.entries.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.words.iter().map(Vec::len).chain(self.entries.iter().flat_map(words_of).map(<[u8]>::len)).sum()
+    }
+}
+
+/// All the strings in a reply. Of a stream's entry, those are its id and then its fields and values.
+pub fn words_of(reply: &Frame) -> Vec<&[u8]> {
+    match reply {
+        Frame::BulkString(word) => vec![word],
+        Frame::Array(items) => items.iter().flat_map(words_of).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// The lowest id of a stream's entry that is above one.
+pub fn id_after(id: &[u8]) -> Option<Vec<u8>> {
+    let (ms, sequence) = str::from_utf8(id).ok()?.split_once('-')?;
+    Some(Id { ms: ms.parse().ok()?, sequence: sequence.parse().ok()? }.next()?.to_string().into())
 }
 
 /// In milliseconds since 1970.

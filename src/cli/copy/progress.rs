@@ -52,7 +52,7 @@ impl Progress {
     }
 
     pub fn advance(&mut self, piece: &Piece) {
-        let count = (piece.words.len() / piece.kind.words) as u64;
+        let count = piece.count() as u64;
         (self.keys, self.elements) = (self.keys + u64::from(piece.is_last), self.elements + count);
         self.partial = if piece.is_last { 0 } else { self.partial + count };
         self.bar.set_position(self.keys * STEPS + (self.partial * STEPS / piece.size.max(1) as u64).min(STEPS));

@@ -4,7 +4,8 @@
 //! keys are all of them. Then the large keys are read to their ends, one by one. So are those that a busy source
 //! put off, since a key's reading moves on only with a reply that is taken.
 
-use super::piece::{Deadline, HASH, Kind, Piece, SET, STRING, ZSET};
+use super::groups;
+use super::piece::{Deadline, HASH, Kind, LIST, Piece, SET, STREAM, STRING, ZSET, id_after, words_of};
 use super::server::{Request, Server, request};
 use super::target::Target;
 use super::wait::Obstacle;
@@ -21,12 +22,17 @@ const SHORT_STRING_BYTES: usize = 64 << 10;
 struct Reading {
     key: Vec<u8>,
     kind: &'static Kind,
+    /// A scan's, or the next id of a stream.
     cursor: Vec<u8>,
+    /// How many elements have been read.
+    offset: usize,
     /// How many elements to ask for.
     count: usize,
     is_first: bool,
     /// Whether it is a string that must be read whole, on its own.
     is_long: bool,
+    /// Once its last piece has been passed on, the deadline that that had.
+    ended: Option<Option<Deadline>>,
 }
 
 pub fn read(source: &mut Server, target: &mut Target) -> Result<(), String> {
@@ -36,8 +42,15 @@ pub fn read(source: &mut Server, target: &mut Target) -> Result<(), String> {
         let keys;
         (cursor, keys) = scanned(reply).map_err(|reply| source.unexpected(&reply))?;
         let batch = typed(source, keys, target)?;
-        for reading in begin(source, batch, target)? {
+        let (streams, others): (Vec<_>, _) = batch.into_iter().partition(|reading| *reading.kind == STREAM);
+        for reading in begin(source, others, target)? {
             reading.finish(source, target)?;
+        }
+        for reading in streams {
+            let key = reading.key.clone();
+            if let Some(deadline) = reading.finish(source, target)? {
+                groups::read(source, &key, deadline, target)?;
+            }
         }
         if cursor == b"0" {
             return target.flush();
@@ -84,14 +97,16 @@ fn typed(source: &mut Server, keys: Vec<Vec<u8>>, target: &mut Target) -> Result
             Frame::SimpleString(name) => name,
             reply => return Err(source.unexpected(&reply)),
         };
-        match [&ZSET, &SET, &HASH, &STRING].into_iter().find(|kind| kind.name.as_bytes() == name) {
+        match [&ZSET, &SET, &HASH, &LIST, &STREAM, &STRING].into_iter().find(|kind| kind.name.as_bytes() == name) {
             Some(kind) => batch.push(Reading {
                 key,
                 kind,
                 cursor: b"0".into(),
+                offset: 0,
                 count: FIRST_ELEMENTS,
                 is_first: true,
                 is_long: false,
+                ended: None,
             }),
             None if name == b"none" => {}
             None => target.progress.skip_key(&key, format_args!("its type is {}", name.escape_ascii())),
@@ -109,6 +124,11 @@ impl Reading {
             request(&[b"GET", key])
         } else if *self.kind == STRING {
             request(&[read, key, b"0", (SHORT_STRING_BYTES - 1).to_string().as_bytes()])
+        } else if *self.kind == LIST {
+            let [first, last] = [self.offset, self.offset + self.count - 1].map(|index| index.to_string());
+            request(&[read, key, first.as_bytes(), last.as_bytes()])
+        } else if *self.kind == STREAM {
+            request(&[read, key, &self.cursor, b"+", b"COUNT", self.count.to_string().as_bytes()])
         } else {
             request(&[read, key, &self.cursor, b"COUNT", self.count.to_string().as_bytes()])
         };
@@ -116,7 +136,8 @@ impl Reading {
         vec![piece, request(&[self.kind.size.as_bytes(), key]), request(&[expiry.as_bytes(), key])]
     }
 
-    fn finish(mut self, source: &mut Server, target: &mut Target) -> Result<(), String> {
+    /// Reads the rest. Unless the key has gone or changed its type, it returns that key's deadline.
+    fn finish(mut self, source: &mut Server, target: &mut Target) -> Result<Option<Option<Deadline>>, String> {
         loop {
             let requests = self.requests(source);
             let (replies, now_ms) = if source.has_expire_time {
@@ -125,7 +146,7 @@ impl Reading {
                 source.timed_pipeline(requests)?
             };
             if !self.take(replies, source, now_ms, target)? {
-                return Ok(());
+                return Ok(self.ended);
             }
         }
     }
@@ -143,6 +164,7 @@ impl Reading {
         let Ok([elements, Frame::Integer(size), Frame::Integer(expiry)]) = <[_; 3]>::try_from(replies) else {
             return Err(source.unexpected(&Frame::Null));
         };
+        let mut entries = Vec::new();
         let (words, is_last) = match elements {
             // It has gone, and so must any part of it that was copied.
             _ if expiry == -2 => {
@@ -160,18 +182,31 @@ impl Reading {
                 }
                 (vec![bytes], true)
             }
+            Frame::Array(values) if *self.kind == LIST => {
+                let is_last = values.len() < self.count || self.offset + values.len() >= size as usize;
+                (values.iter().flat_map(words_of).map(Vec::from).collect(), is_last)
+            }
+            Frame::Array(read) if *self.kind == STREAM => {
+                entries = read;
+                let next = entries.last().and_then(|entry| id_after(words_of(entry).first()?));
+                let next = next.filter(|_| entries.len() >= self.count && self.offset + entries.len() < size as usize);
+                (Vec::new(), next.map(|next| self.cursor = next).is_none())
+            }
             reply => {
                 let words;
                 (self.cursor, words) = scanned(reply).map_err(|reply| source.unexpected(&reply))?;
-                let bytes = words.iter().map(Vec::len).sum::<usize>().max(1);
-                self.count = (self.count * PIECE_BYTES / bytes).clamp(1, MAX_ELEMENTS.min(self.count * 4));
                 (words, self.cursor == b"0")
             }
         };
         let deadline =
             (expiry >= 0).then(|| Deadline { ms: expiry.saturating_add(now_ms), is_exact: source.has_expire_time });
         let is_first = std::mem::take(&mut self.is_first);
-        target.take(Piece { key: &self.key, kind: self.kind, words, is_first, is_last, size, deadline })?;
+        let Self { key, kind, offset, count, .. } = self;
+        let piece = Piece { key, kind, words, entries, offset: *offset, is_first, is_last, size, deadline };
+        *offset += piece.count();
+        *count = (*count * PIECE_BYTES / piece.bytes().max(1)).clamp(1, MAX_ELEMENTS.min(*count * 4));
+        target.take(piece)?;
+        self.ended = is_last.then_some(deadline);
         Ok(!is_last)
     }
 }

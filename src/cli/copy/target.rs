@@ -5,9 +5,9 @@
 //! replaces them. Its requests are kept until they are answered, to be sent again if the target is busy.
 
 use super::Pass;
-use super::piece::{Deadline, Piece, SET, STRING, ZSET};
+use super::piece::{Deadline, LIST, Piece, SET, STREAM, STRING, ZSET, words_of};
 use super::progress::Progress;
-use super::server::{Request, Server};
+use super::server::{Request, Server, request};
 use crate::number::parse_f64;
 use crate::resp::client::Frame;
 
@@ -22,9 +22,16 @@ enum Expected {
     Success,
     /// This reply. Any other means that the named property differs.
     Reply(Frame, &'static str),
+    /// The same, where the named property must pass a test.
+    Passing(Box<dyn Fn(&Frame) -> bool>, &'static str),
     /// Servers print a score in different ways.
     Scores(Vec<Option<f64>>),
     Deadline(Option<Deadline>),
+}
+
+/// Whether an error only says that a key, or a group of it, is not as it was taken to be.
+pub fn is_of_the_key(error: &str) -> bool {
+    ["WRONGTYPE", "NOGROUP", "ERR no such key"].iter().any(|start| error.starts_with(start))
 }
 
 /// A command whose reply is due.
@@ -54,11 +61,48 @@ impl<'a> Target<'a> {
     pub fn take(&mut self, piece: Piece) -> Result<(), String> {
         self.progress.advance(&piece);
         self.deadline = piece.deadline;
-        self.waiting_bytes += piece.words.iter().map(Vec::len).sum::<usize>();
+        self.waiting_bytes += piece.bytes();
         match self.pass {
             Pass::Write => self.write(piece),
             Pass::Verify => self.verify(piece),
         }
+        self.flush_if_full()
+    }
+
+    /// Whether it has the counts of entries that came with Redis 7.0.
+    pub fn counts_entries(&self) -> bool {
+        self.server.has_expire_time
+    }
+
+    /// Sends a request about the key of the last piece, if this pass writes.
+    pub fn write_more(&mut self, key: &[u8], request: Request) -> Result<(), String> {
+        self.push_in(Pass::Write, key, request, Expected::Success)
+    }
+
+    /// The same if this pass verifies. A reply that fails the test means that the named property differs.
+    pub fn verify_more(
+        &mut self,
+        key: &[u8],
+        request: Request,
+        what: &'static str,
+        test: impl Fn(&Frame) -> bool + 'static,
+    ) -> Result<(), String> {
+        self.push_in(Pass::Verify, key, request, Expected::Passing(Box::new(test), what))
+    }
+
+    fn push_in(&mut self, pass: Pass, key: &[u8], request: Request, expected: Expected) -> Result<(), String> {
+        if self.pass == pass {
+            self.push(key, request, expected);
+        }
+        self.flush_if_full()
+    }
+
+    fn push(&mut self, key: &[u8], request: Request, expected: Expected) {
+        self.requests.push(request);
+        self.waiting.push(Waiting { key: key.into(), deadline: self.deadline, expected });
+    }
+
+    fn flush_if_full(&mut self) -> Result<(), String> {
         if self.waiting_bytes > PIPELINE_BYTES || self.waiting.len() > PIPELINE_COMMANDS {
             self.flush()
         } else {
@@ -81,17 +125,22 @@ impl<'a> Target<'a> {
         words: impl IntoIterator<Item = &'w [u8]>,
         expected: Expected,
     ) {
-        self.requests.push([command.as_bytes(), key].into_iter().chain(words).map(Vec::from).collect());
-        self.waiting.push(Waiting { key: key.into(), deadline: self.deadline, expected });
+        self.push(key, [command.as_bytes(), key].into_iter().chain(words).map(Vec::from).collect(), expected);
     }
 
-    fn write(&mut self, Piece { key, kind, mut words, is_first, deadline, .. }: Piece) {
+    fn write(&mut self, Piece { key, kind, mut words, entries, is_first, deadline, .. }: Piece) {
         if is_first && *kind != STRING {
             self.send("UNLINK", key, [], Expected::Success);
         }
         if *kind == ZSET {
             words.chunks_exact_mut(2).for_each(<[_]>::reverse);
         }
+        if is_first && *kind == STREAM && entries.is_empty() {
+            // No other command makes an empty stream.
+            self.push(key, request(&[b"XGROUP", &b"CREATE"[..], key, b"", b"0", b"MKSTREAM"]), Expected::Success);
+            self.push(key, request(&[b"XGROUP", &b"DESTROY"[..], key, b""]), Expected::Success);
+        }
+        entries.iter().for_each(|entry| self.send(kind.write, key, words_of(entry), Expected::Success));
         if !words.is_empty() {
             self.send(kind.write, key, words.iter().map(Vec::as_slice), Expected::Success);
         }
@@ -101,8 +150,8 @@ impl<'a> Target<'a> {
         }
     }
 
-    fn verify(&mut self, Piece { key, kind, mut words, is_first, size, deadline, .. }: Piece) {
-        if is_first && size == 0 && *kind != STRING {
+    fn verify(&mut self, Piece { key, kind, mut words, entries, offset, is_first, size, deadline, .. }: Piece) {
+        if is_first && size == 0 && *kind != STRING && *kind != STREAM {
             // Only a set with a kind can be empty, and its copy is then no key.
             return self.send(kind.size, key, [], Expected::Reply(Frame::Integer(0), "size"));
         }
@@ -114,6 +163,21 @@ impl<'a> Target<'a> {
         }
         if *kind == STRING {
             return self.send(kind.look_up, key, [], Expected::Reply(Frame::BulkString(words.remove(0)), "value"));
+        }
+        if let Some((first, last)) = entries.first().zip(entries.last()) {
+            let ids = [first, last].map(|entry| words_of(entry).first().map_or_else(Vec::new, |id| id.to_vec()));
+            let ids = ids.iter().map(Vec::as_slice);
+            return self.send(kind.look_up, key, ids, Expected::Reply(Frame::Array(entries), "entries"));
+        }
+        if *kind == LIST && !words.is_empty() {
+            let indexes = [offset, offset + words.len() - 1].map(|index| index.to_string());
+            let values = Frame::Array(words.into_iter().map(Frame::BulkString).collect());
+            return self.send(
+                kind.look_up,
+                key,
+                indexes.iter().map(String::as_bytes),
+                Expected::Reply(values, "elements"),
+            );
         }
         let elements = words.chunks_exact(kind.words);
         let values = elements.clone().map(|element| &element[kind.words - 1]);
@@ -143,9 +207,7 @@ impl<'a> Target<'a> {
         let is_exact = self.server.has_expire_time;
         for (Waiting { key, deadline, expected }, reply) in waiting.into_iter().zip(replies) {
             let differing = match (expected, reply) {
-                (expected, Frame::Error(error))
-                    if matches!(expected, Expected::Success) || !error.starts_with("WRONGTYPE") =>
-                {
+                (expected, Frame::Error(error)) if matches!(expected, Expected::Success) || !is_of_the_key(&error) => {
                     return Err(self
                         .server
                         .fault(format_args!("at \"{}\", the server replied {error:?}", key.escape_ascii())));
@@ -154,6 +216,7 @@ impl<'a> Target<'a> {
                 // It has expired since the source was read.
                 _ if deadline.is_some_and(|deadline| deadline.ms <= now_ms) => None,
                 (Expected::Reply(expected, what), reply) => (reply != expected).then_some(what),
+                (Expected::Passing(test, what), reply) => (!test(&reply)).then_some(what),
                 (Expected::Scores(scores), Frame::Array(found)) => {
                     let score = |found| if let Frame::BulkString(text) = found { parse_f64(&text) } else { None };
                     found.into_iter().map(score).ne(scores).then_some("members or scores")

@@ -7,11 +7,12 @@ use crate::command::call::{Call, Flow};
 use crate::command::{Args, COMMANDS, Keyword};
 use crate::error::Result;
 use crate::net::lifetime::Lifetime;
+use crate::node::batons::Rule;
 use crate::node::pubsub::Topic;
 use crate::node::{Loading, Node, memory};
 use crate::replication::{Profile, Stage};
 use crate::resp::REDIS_VERSION;
-use crate::store::Txn;
+use crate::store::{Figures, Txn};
 
 #[derive(Default)]
 struct Text(String);
@@ -222,6 +223,16 @@ fn crdt(node: &Node, _: &Txn, text: &mut Text) {
     };
     text.field("skewed_peers", names(|peer| peer.is_skewed));
     text.field("shared_names", list(&view.namesakes));
+    for (index, Rule { pattern, holder, whereabouts, figures }) in node.rules().into_iter().enumerate() {
+        let (baton, Figures { waiting, openings, waits, wait_micros, timeouts }) = (whereabouts.name(), figures);
+        text.field(
+            format_args!("exclusive{index}"),
+            format_args!(
+                "pattern={pattern},holder={holder},baton={baton},arrivals={openings},waiting={waiting},waits={waits},\
+                 wait_usec={wait_micros},timeouts={timeouts}"
+            ),
+        );
+    }
     text.field("markers", store.marker_count());
     text.field("markers_held_by", names(|peer| peer.holds_markers));
     let counters = view.counters;

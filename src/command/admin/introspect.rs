@@ -58,7 +58,7 @@ fn write_info(spec: &Spec, out: &mut Reply) {
     out.array(10);
     out.bulk(spec.name);
     out.integer(spec.arity.into());
-    let movable = spec.key_specs.iter().any(|keys| matches!(keys.find, Find::Counted(_) | Find::Stored(_)));
+    let movable = spec.key_specs.iter().any(|keys| !matches!(keys.find, Find::At(_) | Find::From { .. }));
     let flags = flag::NAMES.iter().filter(|(flag, _)| spec.has(*flag)).map(|(_, name)| *name);
     write_names(flags.chain(movable.then_some("movablekeys")), out);
     fixed_keys(spec).into_iter().for_each(|number| out.integer(number));
@@ -82,7 +82,7 @@ fn fixed_keys(spec: &Spec) -> [i64; 3] {
     let runs = spec.routing.iter().filter_map(|keys| match keys.find {
         Find::At(place) => Some([place as i64, place as i64, 1]),
         Find::From { first, step, spare } => Some([first as i64, -1 - spare as i64, step as i64]),
-        Find::Counted(_) | Find::Stored(_) => None,
+        Find::Counted(_) | Find::Stored(_) | Find::Sorted | Find::Streams(_) => None,
     });
     runs.reduce(|[first, ..], [_, last, step]| [first, last, step]).unwrap_or_default()
 }
@@ -91,6 +91,8 @@ fn write_key_spec(keys: &KeySpec, out: &mut Reply) {
     let range = |last: i64, step: usize| ("range", [("lastkey", last), ("keystep", step as i64), ("limit", 0)]);
     let (place, (method, numbers)) = match keys.find {
         Find::At(place) | Find::Stored(place) => (place, range(0, 1)),
+        Find::Sorted => (2, range(0, 1)),
+        Find::Streams(place) => (place, ("range", [("lastkey", -1), ("keystep", 1), ("limit", 2)])),
         Find::From { first, step, spare } => (first, range(-1 - spare as i64, step)),
         Find::Counted(place) => (place, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])),
     };
@@ -103,9 +105,10 @@ fn write_key_spec(keys: &KeySpec, out: &mut Reply) {
     out.map(3);
     out.bulk("flags");
     write_names(keys.usage.split(' '), out);
-    if let Find::Stored(_) = keys.find {
+    if let Find::Stored(_) | Find::Sorted | Find::Streams(_) = keys.find {
+        let keyword = if let Find::Streams(_) = keys.find { "STREAMS" } else { "STORE" };
         start_step(out, "begin_search", "keyword", 2);
-        ["keyword", "STORE", "startfrom"].into_iter().for_each(|word| out.bulk(word));
+        ["keyword", keyword, "startfrom"].into_iter().for_each(|word| out.bulk(word));
     } else {
         start_step(out, "begin_search", "index", 1);
         out.bulk("index");
@@ -130,12 +133,15 @@ fn categories(spec: &Spec) -> impl Iterator<Item = &'static str> {
     };
     let command = spec.split_name().map_or(spec.name, |(command, _)| command);
     let is_of_connection = spec.group == Group::Connection || matches!(command, "command" | "wait");
+    let sorts = matches!(command, "sort" | "sort_ro");
     let all = [
-        (spec.group == Group::Generic).then_some("keyspace"),
+        (spec.group == Group::Generic && !sorts).then_some("keyspace"),
         (spec.has(flag::READONLY) && spec.group != Group::Scripting).then_some("read"),
         // That one writes nothing here, where there are no functions.
         (spec.has(flag::WRITE) || spec.name == "function|flush").then_some("write"),
-        family,
+        sorts.then_some("set"),
+        sorts.then_some("sortedset"),
+        family.or(sorts.then_some("list")),
         spec.has(flag::ADMIN | flag::FOR_OPERATORS).then_some("admin"),
         Some(if spec.has(flag::FAST) { "fast" } else { "slow" }),
         spec.has(flag::BLOCKING).then_some("blocking"),

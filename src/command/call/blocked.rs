@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::flow::{Finish, Pending};
-use crate::command::{self, Spec};
+use crate::command::{self, Spec, Wait};
 use crate::error::{Error, Result};
 use crate::node::Node;
 use crate::node::blocking::{Pop, Served, Waiter};
@@ -55,9 +55,9 @@ pub struct WaitingPop {
 
 impl WaitingPop {
     /// Queues it until it is served or gives up. Its keys must still be locked.
-    pub fn queue(self, node: &Arc<Node>, client: &Arc<Client>, db: u8, timeout: Option<Duration>) -> Pending {
-        let blocked = Blocked::new(client);
-        let (waiter, mut served) = node.events.blocking.wait(client, db, Box::new(self));
+    pub fn queue(self, node: &Arc<Node>, client: &Arc<Client>, txn: &mut Txn, wait: &Wait) -> Pending {
+        let (blocked, timeout) = (Blocked::new(client), wait.timeout);
+        let (waiter, mut served) = node.events.blocking.wait(client, Box::new(self), wait.awaited, txn);
         let queued = Queued { node: node.clone(), waiter: waiter.clone() };
         let future = async move {
             let ended = blocked.until(timeout, &mut served).await;

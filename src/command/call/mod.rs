@@ -21,6 +21,7 @@ use super::keys::{Find, KeySpec};
 use super::{Args, Handler, Spec, Wait, flag};
 use crate::error::{Error, Result};
 use crate::node::Node;
+use crate::node::blocking::Awaited;
 use crate::node::stats::ThreadStats;
 use crate::resp::{Reply, Request};
 use crate::store::Txn;
@@ -147,13 +148,18 @@ impl<'s> Call<'_, 's> {
     }
 
     #[cold]
-    fn block(&mut self, spec: &'static Spec, request: Request, Wait { timeout }: Wait) -> Flow {
-        if self.is_nested {
-            self.out.null_array();
+    fn block(&mut self, spec: &'static Spec, request: Request, mut wait: Wait) -> Flow {
+        let Some(txn) = self.txn.as_deref_mut().filter(|_| !self.is_nested) else {
+            if let Awaited::First(_) = wait.awaited {
+                self.out.null()
+            } else {
+                self.out.null_array()
+            }
             return Flow::Done;
-        }
-        let pop = WaitingPop { spec, request: request.to_owned() };
-        Flow::Wait(pop.queue(self.node, &self.state.client, self.state.db, timeout))
+        };
+        let pop =
+            WaitingPop { spec, request: wait.instead.take().map_or_else(|| request.to_owned(), |instead| *instead) };
+        Flow::Wait(pop.queue(self.node, &self.state.client, txn, &wait))
     }
 
     #[cold]

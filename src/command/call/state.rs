@@ -34,6 +34,8 @@ pub struct Watched {
     pub key: Vec<u8>,
     /// A key that expires changes without a write, so EXEC looks at it again.
     pub existed: bool,
+    /// The number of state merges so far. One may hide writes that undid each other.
+    pub merges: u64,
 }
 
 /// The bytes in a connection's buffers.
@@ -192,6 +194,10 @@ impl State {
             self.queue = None;
             self.unwatch(node);
             let reason = error.to_string();
+            // Clients know that code, and try again.
+            if reason.starts_with("TRYAGAIN") {
+                return error;
+            }
             return Error::coded(format!(
                 "EXECABORT Transaction discarded because of: {}",
                 reason.trim_start_matches("ERR ")

@@ -2,8 +2,22 @@
 
 use crate::command::Args;
 use crate::error::Result;
+use crate::number::parse_i64;
 use crate::resp::Reply;
 use crate::store::Txn;
+use crate::types::{LIST, STREAM, list, stream};
+
+/// The member that an index stands for in a list, or an id in a stream.
+fn named_member(txn: &Txn, key: &[u8], word: &[u8]) -> Option<Vec<u8>> {
+    match txn.kind(key)? {
+        kind if kind == LIST => {
+            let list = list::read(txn, key).ok()??;
+            Some(list.position(super::list::resolve(list, parse_i64(word)?)?).into())
+        }
+        kind if kind == STREAM => super::stream::parse_id(word).ok().map(stream::member_of),
+        _ => None,
+    }
+}
 
 pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, member) = (args.bytes()?, args.next());
@@ -11,13 +25,15 @@ pub fn explain(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
         return Err(args.wrong_arity());
     }
     let (header, mut count) = (out.defer(), 0);
-    txn.explain(key, member, |write| {
+    let named = member.and_then(|word| named_member(txn, key, word));
+    txn.explain(key, named.as_deref().or(member), |write| {
         if write.is_routine() {
             return true;
         }
+        let label = write.kind.label(write.member);
         let fields = [
             ("type", write.kind.name().as_bytes()),
-            ("member", write.member),
+            ("member", label.as_deref().unwrap_or(write.member)),
             ("node", write.origin.node.as_str().as_bytes()),
             ("write", write.write.as_bytes()),
             ("value", &write.value),

@@ -6,10 +6,12 @@ use crate::error::{Error, Result};
 use crate::number::parse_i64;
 use crate::resp::Reply;
 use crate::store::Txn;
-use crate::types::{self, hash, set, string, zset};
+use crate::types::{self, End, hash, list, set, string, zset};
 
 /// The longest string that Redis keeps inside its header.
 const EMBEDDED: usize = 44;
+/// The bytes of the longest list that Redis keeps in one piece.
+const LISTPACK: usize = 8 << 10;
 
 pub fn encoding(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let key = args.bytes()?;
@@ -25,6 +27,11 @@ pub fn encoding(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
             _ if set.is_packed() => "listpack",
             _ => "hashtable",
         })),
+        Some(kind) if kind == types::LIST => list::read(txn, key)?.map(|list| {
+            let mut sizes = list.range(0..list.count(), End::Head).map(|value| value.len() + 2);
+            if sizes.try_fold(LISTPACK, usize::checked_sub).is_some() { "listpack" } else { "quicklist" }
+        }),
+        Some(kind) if kind == types::STREAM => Some("stream"),
         _ => string::read(txn, key)?.map(|value| match value.len() {
             _ if parse_i64(&value).is_some() => "int",
             ..=EMBEDDED => "embstr",

@@ -64,6 +64,12 @@ fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, inp
     if !call.txn()?.begin_joint(db, inputs.keys.iter(), if is_read_only { Access::Read } else { Access::Write }) {
         return Ok(());
     }
+    if !is_read_only {
+        call.txn()?.need_batons(inputs.keys.iter())?;
+    }
+    if call.is_set_back() {
+        return Ok(());
+    }
     let (mut out, activity) = (std::mem::take(call.out), lua.activity());
     let began = Duration::from_micros(call.txn()?.now_micros());
     let mut host = Commands { call, activity: &activity, began, is_read_only, mode: script.mode, has_written: false };
@@ -100,7 +106,11 @@ impl Commands<'_, '_, '_> {
         if self.is_read_only && (spec.has(flag::WRITE) || spec.conflict == Conflict::Broadcast) {
             return Err(Error::err("Write commands are not allowed from read-only scripts."));
         }
-        if !spec.has(flag::WRITE) {
+        // What it reads may decide what it writes.
+        if !self.is_read_only && self.call.txn()?.has_rules() {
+            self.call.txn()?.need_batons(spec.keys(request))?;
+        }
+        if !spec.has(flag::WRITE) || self.call.is_set_back() {
             return Ok(());
         }
         if self.call.txn()?.written_bytes() > self.call.state.config.lua_memory_limit {

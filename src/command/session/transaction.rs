@@ -37,7 +37,7 @@ pub fn watch(call: &mut Call, args: &mut Args) -> Result<Flow> {
         }
         let existed = txn.kind(key).is_some();
         watches.add(db, key, client.id, client.clone());
-        call.state.watched.push(Watched { db, key: key.into(), existed });
+        call.state.watched.push(Watched { db, key: key.into(), existed, merges: call.node.store.custody().merges() });
     }
     call.out.ok();
     Ok(Flow::Done)
@@ -66,21 +66,26 @@ pub fn exec(call: &mut Call, _: &mut Args) -> Result<Flow> {
     result
 }
 
-/// Locks the keys, and returns whether a watch is broken unless the attempt is set back.
+/// Locks the keys and takes their batons, and returns whether a watch is broken unless the attempt is set back.
 fn lock(call: &mut Call, queue: &Queue) -> Option<bool> {
     let (txn, state) = (call.txn.as_deref_mut()?, &*call.state);
     let access = if queue.has(flag::WRITE | flag::RUNS_SCRIPT) { Access::Write } else { Access::Read };
     let watched = state.watched.iter().filter(|watched| watched.db == state.db).map(|watched| &watched.key[..]);
     txn.begin_joint(state.db, queue.commands().flat_map(|(spec, request)| spec.keys(request)).chain(watched), access);
-    let mut has_expired = false;
+    if txn.has_rules() {
+        let written = queue.commands().flat_map(|(spec, request)| spec.written_keys(request));
+        txn.need_batons(written.chain(state.watched.iter().map(|watched| &watched.key[..]))).ok()?;
+    }
+    let mut is_broken = false;
     // Locking a key also finishes any state merge in its shard, which may be what breaks the watch.
-    for Watched { db, key, existed } in &state.watched {
+    for Watched { db, key, existed, merges } in &state.watched {
         if !txn.is_set_back() {
             txn.lock(*db, [&key[..]], access);
         }
-        has_expired |= !txn.is_set_back() && *existed && txn.kind(key).is_none();
+        is_broken |= !txn.is_set_back() && *existed && txn.kind(key).is_none();
+        is_broken |= *merges != call.node.store.custody().merges() && txn.is_ruled(key);
     }
-    (!txn.is_set_back()).then(|| has_expired || state.client.is_dirty.load(Ordering::Relaxed))
+    (!txn.is_set_back()).then(|| is_broken || state.client.is_dirty.load(Ordering::Relaxed))
 }
 
 fn run(call: &mut Call, queue: &Queue) -> Result<Flow> {
@@ -95,6 +100,7 @@ fn run(call: &mut Call, queue: &Queue) -> Result<Flow> {
     }
     let Some(is_broken) = lock(call, queue) else { return Ok(Flow::Done) };
     if is_broken {
+        call.txn()?.expect_retry();
         call.out.null_array();
         return Ok(Flow::Done);
     }

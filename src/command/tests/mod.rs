@@ -82,7 +82,7 @@ fn show(bytes: &mut &[u8], sorted: bool) -> String {
 }
 
 fn is_error(reply: &str) -> bool {
-    reply.starts_with("-ERR") || reply.starts_with("-WRONGTYPE")
+    ["-ERR", "-WRONGTYPE", "-NOGROUP", "-BUSYGROUP"].iter().any(|code| reply.starts_with(code))
 }
 
 fn check(script: &str) {
@@ -117,23 +117,25 @@ scripts! {
     sets_reply_as_in_redis: "set.txt",
     strings_reply_as_in_redis: "string.txt",
     hashes_reply_as_in_redis: "hash.txt",
+    lists_reply_as_in_redis: "list.txt",
+    streams_reply_as_in_redis: "stream.txt",
     places_reply_as_in_redis: "geo.txt",
     key_commands_reply_as_in_redis: "keyspace.txt",
     expiry_commands_reply_as_in_redis: "expiry.txt",
     the_table_describes_commands_as_redis_does: "table.txt",
     what_redis_cannot_be_asked_has_its_own_replies: "own.txt",
-    each_kind_of_set_follows_its_rule: "kinds.txt",
-    documents_merge_as_people_save_them_or_say_what_is_wrong: "documents.txt",
-    registers_compete_by_their_own_times: "registers.txt",
+    each_kind_of_set_follows_its_rule: "kinds/kinds.txt",
+    documents_merge_as_people_save_them_or_say_what_is_wrong: "kinds/documents.txt",
+    registers_compete_by_their_own_times: "kinds/registers.txt",
 }
 
 #[test]
 fn set_and_key_commands_work_on_every_kind() {
     for kind in ["g-set", "2p-set", "u-set", "lww-e-set", "lww-e-set BIAS r", "or-set", "mc-set"] {
         println!("{kind}");
-        check(&include_str!("any-kind.txt").replace("$KIND", kind));
+        check(&include_str!("kinds/any-kind.txt").replace("$KIND", kind));
         if kind != "g-set" {
-            check(&include_str!("any-kind-removals.txt").replace("$KIND", kind));
+            check(&include_str!("kinds/any-kind-removals.txt").replace("$KIND", kind));
         }
     }
 }
@@ -190,6 +192,15 @@ fn writes_announce_the_events_of_redis() {
         ("DECR k", "incrby:k"),
         ("RENAME k t", "rename_from:k rename_to:t"),
         ("EXPIRE t 0", "del:t"),
+        ("RPUSH l a b c d", "rpush:l"),
+        ("LMOVE l l2 LEFT RIGHT", "rpush:l2 lpop:l"),
+        ("LTRIM l 1 1", "ltrim:l"),
+        ("SORT l ALPHA STORE l2", "sortstore:l2"),
+        ("XADD x MAXLEN 0 1-1 f v", "xadd:x xtrim:x"),
+        ("XGROUP CREATE x g 0", "xgroup-create:x"),
+        ("XADD x 2-1 f v", "xadd:x"),
+        ("XREADGROUP GROUP g c STREAMS x >", "xgroup-createconsumer:x"),
+        ("XACK x g 2-1", ""),
         ("CRDT.CREATE m mc-set", "sadd:m"),
         ("CRDT.CREATE m mc-set", ""),
         (r#"CRDT.MERGE m '{"type":"mc-set","e":[["a",1],["b",2]]}'"#, "sadd:m"),
@@ -212,14 +223,16 @@ fn writes_announce_the_events_of_redis() {
 fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
     let words = "z z s s h k n g p or-set tagged new 0 0 1 1 2 2 3 -1 -2 1.5 (1 [a - + inf -inf nan a b * 9223372036854775807 \
         -9223372036854775807 -9223372036854775808 nx xx gt ch incr rev byscore bylex limit withscores weights aggregate \
-        min max count match get ex keepttl persist db replace idx km store storedist frommember byradius bybox any";
+        min max count match get ex keepttl persist db replace idx km store storedist frommember byradius bybox any \
+                 l l x x x left right before by alpha w* # streams group block > $ 1-1 2-* maxlen minid ~ force justid full";
     let words: Vec<_> = words.split(' ').collect();
     let rows = COMMANDS.iter().filter(|spec| !spec.needs_connection());
     for (seed, spec) in (0..).zip(rows.cycle().take(3000)) {
         let (session, mut random) = (Session::new(), fastrand::Rng::with_seed(seed));
         let kinds = ["CRDT.CREATE g g-set", "SADD g a 2", "CRDT.CREATE p 2p-set", "SADD p a b", "SREM p a"];
         let plain = ["ZADD z 1 a 2 b inf c", "SADD s a 1", "HSET h a 1 b x", "SET k text", "SET n 1 EX 9"];
-        for line in plain.into_iter().chain(kinds) {
+        let queues = ["RPUSH l 2 a 1", "XADD x 1-1 a b", "XGROUP CREATE x a 0", "XREADGROUP GROUP a b STREAMS x >"];
+        for line in plain.into_iter().chain(kinds).chain(queues) {
             session.call(line, false);
         }
         for _ in 0..30 {

@@ -50,7 +50,7 @@ impl<'s> PartBuilder<'s> {
         });
         if is_outgrown {
             let summary = Summary::of(View::Pack(&self.pack, None));
-            self.large = Some(LargeBuilder { table: TableBuilder::from_pack(&self.pack, kind.score()), summary });
+            self.large = Some(LargeBuilder { table: TableBuilder::from_pack(&self.pack, kind.sorting()), summary });
         }
     }
 

@@ -5,6 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::collections::Sorting;
 use crate::crdt::carried::Carried;
 use crate::crdt::cell::Assign;
 use crate::crdt::device::DeviceTime;
@@ -23,10 +24,10 @@ pub trait DataType {
     const COUNTS: bool = false;
     /// Whether it has one element, with an empty member, whose assigns open with a [`Carried`].
     const CARRIES_LIFE: bool = false;
-    /// How to read a packed cell's score, if the elements are kept in order.
-    const SCORE: Option<fn(&[u8]) -> f64> = None;
-    /// The same for a [short](crate::crdt::short) cell.
-    const SHORT_SCORE: Option<fn(&[u8]) -> f64> = None;
+    /// The order of its elements. A score is read from a packed cell.
+    const SORTING: Sorting = Sorting::None;
+    /// The same for [short](crate::crdt::short) cells.
+    const SHORT_SORTING: Sorting = Self::SORTING;
     /// Where its elements move from a pack to a table, until that is set otherwise. With none they never do.
     const THRESHOLD: Option<Threshold> = None;
     /// What a state merge announces. It does not know which commands made the difference, so this is the plainest write.
@@ -57,6 +58,11 @@ pub trait DataType {
 
     fn describe(_member: &[u8], assign: &Assign, _origins: &Origins) -> Description {
         Description::assign(assign.payload.into())
+    }
+
+    /// What CRDT.EXPLAIN calls an element whose member is no user's word.
+    fn label(_member: &[u8]) -> Option<Vec<u8>> {
+        None
     }
 
     /// What CRDT.EXPLAIN says of its declaration.
@@ -116,6 +122,7 @@ struct Row {
     existence: Existence,
     counts: bool,
     carries_life: bool,
+    sorting: Sorting,
     score: Option<fn(&[u8]) -> f64>,
     short_score: Option<fn(&[u8]) -> f64>,
     threshold: Option<Threshold>,
@@ -126,6 +133,7 @@ struct Row {
     winner: fn(&Cell, &Origins) -> Option<Stamp>,
     copy: fn(&Cell, Carried, &Origins) -> Option<Vec<u8>>,
     describe: fn(&[u8], &Assign, &Origins) -> Description,
+    label: fn(&[u8]) -> Option<Vec<u8>>,
     describe_declaration: fn() -> String,
 }
 
@@ -133,7 +141,6 @@ impl Kind {
     pub const fn of<T: DataType, const NUMBER: u8, const RANK: u8>() -> Self {
         Self(
             &const {
-                assert!(T::SCORE.is_some() == T::SHORT_SCORE.is_some(), "a score is read from both forms of a cell");
                 Row {
                     number: KindNumber(NUMBER),
                     rank: RANK,
@@ -142,8 +149,9 @@ impl Kind {
                     existence: T::EXISTENCE,
                     counts: T::COUNTS,
                     carries_life: T::CARRIES_LIFE,
-                    score: T::SCORE,
-                    short_score: T::SHORT_SCORE,
+                    sorting: T::SORTING,
+                    score: T::SORTING.score(),
+                    short_score: T::SHORT_SORTING.score(),
                     threshold: T::THRESHOLD,
                     merge_event: T::MERGE_EVENT,
                     admits: T::admits,
@@ -152,6 +160,7 @@ impl Kind {
                     winner: T::winner,
                     copy: T::copy,
                     describe: T::describe,
+                    label: T::label,
                     describe_declaration: T::describe_declaration,
                 }
             },
@@ -200,6 +209,11 @@ impl Kind {
     }
 
     #[inline]
+    pub fn sorting(self) -> Sorting {
+        self.0.sorting
+    }
+
+    #[inline]
     pub fn score(self) -> Option<fn(&[u8]) -> f64> {
         self.0.score
     }
@@ -243,6 +257,10 @@ impl Kind {
 
     pub fn describe(self, member: &[u8], assign: &Assign, origins: &Origins) -> Description {
         (self.0.describe)(member, assign, origins)
+    }
+
+    pub fn label(self, member: &[u8]) -> Option<Vec<u8>> {
+        (self.0.label)(member)
     }
 
     pub fn describe_declaration(self) -> String {

@@ -45,7 +45,7 @@ impl Part {
 
     /// A table with the records of a pack.
     pub(super) fn unpacked(kind: Kind, pack: &Pack) -> Self {
-        Self::Table(kind, Large::new(Table::from_pack(pack, kind.score()), Summary::of(View::Pack(pack, None))))
+        Self::Table(kind, Large::new(Table::from_pack(pack, kind.sorting()), Summary::of(View::Pack(pack, None))))
     }
 
     #[inline]

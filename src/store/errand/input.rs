@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ahash::AHashSet;
 
 use super::order::Name;
-use crate::collections::{Frozen, Record, Table, TableBuilder, View};
+use crate::collections::{Frozen, Record, Sorting, Table, TableBuilder, View};
 use crate::store::entry::{Key, PartRef, Watch};
 use crate::store::keyspace::{Keyspace, Locked};
 
@@ -52,11 +52,11 @@ pub fn inspect<R>(keyspace: &Keyspace, locked: &Locked, name: &Name, look: impl 
 }
 
 fn empty() -> Table {
-    TableBuilder::new(None).finish().expect("it has no members")
+    TableBuilder::new(Sorting::None).finish().expect("it has no members")
 }
 
 fn copy(view: View) -> Table {
-    let mut copy = TableBuilder::new(None);
+    let mut copy = TableBuilder::new(Sorting::None);
     view.all().enumerate().for_each(|(index, record)| copy.push(record, index < view.len()));
     copy.finish().expect("a part holds no member twice")
 }
@@ -134,7 +134,7 @@ impl Input {
     /// The present elements with these members. It must just have been reviewed.
     pub fn pick(&self, keyspace: &Keyspace, locked: &Locked, name: Option<&Name>, members: &[Key]) -> Frozen {
         let pick = |table: &Table| {
-            let (view, mut picked) = (View::Table(table), TableBuilder::new(None));
+            let (view, mut picked) = (View::Table(table), TableBuilder::new(Sorting::None));
             for batch in members.chunks(32) {
                 batch.iter().for_each(|member| table.prefetch(member));
                 batch.iter().for_each(|member| table.prefetch_record(member));

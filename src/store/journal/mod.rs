@@ -24,6 +24,7 @@ pub use rewrite::{Action, Edit, Rewrite, Scope};
 
 use self::annex::{PIECE_BYTES, Staged};
 use self::times::Times;
+use super::custody::Custody;
 use crate::codec::{self, Malformed};
 use crate::crdt::members::{Motion, VERSION};
 use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};
@@ -53,6 +54,7 @@ pub struct Writer {
     pub id: OriginId,
     pub origin: Origin,
     pub member: MemberId,
+    pub tag: u32,
 }
 
 /// An op that has been applied, with this node's origin numbers.
@@ -88,6 +90,7 @@ pub struct Journal {
     version: AtomicU32,
     version_known: AtomicU32,
     sink: OnceLock<Weak<dyn Sink>>,
+    custody: Custody,
 }
 
 /// The journal, locked so that an op can be logged.
@@ -184,6 +187,7 @@ impl Default for Journal {
             version: AtomicU32::new(1),
             version_known: AtomicU32::new(VERSION),
             sink: OnceLock::new(),
+            custody: Custody::default(),
         }
     }
 }
@@ -193,7 +197,7 @@ impl Journal {
     pub fn begin(&self, origins: &Origins, origin: Origin, member: MemberId) -> Result<(), Malformed> {
         self.book.state.lock().logging = true;
         let id = self.intern(origins, &origin)?;
-        self.writer.set(Writer { id, origin, member }).expect("a store begins once");
+        self.writer.set(Writer { id, tag: origin.tag(), origin, member }).expect("a store begins once");
         Ok(())
     }
 
@@ -214,6 +218,17 @@ impl Journal {
     #[inline]
     pub fn version(&self) -> u32 {
         self.version.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn custody(&self) -> &Custody {
+        &self.custody
+    }
+
+    /// Updates what is read of the members without the lock.
+    fn follow(&self, members: &Members) {
+        self.version.store(members.version(), Ordering::Release);
+        self.custody.follow(members, self.writer.get().map(|me| &me.origin));
     }
 
     pub fn version_known(&self) -> u32 {
@@ -278,7 +293,8 @@ impl Journal {
             }
         }
         state.members.merge(members);
-        self.version.store(state.members.version(), Ordering::Release);
+        self.follow(&state.members);
+        self.custody.count_merge();
         state.markers.append(&mut markers);
         state.changes += 1;
         hand_out(before);
@@ -382,7 +398,7 @@ impl OpenJournal<'_> {
         state.note_recent(origin);
         if !aftermath.motions.is_empty() {
             state.members.apply(aftermath.motions.drain(..));
-            journal.version.store(state.members.version(), Ordering::Release);
+            journal.follow(&state.members);
         }
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rewrite::Rewrite;
 use crate::codec::{self, Malformed};
-use crate::crdt::members::{Join, Motion};
+use crate::crdt::members::{Baton, Join, Motion};
 use crate::crdt::{Change, Clock, MemberId, OriginId, Origins, Stamp, Time};
 use crate::store::entry::{KindNumber, Seen, Sweep};
 use crate::store::event::Event;
@@ -124,6 +124,12 @@ pub enum Write<'a> {
         #[serde(borrow)]
         splice: Splice<'a>,
     },
+    /// A piece of the state of a pattern's baton.
+    Baton {
+        #[serde(with = "serde_bytes")]
+        pattern: &'a [u8],
+        news: Box<Baton>,
+    },
 }
 
 /// Bytes that are written over a payload, or past its end with zeros in any gap.
@@ -154,6 +160,7 @@ impl Write<'_> {
             Self::Enter { id, rank, version, is_twin: true } => Motion::JoinAsTwin(join(id, rank, version)),
             Self::Forget(id) => Motion::Forget(id),
             Self::MoveOn(version) => Motion::MoveOn(version),
+            Self::Baton { pattern, ref news } => Motion::Baton(pattern.into(), news.clone()),
             _ => return None,
         })
     }

@@ -3,8 +3,7 @@
 //! The node's table is read a few cells at a time, each time with the cells that have changed meanwhile. Then those are
 //! read in shorter and shorter rounds, so that only the last few are left when the state merge reaches the shard. If the
 //! merge changes little, the outcome is an [`Amendment`]. Otherwise the node's cells are merged into the snapshot's
-//! table,
-//! which nobody else can see, and that is a [`Replacement`] for the live one.
+//! table, which nobody else can see, and that is a [`Replacement`] for the live one.
 //!
 //! The table is not frozen for this, since clients' writes would soon make a third copy of it.
 
@@ -15,7 +14,7 @@ use super::cells::{Clocks, Target};
 use super::image::{Image, Offer, Prepared};
 use super::mending::Losses;
 use super::replacement::{Replacement, latest};
-use crate::collections::View;
+use crate::collections::{Bookmark, View};
 use crate::crdt::Clock;
 use crate::store::entry::{Changes, Entry, Key, Kind, Large, Part};
 use crate::store::keyspace::{Access, Keyspace, ShardId};
@@ -65,15 +64,15 @@ fn large_parts(keyspace: &Keyspace, id: ShardId) -> BTreeSet<(Key, Kind)> {
     })
 }
 
-/// Copies the next few cells of a scan, and moves its cursor on.
-fn next_batch(view: View, cursor: &mut u64) -> Changes {
+/// Copies the next few cells of a pass, and moves its bookmark on.
+fn next_batch(view: View, bookmark: &mut Bookmark) -> Changes {
     let (mut cells, mut bytes) = (Changes::new(), 0);
     loop {
-        *cursor = view.scan_any(*cursor, |record| {
+        *bookmark = view.pass(bookmark, |record| {
             bytes += record.member.len() + record.value.len();
             cells.push((record.member.into(), record.value.into()));
         });
-        if *cursor == 0 || bytes >= BATCH_BYTES {
+        if *bookmark == Bookmark::End || bytes >= BATCH_BYTES {
             return cells;
         }
     }
@@ -120,13 +119,15 @@ impl LiveTable<'_> {
 
     /// Shows `visit` the node's cells with its clock, for as long as that returns true. A cell may come many times.
     fn read_mine(self, mut visit: impl FnMut(&Changes, &Clock) -> bool) -> Pass {
-        let mut cursor = 0;
+        let mut bookmark = Bookmark::Start;
         loop {
-            let Some((cells, clock)) = self.read_cells(|mine| next_batch(mine, &mut cursor)) else { return Pass::Lost };
+            let Some((cells, clock)) = self.read_cells(|mine| next_batch(mine, &mut bookmark)) else {
+                return Pass::Lost;
+            };
             if !visit(&cells, &clock) {
                 return Pass::Stopped;
             }
-            if cursor == 0 {
+            if bookmark == Bookmark::End {
                 return Pass::Complete;
             }
         }
@@ -134,16 +135,16 @@ impl LiveTable<'_> {
 
     /// As [`Self::read_mine`], for the empty cells of the members that only `theirs` holds.
     fn read_missing(self, theirs: &mut Part, mut visit: impl FnMut(&mut Part, &Changes, &Clock)) {
-        let mut cursor = 0;
+        let mut bookmark = Bookmark::Start;
         loop {
-            let members = next_batch(theirs.view(), &mut cursor).into_iter().map(|(member, _)| member);
+            let members = next_batch(theirs.view(), &mut bookmark).into_iter().map(|(member, _)| member);
             let pick = |mine: View| {
                 let missing = members.filter(|member| mine.get_any(member).is_none());
                 missing.map(|member| (member, Key::from(&[][..]))).collect()
             };
             let Some((cells, clock)) = self.read_cells(pick) else { return };
             visit(theirs, &cells, &clock);
-            if cursor == 0 {
+            if bookmark == Bookmark::End {
                 return;
             }
         }

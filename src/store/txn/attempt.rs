@@ -6,6 +6,7 @@ use super::Txn;
 use super::op::Keeping;
 use super::replica::Replica;
 use crate::crdt::Time;
+use crate::store::custody::Wish;
 use crate::store::errand::{Errand, Order, Prepared, Urgency};
 use crate::store::keyspace::{Access, Gate, Place, ShardId, Waiting};
 
@@ -22,12 +23,15 @@ pub(super) enum Setback {
     Surprised(ShardId),
     NeedsAll,
     Errand,
+    Baton,
 }
 
 /// What an attempt leaves for the next.
 #[derive(Default)]
 pub struct Retry {
     pub(super) errand: Option<Box<Errand>>,
+    /// The batons that it needs. It keeps those that it has, so that it does not lose its turn.
+    pub wish: Wish,
     was_locked: bool,
     /// The shards to lock beside those of its keys.
     shards: Vec<ShardId>,
@@ -47,7 +51,7 @@ impl Retry {
 
     /// Whether to make the next attempt. If not, it is [worked](crate::store::Store::work) on again.
     pub fn is_due(&self) -> bool {
-        self.errand.as_ref().is_none_or(|errand| errand.is_due())
+        !self.wish.is_waiting() && self.errand.as_ref().is_none_or(|errand| errand.is_due())
     }
 
     /// Does the work that was put off, and returns how long to wait before the next attempt. No transaction may be open.
@@ -78,6 +82,7 @@ impl Txn<'_> {
     pub fn attempt(&mut self, retry: Option<Box<Retry>>) {
         self.attempt.is_open = true;
         if let Some(mut retry) = retry {
+            self.hands.resume(&mut retry.wish);
             self.applier.errand = retry.errand.take();
             self.applier.errand.as_ref().and_then(|errand| errand.time()).inspect(|&time| self.draft.start_after(time));
             self.attempt.retry = Some(retry);
@@ -87,6 +92,12 @@ impl Txn<'_> {
     #[inline]
     pub fn is_set_back(&self) -> bool {
         self.attempt.setback.is_some()
+    }
+
+    /// Whether its commands share one op.
+    #[inline]
+    pub fn is_joint(&self) -> bool {
+        self.attempt.joint.is_some()
     }
 
     /// Whether what the op does from here on stays done.
@@ -225,9 +236,10 @@ impl Txn<'_> {
                 retry.surprises += 1;
             }
             Setback::NeedsAll => retry.surprises = MAX_SURPRISES,
-            Setback::Locked | Setback::Surprised(_) | Setback::Errand => {}
+            Setback::Locked | Setback::Surprised(_) | Setback::Errand | Setback::Baton => {}
         }
         self.undo();
+        self.hands.hand_to(&mut retry.wish, self.draft.now());
         retry.errand = self.applier.errand.take();
         retry
     }
@@ -252,6 +264,8 @@ pub fn persist<R>(replica: &Replica, now: Time, mut op: impl FnMut(&mut Txn) -> 
         let Some(next) = txn.take_retry() else { return Ok(result) };
         drop(txn);
         let next = retry.insert(next);
+        // Nobody here waits for a baton. The op finds out again whether it has those that it needs.
+        next.wish.let_go();
         std::thread::sleep(next.work(replica, &|| now)?);
         while !next.is_due() {
             std::thread::sleep(next.work(replica, &|| now)?);

@@ -1,4 +1,5 @@
-//! What may be done to a key that is due, given what the other members are known to hold.
+//! What may be done to a key that is due, given what the other members are known to hold. An exclusive key is left to
+//! the node that has its baton.
 
 use smallvec::SmallVec;
 
@@ -30,7 +31,7 @@ impl Txn<'_> {
 
     pub(in crate::store) fn erase_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
         let status = self.status(place);
-        let Some(deadline) = status.deadline else { return false };
+        let Some(deadline) = status.deadline.filter(|_| self.holds_batons([place.key])) else { return false };
         let is_heard = deadline < witnesses.horizon_ms();
         if is_heard && status.kind.is_some() {
             let parting = self.parting(place, witnesses);
@@ -53,6 +54,9 @@ impl Txn<'_> {
 
     /// Its writer may have extended it in time, and then that is among the writes up to its deadline.
     pub(in crate::store) fn remove_void_if_allowed(&mut self, place: Place, witnesses: &Witnesses) -> bool {
+        if !self.holds_batons([place.key]) {
+            return false;
+        }
         let (me, origins) = (self.me(), self.origins());
         let is_removed = self.remove_void(place, |void| {
             void.stamp.origin == me || witnesses.has_heard(&origins.get(void.stamp.origin).node, void.ends_ms())

@@ -47,7 +47,7 @@ impl Txn<'_> {
         self.propose(Write::Forget(id));
     }
 
-    fn propose(&mut self, write: Write) {
+    pub(super) fn propose(&mut self, write: Write) {
         let stamp = self.draft.stamp();
         self.applier.effects.aftermath.motions.extend(write.motion(stamp, self.replica.origins()));
         self.draft.push(&write);

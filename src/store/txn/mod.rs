@@ -14,6 +14,7 @@ mod copy;
 mod declare;
 mod edit;
 mod erase;
+mod exclusive;
 mod expire;
 mod lifetime;
 mod membership;
@@ -40,12 +41,14 @@ pub use replica::Replica;
 pub use witness::{Witness, Witnesses};
 
 use self::attempt::{Attempt, Setback};
+use self::exclusive::Hands;
 use self::op::{Applier, Draft, Effects, Restamp, Undo};
 use super::entry::{Kind, Schema, Threshold};
 use super::errand::Errand;
 use super::journal::Applied;
 use super::keyspace::{Access, Gate, GateGuard, Keyspace, Locked, Place, ShardId};
 use crate::crdt::{OriginId, Origins, Stamp, Time};
+use crate::error::{Error, Result};
 
 /// An op that is longer is given its new times before the journal is locked.
 const SHORT_OP: usize = 4 << 10;
@@ -74,6 +77,7 @@ pub struct Txn<'s> {
     draft: Draft<'s>,
     applier: Applier<'s>,
     attempt: Attempt,
+    hands: Hands,
     /// Errands that have ended.
     spent: Vec<Errand>,
     /// The payload of the write being made.
@@ -112,6 +116,7 @@ impl<'s> Txn<'s> {
             draft: Draft::new(keyspace, replica.journal(), now, body),
             applier: Applier { keyspace, cell, effects, errand: None },
             attempt: Attempt::default(),
+            hands: Hands::default(),
             spent: Vec::new(),
             payload,
             has_missed: Cell::new(false),
@@ -185,6 +190,7 @@ impl<'s> Txn<'s> {
         self.conclude();
         let last = self.draft.times().map(|times| self.log(*times.start(), *times.end()));
         self.draft.clear();
+        self.hands.relax();
         self.retire_errand();
         last
     }
@@ -282,6 +288,11 @@ impl<'s> Txn<'s> {
         self.db
     }
 
+    /// The node's time, which stands still for the transaction.
+    pub fn now(&self) -> Time {
+        self.draft.now()
+    }
+
     /// The wall clock in milliseconds since 1970. It stands still for the transaction.
     #[inline]
     pub fn now_ms(&self) -> u64 {
@@ -312,6 +323,33 @@ impl<'s> Txn<'s> {
     #[inline]
     pub fn me(&self) -> OriginId {
         self.replica.journal().writer().id
+    }
+
+    /// The [tag](crate::crdt::Origin::tag) of that origin.
+    #[inline]
+    pub fn tag(&self) -> u32 {
+        self.replica.journal().writer().tag
+    }
+
+    /// Whether the node has no other member, and expects none.
+    #[inline]
+    pub fn is_alone(&self) -> bool {
+        self.replica.is_alone()
+    }
+
+    /// Fails while the mesh writes version 1, which has none of these things.
+    #[inline]
+    pub fn check_version(&self, things: &str) -> Result<()> {
+        if self.records_lives {
+            return Ok(());
+        }
+        Err(Error::err(format_args!("{things} need every member to be upgraded; zmesh status shows which is not")))
+    }
+
+    /// A time that is later than all of this origin's writes to the locked keys, and no later than its next.
+    #[inline]
+    pub fn fresh_time(&self) -> Time {
+        self.draft.times().map_or_else(|| self.draft.first_time(), |times| times.end().next())
     }
 
     /// The stamp of the next write. Until the op has started, that is only a guess.

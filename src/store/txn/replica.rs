@@ -18,6 +18,8 @@ pub struct Replica {
     journal: Journal,
     claims: Claims,
     witnesses: RwLock<Arc<Witnesses>>,
+    /// Whether there are no witnesses.
+    is_alone: AtomicBool,
     max_string: AtomicUsize,
     expired_keys: AtomicU64,
     has_turned_away: AtomicBool,
@@ -30,6 +32,7 @@ impl Replica {
             journal: Journal::default(),
             claims: Claims::default(),
             witnesses: RwLock::default(),
+            is_alone: AtomicBool::default(),
             max_string: AtomicUsize::new(512 << 20),
             expired_keys: AtomicU64::default(),
             has_turned_away: AtomicBool::default(),
@@ -74,7 +77,13 @@ impl Replica {
     }
 
     pub fn set_witnesses(&self, witnesses: Arc<Witnesses>) {
+        self.is_alone.store(witnesses.members.is_empty(), Ordering::Relaxed);
         *self.witnesses.write() = witnesses;
+    }
+
+    #[inline]
+    pub fn is_alone(&self) -> bool {
+        self.is_alone.load(Ordering::Relaxed)
     }
 
     pub fn max_string(&self) -> usize {

@@ -9,7 +9,7 @@ pub use score::{Condition, packed_score, score, write_payload};
 use self::score::{Assigned, Step, short_score};
 use super::ZSET;
 use super::collection::{Cells, Collection, Elements};
-use crate::collections::Record;
+use crate::collections::{Record, Sorting};
 use crate::crdt::carried::Carried;
 use crate::crdt::cell::Assign;
 use crate::crdt::{Cell, Origins, Stamp, Sum};
@@ -21,8 +21,8 @@ pub struct Type;
 impl DataType for Type {
     const NAME: &str = "zset";
     const COUNTS: bool = true;
-    const SCORE: Option<fn(&[u8]) -> f64> = Some(packed_score);
-    const SHORT_SCORE: Option<fn(&[u8]) -> f64> = Some(short_score);
+    const SORTING: Sorting = Sorting::ByScore(packed_score);
+    const SHORT_SORTING: Sorting = Sorting::ByScore(short_score);
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 128, value: 64, integers: 0 });
     const MERGE_EVENT: Event = Event::Zadd;
 

@@ -13,6 +13,7 @@ mod meeting;
 mod network;
 mod phases;
 mod promises;
+mod queues;
 mod slow_links;
 mod upkeep;
 mod world;

@@ -48,7 +48,7 @@ fn files_in(pattern: &str) -> Vec<PathBuf> {
 /// The commands of each case in the golden scripts, some of them on another node or later.
 fn scripts(rng: &mut Rng) -> Vec<Vec<u8>> {
     let text: String =
-        files_in("src/command/tests/*.txt").iter().map(|path| fs::read_to_string(path).unwrap()).collect();
+        files_in("src/command/tests/**/*.txt").iter().map(|path| fs::read_to_string(path).unwrap()).collect();
     let mut script = |case: &str| {
         let commands = case.lines().filter_map(|line| line.split_once(" -> ").or(line.split_once(" ~> ")));
         let turn = |rng: &mut Rng| ["SWAP\n", "PULL\n", "LATER\n"].get(rng.usize(..12)).copied().unwrap_or_default();

@@ -27,7 +27,7 @@ pub fn store_with(rng: &mut Rng, short_work: usize) -> Store {
     let store = Store::new(Layout { shards: pick(rng, &[2, 4, 8]), seed: Some(rng.u64(..)), short_work }, types::ALL);
     let entries = pick(rng, &[0, 1, 2, 128]);
     let threshold = Threshold { entries, value: pick(rng, &[8, 64]), integers: entries * 4 };
-    for kind in [types::ZSET, types::HASH, types::SET] {
+    for kind in [types::ZSET, types::HASH, types::SET, types::LIST, types::STREAM] {
         store.set_threshold(kind, threshold);
     }
     store

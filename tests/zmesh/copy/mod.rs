@@ -12,8 +12,11 @@ use crate::harness::{Mesh, Node, Pki, Port, Redis, Wire, connect, outcome, outpu
 use crate::tls::secured;
 
 const WRITES: &str = "ZADD z 0.1 a inf b -1e300 c; SADD s a b; SET k v; SET empty \"\"; HSET h f v g \"\"; INCR n; \
-                      PEXPIREAT z 4102444800123; SET t v PXAT 4102444800456; SELECT 3; SET k three";
-const READS: [&str; 9] = [
+                      PEXPIREAT z 4102444800123; SET t v PXAT 4102444800456; RPUSH l b a \"\" a; \
+                      XADD x 1-1 f 1; XADD x 2-1 f 2 g 3; XADD x 3-1 f 4; XGROUP CREATE x readers 0; XDEL x 3-1; \
+                      XREADGROUP GROUP readers ann COUNT 1 STREAMS x >; XGROUP CREATECONSUMER x readers bob; \
+                      XGROUP CREATE none idle $ MKSTREAM; PEXPIREAT none 4102444800789; SELECT 3; SET k three";
+const READS: [&str; 15] = [
     "ZRANGE z 0 -1",
     "SCARD s",
     "MGET k empty n t",
@@ -21,6 +24,12 @@ const READS: [&str; 9] = [
     "PEXPIRETIME z",
     "PEXPIRETIME t",
     "TTL k",
+    "LRANGE l 0 -1",
+    "XRANGE x - +",
+    "XINFO GROUPS x",
+    "XPENDING x readers",
+    "XINFO GROUPS none",
+    "PEXPIRETIME none",
     "DBSIZE",
     "SELECT 3; GET k",
 ];
@@ -47,7 +56,7 @@ fn assert_refuses(from: &str, to: &str, flags: &[&str], why: &str) {
     assert!(status == 1 && said.contains(why) && !said.contains("; 0 "), "{said}");
 }
 
-fn values(address: SocketAddr) -> [String; 9] {
+fn values(address: SocketAddr) -> [String; 15] {
     let mut client = Wire::to(address);
     READS.map(|read| client.run_all(read))
 }
@@ -68,6 +77,11 @@ fn every_type_and_size_is_copied_and_a_second_run_changes_no_value() {
     fill_board(from.port.address, 20_000);
     let mut many = redis::pipe();
     (0..1000).for_each(|number| _ = many.set(format!("key:{number}"), number).hset("wide", number, vec![0xff; 3000]));
+    for number in 0..2500 {
+        many.rpush("queue", number).cmd("XADD").arg("events").arg("*").arg("number").arg(number);
+    }
+    many.cmd("XGROUP").arg(&["CREATE", "events", "all", "0"]);
+    many.cmd("XREADGROUP").arg(&["GROUP", "all", "ann", "COUNT", "2100", "STREAMS", "events", ">"]);
     many.sadd(b"\xff\0\r\n", b"\xfe").exec(&mut from.connect()).unwrap();
     to.wire().run_all("SET z other-type; SADD s stale; SET k old EX 100");
     for _ in 0..2 {
@@ -183,11 +197,9 @@ fn what_zmesh_cannot_hold_is_listed_and_the_rest_is_copied() {
     // Without that command it stands for a Redis before 7.0.
     let flags = ["--databases", "20", "--rename-command", "PEXPIRETIME", ""].map(String::from);
     let (redis, node) = (Redis::start("redis-server", &flags), Node::started(&[]));
-    Wire::to(redis.port.address).run_all("RPUSH l x; XADD st * f v; SET k v EX 1000; SELECT 17; SET far v");
+    Wire::to(redis.port.address).run_all("SET k v EX 1000; SELECT 17; SET far v");
     let (status, said) = copy(&url(&redis.port), &url(&node.port), &["--verify"]);
-    for line in
-        ["\"l\" in database 0: its type is list", "its type is stream", "database 17, with 1 keys", "; 0 missing"]
-    {
+    for line in ["database 17, with 1 keys", "; 0 missing"] {
         assert!(status == 1 && said.matches(line).count() == 1, "{said}");
     }
     assert!((990..=1000).contains(&node.run("TTL k").parse().unwrap()));
@@ -212,4 +224,23 @@ fn each_password_can_come_from_a_file() {
     assert!(copy(&source, &target, &["--from-password-file", from_file]).1.contains("NOAUTH"));
     assert_copies(&source, &target, &["--from-password-file", from_file, "--to-password-file", to_file]);
     assert_eq!(to.0.run("GET k"), "v");
+}
+
+#[test]
+fn verifying_finds_each_difference_in_a_list_or_a_stream() {
+    let (from, to) = (Node::started(&[]), Node::started(&[]));
+    from.wire().run_all(WRITES);
+    for (change, what) in [
+        ("LSET l 1 other", "elements"),
+        ("XDEL x 2-1; XADD x 4-1 f 2", "entries"),
+        ("XSETID x 9-9", "last id"),
+        ("XGROUP SETID x readers 0", "groups"),
+        ("XGROUP DELCONSUMER x readers bob", "consumers"),
+        ("XCLAIM x readers bob 0 1-1", "pending entries"),
+        ("DEL none", "presence or type"),
+    ] {
+        assert_copies(&url(&from.port), &url(&to.port), &["--verify"]);
+        to.wire().run_all(change);
+        assert_refuses(&url(&from.port), &url(&to.port), &["--verify-only"], &format!("differs in its {what}"));
+    }
 }

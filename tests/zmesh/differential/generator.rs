@@ -8,11 +8,11 @@
 //! | `{a b}` | one to three times |
 //! | a capital letter | a random key or value; see [`value`] |
 //! | `!` at the start | never damaged, since the result could wait, reply at random or depend on the server's version |
-//! | `7.2` at the start | not for a Redis 7.0 |
+//! | `8` at the start | only for a Redis 8, since streams' counts have been mended from one release to the next |
 
 use fastrand::Rng;
 
-const KEYS: &[&str] = &["z1", "z2", "z3", "s1", "s2", "s3", "t1", "t2", "t3", "h1", "h2"];
+const KEYS: &[&str] = &["z1", "z2", "z3", "s1", "s2", "s3", "t1", "t2", "t3", "h1", "h2", "q1", "q2", "x1"];
 /// None is a short time to live, at whose end the two servers would differ for a moment.
 const JUNK: &[&str] = &["\"\"", "junk", "0", "nan", "1e", "(", "99999999999999999999", "withscores", "limit"];
 
@@ -22,7 +22,7 @@ pub fn lines() -> impl Iterator<Item = &'static str> {
 
 /// The commands for one line. About one in six is damaged.
 pub fn generate(line: &str, rng: &mut Rng) -> Vec<String> {
-    let line = line.trim_start_matches("7.2 ");
+    let line = line.trim_start_matches("8 ");
     let text = expand(line.trim_start_matches("! "), rng);
     let mut commands: Vec<Vec<_>> = text.split(';').map(|command| command.split_whitespace().collect()).collect();
     if !line.starts_with('!') && rng.u8(..6) == 0 {
@@ -65,13 +65,22 @@ fn pick(choices: &str, separator: char, rng: &mut Rng) -> String {
 
 fn value(token: &str, rng: &mut Rng) -> String {
     let choices = match token {
-        // A key of any type, or mostly a sorted set's, set's, string's or hash's.
+        // A key of any type, or mostly a sorted set's, set's, string's, hash's, list's or stream's.
         "K" => return KEYS[rng.usize(..KEYS.len())].into(),
-        "Z" | "S" | "T" | "H" if rng.u8(..10) == 0 => return value("K", rng),
+        "Z" | "S" | "T" | "H" | "Q" | "Y" if rng.u8(..10) == 0 => return value("K", rng),
         "Z" => "z1 z2 z3",
         "S" => "s1 s2 s3",
         "T" => "t1 t2 t3",
         "H" => "h1 h2",
+        "Q" => "q1 q2 q3",
+        "Y" => "x1 x2",
+        // A group, an entry's id, one that is likely above the last, an end of a range, and the new entries.
+        "W" => "g1 g1 g2",
+        "J" => return format!("{}-{}", rng.u8(5..9), rng.u8(..6)),
+        "NEXT" => return format!("{}-*", rng.u8(5..10)),
+        "E" if rng.bool() => return pick("|(", '|', rng) + &value("J", rng),
+        "E" => "- - + + 6 8 (7 (- (0-0",
+        "NEW" => ">",
         // Ranges by name are defined only where all scores are equal, and searches only on places.
         "L" => "lex",
         "G" => "g1 g2",

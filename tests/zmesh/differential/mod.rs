@@ -1,4 +1,4 @@
-//! Sends the same random commands, valid and invalid, to zmesh and to `VALKEY_SERVER`, or else `redis-server`, and
+//! Sends the same random commands, valid and invalid, to zmesh and to `REDIS8_SERVER` and `VALKEY_SERVER`, and
 //! compares the replies and the final contents. `ZMESH_SEED=N` replays a seed, and `ZMESH_SEEDS=N` runs that many.
 
 mod generator;
@@ -50,8 +50,6 @@ fn the_generator_covers_every_command_with_a_deterministic_reply() {
 struct Pair {
     ours: Wire,
     theirs: Wire,
-    /// Redis 7.0 prints 17 digits of a double, and lacks a few forms.
-    is_old: bool,
     differences: Vec<String>,
 }
 
@@ -73,6 +71,10 @@ impl Pair {
                     is_among("zscan hscan hgetall", name) || (name.contains("rand") && command.contains("with")),
                 );
             }
+            reply
+        });
+        let [ours, theirs] = [ours, theirs].map(|mut reply| {
+            blur(&mut reply, name);
             reply
         });
         if !self.agree(name, &ours, &theirs) {
@@ -98,8 +100,8 @@ impl Pair {
                 let slack = match name {
                     "ttl" | "expiretime" => 30.0,
                     "pttl" | "pexpiretime" => 30_000.0,
-                    // ZSCAN of a large sorted set gives 17 digits too.
-                    _ => return (self.is_old || name == "zscan") && ours == theirs,
+                    // ZSCAN of a large sorted set gives 17 digits.
+                    _ => return name == "zscan" && ours == theirs,
                 };
                 ours > 0.0 && theirs > 0.0 && (ours - theirs).abs() < slack
             }
@@ -112,9 +114,38 @@ impl Pair {
             let replies = self.compare(&[format!("select {db}"), "keys *".into()]);
             let Frame::List(_, keys) = &replies[1] else { panic!("KEYS gave no list") };
             for key in keys.iter().map(Frame::to_string).map(|key| if key.is_empty() { "\"\"".into() } else { key }) {
-                let reads = ["type ^", "pexpiretime ^", "get ^", "smembers ^", "hgetall ^", "zrange ^ 0 -1 withscores"];
+                let reads = [
+                    "type ^",
+                    "pexpiretime ^",
+                    "get ^",
+                    "smembers ^",
+                    "hgetall ^",
+                    "zrange ^ 0 -1 withscores",
+                    "lrange ^ 0 -1",
+                    "xrange ^ - +",
+                ];
                 self.compare(&reads.map(|read| read.replace('^', &key)));
             }
+        }
+    }
+}
+
+/// Blanks what a reply about a stream says of times, and of how Redis stores it.
+fn blur(reply: &mut Frame, name: &str) {
+    let Frame::List(_, items) = reply else { return };
+    let (is_info, mut follows_name) = (name.starts_with("xinfo"), false);
+    let is_pending = name == "xpending" && items.len() == 4 && matches!(items[0], Frame::Text('$', _));
+    for (index, item) in items.iter_mut().enumerate() {
+        let is_vague = std::mem::replace(
+            &mut follows_name,
+            is_info && is_among("idle inactive radix-tree-keys radix-tree-nodes", &item.to_string()),
+        );
+        match item {
+            Frame::Text(':', number) if number == "-1" => {}
+            Frame::Text(':', number) if is_vague || (is_info && number.len() == 13) || (is_pending && index == 2) => {
+                number.clear();
+            }
+            _ => blur(item, name),
         }
     }
 }
@@ -134,7 +165,14 @@ fn sort(reply: &mut Frame, pairs: bool) {
 }
 
 fn compare_in(protocol: u8) {
-    let (node, other) = (Node::started(&[]), Redis::newest());
+    for (variable, is_redis_8) in [("REDIS8_SERVER", true), ("VALKEY_SERVER", false)] {
+        let program = env::var_os(variable).unwrap_or_else(|| panic!("set {variable}, as .ci/run does"));
+        compare_with(&Redis::start(program, &[]), is_redis_8, protocol);
+    }
+}
+
+fn compare_with(other: &Redis, is_redis_8: bool, protocol: u8) {
+    let node = Node::started(&[]);
     let number = |name| env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     let mut failures = Vec::new();
     for seed in number("ZMESH_SEED").map_or(0..number("ZMESH_SEEDS").unwrap_or(SEEDS), |seed| seed..seed + 1) {
@@ -143,28 +181,32 @@ fn compare_in(protocol: u8) {
             let limits = "hash-max-listpack-entries 128 zset-max-listpack-entries 128 slowlog-log-slower-than -1";
             assert_eq!(wire.run_all(&format!("hello {protocol}; flushall; config set {limits}")), "OK");
         }
-        let is_old = theirs.run("info server").contains("redis_version:7.0.");
-        let lines: Vec<_> = generator::lines().filter(|line| !(is_old && line.starts_with("7.2"))).collect();
-        let (mut pair, mut rng) = (Pair { ours, theirs, is_old, differences: Vec::new() }, Rng::with_seed(seed));
+        let lines: Vec<_> = generator::lines().filter(|line| is_redis_8 || !line.starts_with("8 ")).collect();
+        let (mut pair, mut rng) = (Pair { ours, theirs, differences: Vec::new() }, Rng::with_seed(seed));
         for _ in 0..PIPELINES_PER_SEED {
             let commands =
                 (0..LINES_PER_PIPELINE).flat_map(|_| generator::generate(lines[rng.usize(..lines.len())], &mut rng));
             pair.compare(&commands.collect::<Vec<_>>());
         }
         pair.compare_contents();
-        failures.extend(pair.differences.iter().take(8).map(|difference| format!("ZMESH_SEED={seed}: {difference}")));
+        failures.extend(
+            pair.differences
+                .iter()
+                .take(8)
+                .map(|difference| format!("ZMESH_SEED={seed}, Redis 8 {is_redis_8}: {difference}")),
+        );
     }
     assert!(failures.is_empty(), "the replies differ:\n{}", failures.join("\n"));
 }
 
 #[test]
-#[ignore = "it needs Valkey or Redis"]
+#[ignore = "it needs Redis 8 and Valkey"]
 fn replies_and_contents_match_in_resp2() {
     compare_in(2);
 }
 
 #[test]
-#[ignore = "it needs Valkey or Redis"]
+#[ignore = "it needs Redis 8 and Valkey"]
 fn replies_and_contents_match_in_resp3() {
     compare_in(3);
 }

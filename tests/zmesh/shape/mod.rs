@@ -24,7 +24,9 @@ const ORDER: &[(&str, &[&str])] = &[
         "cli", "server", "command", "node", "script", "resp", "replication", "net", "logging", "time", "storage",
         "config", "types", "store", "crdt", "collections", "tally", "json", "error", "number", "codec", "pattern", "words",
     ]),
-    ("src/store", &["recover", "tidy", "merge", "snapshot", "txn", "errand", "journal", "keyspace", "entry", "event"]),
+    ("src/store", &[
+        "steward", "recover", "tidy", "merge", "snapshot", "txn", "errand", "journal", "custody", "keyspace", "entry", "event",
+    ]),
     ("src/replication", &["io", "machine", "wire"]),
     ("src/replication/machine", &["mesh", "jobs", "link", "reports", "time"]),
 ];

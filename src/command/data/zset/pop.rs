@@ -1,13 +1,13 @@
 //! Taking members from either end of a sorted set, at once or when there are some.
 
-use std::time::Duration;
-
 use crate::command::data::batch::Batch;
+use crate::command::wait::first_to_take;
 use crate::command::{Args, Wait};
 use crate::error::{Error, Result};
-use crate::number::parse_f64;
+use crate::node::blocking::Awaited;
 use crate::resp::{Reply, Request};
 use crate::store::{Event, Txn};
+use crate::types::ZSET;
 use crate::types::zset::{self, Order};
 
 /// Removes and returns up to `count` members, if the key exists.
@@ -29,9 +29,8 @@ fn take_first<'a>(
     order: Order,
     count: usize,
 ) -> Result<Option<(&'a [u8], Batch<f64>)>> {
-    keys.iter()
-        .find_map(|key| Some(take(txn, key, order, count).transpose()?.map(|members| (key, members))))
-        .transpose()
+    let Some(key) = first_to_take(txn, keys, ZSET)? else { return Ok(None) };
+    Ok(take(txn, key, order, count)?.map(|members| (key, members)))
 }
 
 fn write_member((member, score): (&[u8], f64), out: &mut Reply) {
@@ -67,7 +66,7 @@ pub fn zpopmax(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 fn pop_or_wait(args: &mut Args, txn: &mut Txn, out: &mut Reply, order: Order) -> Result<Option<Wait>> {
     let keys = args.several(args.len() - 1).ok_or(Error::Syntax)?;
-    let wait = parse_timeout(args.bytes()?, txn.now_ms())?;
+    let wait = Wait::of_seconds(args.bytes()?, txn.now_ms(), Awaited::Any(ZSET))?;
     let Some((key, members)) = take_first(txn, keys, order, 1)? else { return Ok(Some(wait)) };
     out.array(3);
     out.bulk(key);
@@ -127,19 +126,6 @@ pub fn zmpop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
 
 pub fn bzmpop(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<Option<Wait>> {
     let (timeout, pop) = (args.bytes()?, MultiPop::parse(args)?);
-    let wait = parse_timeout(timeout, txn.now_ms())?;
+    let wait = Wait::of_seconds(timeout, txn.now_ms(), Awaited::Any(ZSET))?;
     Ok((!pop.run(txn, out)?).then_some(wait))
-}
-
-/// Reads seconds, and rounds them up so that a short wait does not become an endless one.
-fn parse_timeout(text: &[u8], now_ms: u64) -> Result<Wait> {
-    let seconds = parse_f64(text).ok_or_else(|| Error::err("timeout is not a float or out of range"))?;
-    let millis = (seconds * 1000.0).ceil();
-    if millis < 0.0 {
-        Err(Error::err("timeout is negative"))
-    } else if millis + now_ms as f64 >= i64::MAX as f64 {
-        Err(Error::err("timeout is out of range"))
-    } else {
-        Ok(Wait { timeout: (millis > 0.0).then(|| Duration::from_millis(millis as u64)) })
-    }
 }

@@ -116,7 +116,10 @@ impl Mesh {
     /// Applies `forget-after`. A node that is cut off must not forget the rest, so members that went away together are
     /// forgotten only by at least as many.
     fn forget_the_absent(&mut self, txn: &mut Txn, members: &[OriginId], now: Now) {
-        let Some(limit_ms) = self.settings.forget_after_ms else { return };
+        // A member that is only cut off may be using a baton, which would be claimed if it were forgotten.
+        let Some(limit_ms) = self.settings.forget_after_ms.filter(|_| !self.store.custody().has_rules()) else {
+            return;
+        };
         let (origins, before) = (self.store.origins(), std::mem::take(&mut self.roster.known_ms));
         for origin in members {
             let name = origins.get(*origin).node;

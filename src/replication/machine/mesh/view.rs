@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Mesh;
-use crate::crdt::{Clock, MemberId, NodeName, OriginId, Time};
+use crate::crdt::{Clock, MemberId, NodeName, Origin, OriginId, Time};
 use crate::replication::machine::reports::Known;
 use crate::replication::machine::time::Now;
 use crate::replication::wire::{Mode, Profile};
@@ -66,6 +66,7 @@ impl PeerState {
 pub struct PeerView {
     pub node: NodeName,
     pub id: MemberId,
+    pub incarnation: u64,
     /// The newest version that it knows.
     pub version: u32,
     pub state: PeerState,
@@ -95,6 +96,18 @@ pub struct View {
     pub lead_ms: i64,
 }
 
+impl View {
+    /// The other nodes that are in reach, each with whether it is linked.
+    pub fn heard(&self) -> Vec<(Origin, bool)> {
+        let origin = |peer: &PeerView| Origin { node: peer.node.clone(), incarnation: peer.incarnation };
+        self.peers
+            .iter()
+            .filter(|peer| peer.state.is_in_reach())
+            .map(|peer| (origin(peer), peer.state.is_linked()))
+            .collect()
+    }
+}
+
 impl Mesh {
     pub fn view(&self, now: Now) -> View {
         let (leading, members) = (self.leading_links(), self.store.members());
@@ -117,6 +130,7 @@ impl Mesh {
             let lacks = |who, held: &Clock| awaited.get(&who).is_some_and(|cuts| !held.covers(cuts));
             Some(PeerView {
                 node: name.node,
+                incarnation: name.incarnation,
                 id,
                 version,
                 state,

@@ -2,7 +2,7 @@
 
 use super::SHORT;
 use super::spare::with_spare;
-use crate::collections::{Outcome, Pack, PackBuilder, Record, View};
+use crate::collections::{Outcome, Pack, PackBuilder, Record, Sorting, View};
 use crate::crdt::short::{self, Base, Payloads};
 use crate::store::entry::kind::Kind;
 use crate::store::entry::schema::Schema;
@@ -22,7 +22,7 @@ fn base_in(note: &[u8]) -> Base {
 
 #[inline]
 fn payloads(kind: Kind) -> Payloads {
-    if kind.score().is_some() { Payloads::Numbers } else { Payloads::Borrowed }
+    if let Sorting::ByScore(_) = kind.sorting() { Payloads::Numbers } else { Payloads::Borrowed }
 }
 
 impl<'a> Short<'a> {

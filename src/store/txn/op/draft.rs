@@ -111,13 +111,19 @@ impl<'s> Draft<'s> {
         self.journal.writer().id
     }
 
+    /// The time at which an op would start now.
+    #[inline]
+    pub fn first_time(&self) -> Time {
+        self.earliest_time().max(self.journal.times().written().next()).max(self.floor)
+    }
+
     /// The stamp for the next write.
     #[inline]
     pub fn stamp(&mut self) -> Stamp {
         let (first, time) = match self.times {
             Some((first, last)) => (first, last.next()),
             None => {
-                let first = self.earliest_time().max(self.journal.times().written().next()).max(self.floor);
+                let first = self.first_time();
                 (first, first)
             }
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::codec::{self, Malformed};
-use crate::crdt::members::VERSION;
+use crate::crdt::members::{MAX_PATTERN, VERSION};
 use crate::crdt::{Change, OriginId, Time};
 use crate::store::entry::Seen;
 use crate::store::journal::{Op, Rewrite, Write};
@@ -99,7 +99,12 @@ pub fn check(keyspace: &Keyspace, offer: &Offer, first: Time, out: &mut Vec<u8>)
                 needs.may_stop = true;
             }
             Write::MoveOn(version) if *version > VERSION => return Err(Malformed("an op needs a newer zmesh")),
-            Write::MoveOn(_) | Write::Join(_) | Write::Forget(_) | Write::Enter { .. } => needs.has_motion = true,
+            Write::Baton { pattern, .. } if pattern.len() > MAX_PATTERN => {
+                return Err(Malformed("a pattern is too long"));
+            }
+            Write::MoveOn(_) | Write::Join(_) | Write::Forget(_) | Write::Enter { .. } | Write::Baton { .. } => {
+                needs.has_motion = true;
+            }
         }
         if !matches!(write, Write::Key { .. }) {
             time = time.next();

@@ -1,14 +1,19 @@
-//! Who belongs to the mesh, and which version it writes. Joining, forgetting and moving on are ops, so every node knows
+//! Who belongs to the mesh, which version it writes, and who has each [`baton`].
+//! Joining, forgetting and moving on are ops, so every node knows
 //! every member, linked or not.
 //!
 //! A member is a directory, told apart by its id. A join outranks those under its name that it saw, and so replaces
 //! them: that is how a wiped node takes its own place. A node that is replaced and still runs joins again as a *twin*,
 //! which replaces nobody and which only its own next start replaces.
 
+mod baton;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+
+pub use baton::{Ask, Baton, MAX_PATTERN, Tenure};
 
 use super::{NodeName, Origin};
 
@@ -52,6 +57,8 @@ pub enum Motion {
     Forget(MemberId),
     /// The mesh writes this version from now on.
     MoveOn(u32),
+    /// News of the baton of a pattern.
+    Baton(Vec<u8>, Box<Baton>),
 }
 
 /// The members as version 2 stores them.
@@ -62,6 +69,8 @@ pub struct Roll {
     joins: BTreeMap<MemberId, Join>,
     twins: BTreeMap<Origin, Join>,
     banned: BTreeSet<MemberId>,
+    /// By their patterns, those of rules that have ended too.
+    batons: BTreeMap<Vec<u8>, Baton>,
 }
 
 /// The members as version 1 stores them: the time, incarnation and id of each name's newest join.
@@ -90,6 +99,10 @@ impl Roll {
             Motion::JoinAsTwin(join) => keep_newest(&mut self.twins, join.origin.clone(), join),
             Motion::Forget(id) => _ = self.banned.insert(id),
             Motion::MoveOn(version) => self.version = self.version.max(version),
+            Motion::Baton(pattern, news) => match self.batons.get_mut(&pattern) {
+                Some(baton) => baton.merge(*news),
+                None => _ = self.batons.insert(pattern, *news),
+            },
         }
     }
 
@@ -139,9 +152,11 @@ impl Members {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        let Roll { version, joins, twins, banned } = &*other.roll;
+        let Roll { version, joins, twins, banned, batons } = &*other.roll;
         let joins = joins.values().cloned().map(Motion::Join).chain(twins.values().cloned().map(Motion::JoinAsTwin));
-        self.apply(joins.chain(banned.iter().copied().map(Motion::Forget)).chain([Motion::MoveOn(*version)]));
+        let batons = batons.iter().map(|(pattern, baton)| Motion::Baton(pattern.clone(), Box::new(baton.clone())));
+        let bans = banned.iter().copied().map(Motion::Forget);
+        self.apply(joins.chain(bans).chain(batons).chain([Motion::MoveOn(*version)]));
     }
 
     pub fn roll(&self) -> &Roll {
@@ -156,6 +171,19 @@ impl Members {
     /// The version that the mesh writes.
     pub fn version(&self) -> u32 {
         self.roll.version.max(1)
+    }
+
+    /// The baton of a pattern, even if its rule has ended.
+    pub fn baton(&self, pattern: &[u8]) -> Option<&Baton> {
+        self.roll.batons.get(pattern)
+    }
+
+    /// The patterns of the exclusive keys in their order, each with its baton and who has or claims that.
+    pub fn rules(&self) -> impl Iterator<Item = (&[u8], &Baton, &Origin)> {
+        self.roll
+            .batons
+            .iter()
+            .filter_map(|(pattern, baton)| Some((&pattern[..], baton, baton.tenure.holder.as_ref()?)))
     }
 
     pub fn is_banned(&self, id: MemberId) -> bool {

@@ -40,3 +40,14 @@ tests:
           - {labels: '{alertname="ZmeshResidentMemoryHigh",instance="past"}', value: 1}
           - {labels: '{alertname="ZmeshResidentMemoryHigh",instance="bloated"}', value: 1}
           - {labels: '{alertname="ZmeshCertificateExpiring",instance="soon"}', value: 1}
+
+  - name: a baton that stays away is an alarm, and one that is back soon is none
+    interval: 30s
+    input_series:
+      - {series: 'zmesh_baton_away{instance="a",pattern="jobs:*"}', values: 1x6}
+      - {series: 'zmesh_baton_away{instance="a",pattern="lock:*"}', values: 0 0 0 0 0 1 1}
+    promql_expr_test:
+      - expr: count by (alertname, pattern) (ALERTS{alertstate="firing"})
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="ZmeshBatonAway",pattern="jobs:*"}', value: 1}

@@ -43,6 +43,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} and {{ $labels.peer }} have seen the same writes and differ"
 
+      - alert: ZmeshBatonAway
+        expr: zmesh_baton_away == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to the exclusive keys {{ $labels.pattern }}"
+
       - alert: ZmeshClockSkew
         expr: zmesh_peer_skewed == 1
         for: 5m

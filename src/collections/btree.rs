@@ -4,9 +4,11 @@
 //! entries to a sibling before it splits, which keeps nodes about 85% full. Any operation may read any record in the
 //! tree, so a record must leave the tree before its key changes.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::arena::{Arena, Handle};
+use super::fingers::{Fingers, Path};
 use super::key::{Key, KeyBytes, Keys, score_bytes};
 use super::node::{Branch, CAPACITY, Node, common_len};
 use super::prefetch::prefetch_all;
@@ -16,13 +18,8 @@ const MIN_LEN: usize = 23;
 /// A sibling with more entries than this takes none: it would be full again too soon to be worth the move. Merging
 /// and bulk loading also stop here.
 const ROOMY_LEN: usize = CAPACITY - 4;
-/// More levels above the leaves than 2^32 entries need.
-const MAX_HEIGHT: usize = 8;
 /// How many records ahead of its reader a walk fetches.
 const LOOKAHEAD: usize = 16;
-
-/// The child taken at each level on the way to a leaf.
-type Path = [u8; MAX_HEIGHT];
 
 /// The leaf where a key is or belongs. Finding it starts loading the leaf, so finding two before using either overlaps
 /// their cache misses.
@@ -31,6 +28,8 @@ pub struct Spot {
     path: Path,
     /// The tree's `shape` when the path was found.
     shape: u64,
+    /// How many of the leaf's entries are at or before the key, if that is known. It holds until the next change.
+    count: Option<u8>,
 }
 
 pub struct Tree {
@@ -42,6 +41,16 @@ pub struct Tree {
     bytes: usize,
     /// Whether every score that it has ever held is [coarse](Key::is_coarse).
     is_coarse: bool,
+    fingers: Fingers,
+}
+
+/// Where a search of a sequence has ended.
+struct Landing {
+    path: Path,
+    /// How many of the leaf's entries are at or before the key.
+    count: usize,
+    /// The last of those, if it has the member.
+    found: Option<Handle>,
 }
 
 /// A key that is being looked for.
@@ -63,12 +72,18 @@ impl Sought<'_> {
         })
     }
 
-    /// The same for a leaf, with the last of those if it has the member.
+    /// The same for a leaf of a sequence, with the last of those if it has the member.
     #[inline(always)]
-    fn find_in(&self, leaf: &Node, keys: Keys) -> (usize, Option<Handle>) {
-        let count = self.count_in(leaf, keys);
-        let last = leaf.handles[..count].last().copied();
-        (count, last.filter(|&handle| keys.arena.member(handle) == self.key.member))
+    fn find_in(&self, leaf: &Node, arena: &Arena) -> (usize, Option<Handle>) {
+        let (mut ties, member) = (leaf.ties(&self.bytes), self.key.member);
+        let Some(last) = ties.next_back() else { return (ties.start, None) };
+        // Most searches that meet many ties are for the end of a stream's entries.
+        let count = match arena.member(leaf.handles[last]).cmp(member) {
+            Ordering::Less => return (last + 1, None),
+            Ordering::Equal => return (last + 1, Some(leaf.handles[last])),
+            Ordering::Greater => leaf.partition(ties, arena, |handle| arena.member(handle) <= member),
+        };
+        (count, leaf.handles[..count].last().copied().filter(|&handle| arena.member(handle) == member))
     }
 }
 
@@ -86,7 +101,14 @@ impl Tree {
         loop {
             bytes += level.iter().map(|node| node.bytes()).sum::<usize>();
             if level.len() == 1 {
-                return Self { root: level.swap_remove(0), height, shape: 0, bytes, is_coarse };
+                return Self {
+                    root: level.swap_remove(0),
+                    height,
+                    shape: 0,
+                    bytes,
+                    is_coarse,
+                    fingers: Fingers::default(),
+                };
             }
             let mut children = level.into_iter();
             level = shares(children.len())
@@ -139,7 +161,7 @@ impl Tree {
     pub fn find(&self, key: Key, keys: Keys) -> Spot {
         let (sought, mut path) = (self.seek(key), Path::default());
         prefetch_all(self.descend(|node| sought.count_in(node, keys), |depth, _, at| path[depth] = at as u8));
-        Spot { path, shape: self.shape }
+        Spot { path, shape: self.shape, count: None }
     }
 
     /// As [`Self::find`], and quicker if the key is close to a spot that was just found, as after a small increment.
@@ -148,7 +170,7 @@ impl Tree {
             let parent = above.iter().fold(&*self.root, |node, &at| node.branch().child(at.into()));
             let count = self.seek(key).count_in(parent, keys);
             if (1..parent.len()).contains(&count) {
-                let mut spot = near;
+                let mut spot = Spot { count: None, ..near };
                 spot.path[above.len()] = count as u8 - 1;
                 prefetch_all(parent.branch().child(count - 1));
                 return spot;
@@ -157,20 +179,45 @@ impl Tree {
         self.find(key, keys)
     }
 
-    /// As [`Self::find`], with the record that has the key's member, if it is there with the key's score.
-    #[inline]
-    pub fn locate(&self, key: Key, keys: Keys) -> (Spot, Option<Handle>) {
-        let (sought, mut path) = (self.seek(key), Path::default());
-        let leaf = self.descend(|node| sought.count_in(node, keys), |depth, _, at| path[depth] = at as u8);
-        (Spot { path, shape: self.shape }, sought.find_in(leaf, keys).1)
+    /// Searches a sequence.
+    fn land(&self, member: &[u8], keys: Keys) -> Landing {
+        let sought = self.seek(Key::of_member(member));
+        let by_finger = self.fingers.find(|mut path| {
+            let (mut node, mut is_first, mut is_last) = (&*self.root, true, true);
+            for at in &mut path[..self.height] {
+                *at = (*at).min(node.len() as u8 - 1);
+                (is_first, is_last) = (is_first && *at == 0, is_last && usize::from(*at) + 1 == node.len());
+                node = node.branch().child(usize::from(*at));
+            }
+            let (count, found) = sought.find_in(node, keys.arena);
+            let belongs = found.is_some() || ((count > 0 || is_first) && (count < node.len() || is_last));
+            belongs.then_some(Landing { path, count, found })
+        });
+        by_finger.unwrap_or_else(|| {
+            let mut path = Path::default();
+            let leaf = self.descend(|node| sought.count_in(node, keys), |depth, _, at| path[depth] = at as u8);
+            self.fingers.keep(path);
+            let (count, found) = sought.find_in(leaf, keys.arena);
+            Landing { path, count, found }
+        })
     }
 
-    /// How many records come before a key.
-    pub fn count_before(&self, key: Key, keys: Keys) -> usize {
-        let sought = self.seek(key);
-        let (rank, leaf) = self.descend_counting(|node| sought.count_in(node, keys));
-        let (count, found) = sought.find_in(leaf, keys);
-        rank + count - usize::from(found.is_some())
+    /// As [`Self::find`] for a member of a sequence, with its record if it is there.
+    #[inline]
+    pub fn locate(&self, member: &[u8], keys: Keys) -> (Spot, Option<Handle>) {
+        let Landing { path, count, found } = self.land(member, keys);
+        (Spot { path, shape: self.shape, count: Some(count as u8) }, found)
+    }
+
+    /// How many members of a sequence are lower.
+    pub fn count_before(&self, member: &[u8], keys: Keys) -> usize {
+        let Landing { path, count, found } = self.land(member, keys);
+        let (mut node, mut rank) = (&*self.root, count - usize::from(found.is_some()));
+        for at in path[..self.height].iter().map(|&at| usize::from(at)) {
+            rank += node.branch().count_before(at);
+            node = node.branch().child(at);
+        }
+        rank
     }
 
     /// Whether the spot of a record that has stayed in the tree still leads to it.
@@ -248,7 +295,7 @@ impl Tree {
         node.handles[node.position(old)] = new;
     }
 
-    /// Adds a record, at a spot that may have been found before removals but not before another insertion.
+    /// Adds a record, at a spot that was found since the last insertion, or else located since the last change.
     pub fn insert(&mut self, mut spot: Spot, handle: Handle, score: f64, keys: Keys) {
         let key = Key { score, member: keys.arena.member(handle) };
         self.is_coarse &= key.is_coarse();
@@ -257,7 +304,8 @@ impl Tree {
             if !self.is_current(spot) {
                 spot = self.find(key, keys);
             }
-            if insert_under(&mut self.root, &spot.path[..self.height], handle, &sought, keys).is_some() {
+            let place = |leaf: &Node| spot.count.map_or_else(|| sought.count_in(leaf, keys), usize::from);
+            if insert_under(&mut self.root, &spot.path[..self.height], place, &sought.bytes, handle, keys).is_some() {
                 return;
             }
             self.make_room(spot.path, keys);
@@ -305,16 +353,23 @@ impl Tree {
 }
 
 /// Inserts into the leaf at `path` unless it is full, and says whether the record is now the first under `node`.
-fn insert_under(node: &mut Node, path: &[u8], handle: Handle, sought: &Sought, keys: Keys) -> Option<bool> {
+fn insert_under(
+    node: &mut Node,
+    path: &[u8],
+    place: impl FnOnce(&Node) -> usize,
+    key: &KeyBytes,
+    handle: Handle,
+    keys: Keys,
+) -> Option<bool> {
     let Some((&at, path)) = path.split_first() else {
         return (node.len() < CAPACITY).then(|| {
-            let at = sought.count_in(node, keys);
-            node.insert(at, &sought.bytes, handle, keys);
+            let at = place(node);
+            node.insert(at, key, handle, keys);
             at == 0
         });
     };
     let (branch, at) = (node.branch_mut(), usize::from(at));
-    let is_first = insert_under(branch.child_mut(at), path, handle, sought, keys)?;
+    let is_first = insert_under(branch.child_mut(at), path, place, key, handle, keys)?;
     branch.counts[at] += 1;
     if is_first {
         node.rekey(at, keys);

@@ -9,6 +9,7 @@
 mod arena;
 mod btree;
 mod checklist;
+mod fingers;
 mod index;
 mod key;
 mod node;

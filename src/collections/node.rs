@@ -153,7 +153,7 @@ impl Node {
 
     /// The entries that prefix and heads cannot tell from `key`.
     #[inline(always)]
-    fn ties(&self, key: &KeyBytes) -> Range<usize> {
+    pub fn ties(&self, key: &KeyBytes) -> Range<usize> {
         match self.compare_to_prefix(key) {
             Ordering::Less => return 0..0,
             Ordering::Greater => return self.len()..self.len(),

@@ -8,7 +8,7 @@
 use super::arena::{Arena, Frozen, Handle};
 use super::btree::{Spot, Tree};
 use super::index::{Hash, Index};
-use super::key::{Key, Keys};
+use super::key::Keys;
 use super::pack::Pack;
 use super::record::{Outcome, Record, ScoreFn, no_score};
 
@@ -84,7 +84,7 @@ impl Table {
                 (Some(hash), None, index.find(hash, member, &self.arena))
             }
             (None, sorted) => {
-                let (spot, old) = sorted.map(|(tree, keys)| tree.locate(Key::of_member(member), keys)).unzip();
+                let (spot, old) = sorted.map(|(tree, keys)| tree.locate(member, keys)).unzip();
                 (None, spot, old.flatten())
             }
         };
@@ -212,7 +212,10 @@ impl Table {
     /// Where a record is in the tree, if it is there.
     fn spot(&self, handle: Handle) -> Option<Spot> {
         let (tree, keys) = self.sorted().filter(|_| self.arena.is_listed(handle))?;
-        Some(tree.find(keys.get(handle), keys))
+        Some(match self.index {
+            Some(_) => tree.find(keys.get(handle), keys),
+            None => tree.locate(self.arena.member(handle), keys).0,
+        })
     }
 
     #[inline]
@@ -238,7 +241,7 @@ impl Table {
     pub(super) fn find(&self, member: &[u8]) -> Option<Handle> {
         match &self.index {
             Some(index) => index.find(Hash::of(member), member, &self.arena),
-            None => self.sorted().and_then(|(tree, keys)| tree.locate(Key::of_member(member), keys).1),
+            None => self.sorted().and_then(|(tree, keys)| tree.locate(member, keys).1),
         }
     }
 
@@ -288,7 +291,7 @@ impl Table {
 
     fn pass_sequence<'a>(&'a self, from: &Bookmark, visit: impl FnMut(Record<'a>)) -> Bookmark {
         let Some((tree, keys)) = self.sorted() else { return Bookmark::End };
-        let start = if let Bookmark::Member(next) = from { tree.count_before(Key::of_member(next), keys) } else { 0 };
+        let start = if let Bookmark::Member(next) = from { tree.count_before(next, keys) } else { 0 };
         let mut records = tree.walk(start..self.arena.contents().listed_len().min(start + PASS_STEP + 1), false, keys);
         records.by_ref().take(PASS_STEP).for_each(visit);
         records.next().map_or(Bookmark::End, |next| Bookmark::Member(next.member.into()))

@@ -6,7 +6,6 @@ use std::ops::Range;
 
 use either::Either::{Left, Right};
 
-use super::key::Key;
 use super::pack::Pack;
 use super::record::{Record, ScoreFn};
 use super::table::{Bookmark, Table};
@@ -124,9 +123,7 @@ impl<'a> View<'a> {
     pub fn count_before(self, member: &[u8]) -> usize {
         match self {
             Self::Pack(pack, _) => pack.listed().take_while(|record| record.member < member).count(),
-            Self::Table(table) => {
-                table.sorted().map_or(0, |(tree, keys)| tree.count_before(Key::of_member(member), keys))
-            }
+            Self::Table(table) => table.sorted().map_or(0, |(tree, keys)| tree.count_before(member, keys)),
         }
     }
 

@@ -23,7 +23,7 @@ impl<'a> Args<'a> {
         let mut args = Self { spec, name: b"", rest: request };
         args.name = args.next().unwrap_or_default();
         if spec.is_subcommand {
-            args.next();
+            args.name = args.next().unwrap_or_default();
         }
         args
     }
@@ -32,9 +32,14 @@ impl<'a> Args<'a> {
         self.spec
     }
 
-    /// The command's name in the letter case that the client used.
+    /// The name of the command, or of its subcommand, in the letter case that the client used.
     pub fn called(&self) -> impl std::fmt::Display + use<'a> {
         self.name.escape_ascii()
+    }
+
+    pub fn bad_subcommand(&self) -> Error {
+        let (command, name) = (self.spec.split_name().unwrap_or_default().0.to_uppercase(), self.called());
+        Error::err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {command} HELP."))
     }
 
     #[inline]

@@ -16,6 +16,9 @@ pub const THRESHOLD: Threshold = Threshold { entries: 32, value: 2048, integers:
 /// A member that is kept past a write.
 pub type Member = SmallVec<[u8; 48]>;
 
+/// Appends an element's new payload, given those that it has.
+pub type Revision<'a> = dyn Fn(&mut dyn Iterator<Item = &[u8]>, &mut Vec<u8>) + 'a;
+
 /// Where a walk begins, or an element goes or comes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -64,18 +67,11 @@ impl Sequence<'_> {
     /// Assigns the payload that `write` appends.
     #[inline]
     pub fn assign(self, txn: &mut Txn, member: &[u8], event: Event, write: impl Fn(&mut Vec<u8>)) -> Result<()> {
-        self.revise(txn, member, event, |_, payload| write(payload))
+        self.revise(txn, member, event, &|_, payload| write(payload))
     }
 
     /// The same, where `write` also gets the payloads that the element has, oldest first.
-    #[inline]
-    pub fn revise(
-        self,
-        txn: &mut Txn,
-        member: &[u8],
-        event: Event,
-        write: impl Fn(&mut dyn Iterator<Item = &[u8]>, &mut Vec<u8>),
-    ) -> Result<()> {
+    pub fn revise(self, txn: &mut Txn, member: &[u8], event: Event, write: &Revision) -> Result<()> {
         txn.check_version("lists and streams")?;
         txn.edit(txn.element(self.key, self.kind, member), event, Reach::Element, |cell, payload| {
             write(&mut cell.assigns.iter().map(|assign| assign.payload), payload);
@@ -84,7 +80,6 @@ impl Sequence<'_> {
     }
 
     /// Returns whether it was there.
-    #[inline]
     pub fn remove(self, txn: &mut Txn, member: &[u8], event: Event) -> Result<bool> {
         txn.remove(txn.element(self.key, self.kind, member), event)
     }

@@ -41,6 +41,7 @@ fn monitored_mesh() -> (Mesh, Port) {
     let port = monitor(&mut mesh["a"]);
     ["a", "b", "c"].into_iter().for_each(|name| mesh[name].start());
     mesh["a"].run("SET k v");
+    eventually_eq(|| mesh["a"].run("CRDT.EXCLUSIVE ADD lock:*"), "OK");
     mesh.sync();
     eventually("digests are compared", || get(&port, "/metrics").1.contains("zmesh_peer_digest_equal{peer=\"b\"} 1"));
     (mesh, port)

@@ -34,6 +34,11 @@ impl Info {
         self.field(name).and_then(|digits| digits.parse().ok()).unwrap_or(0)
     }
 
+    /// That of the Redis whose commands it has.
+    pub fn major_version(&self) -> u32 {
+        self.field("redis_version").and_then(|version| version.split('.').next()?.parse().ok()).unwrap_or(0)
+    }
+
     pub fn is_zmesh(&self) -> bool {
         self.field("zmesh_version").is_some()
     }

@@ -71,7 +71,7 @@ impl<'a> Target<'a> {
 
     /// Whether it has the counts of entries that came with Redis 7.0.
     pub fn counts_entries(&self) -> bool {
-        self.server.has_expire_time
+        self.server.info.major_version() >= 7
     }
 
     /// Sends a request about the key of the last piece, if this pass writes.

@@ -2,7 +2,7 @@
 
 use crate::command::Args;
 use crate::command::call::{Call, Flow};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::node::pubsub::Topic;
 use crate::pattern;
 use crate::replication::Publication;
@@ -115,10 +115,7 @@ pub fn shardchannels(call: &mut Call, args: &mut Args) -> Result<Flow> {
 fn list_names(call: &mut Call, args: &mut Args, topic: Topic) -> Result<Flow> {
     let wanted = args.next();
     if !args.is_done() {
-        let name = args.spec().split_name().map_or("", |(_, name)| name);
-        return Err(Error::err(format_args!(
-            "unknown subcommand or wrong number of arguments for '{name}'. Try PUBSUB HELP."
-        )));
+        return Err(args.bad_subcommand());
     }
     let mut names = call.node.events.pubsub.names(topic);
     names.retain(|name| wanted.is_none_or(|wanted| pattern::matches(wanted, name, false)));

@@ -188,7 +188,7 @@ fn put<'n>(txn: &mut Txn, key: &[u8], member: &[u8], note: &impl Note<'n>, event
 pub fn add<'w>(txn: &mut Txn, key: &[u8], id: Id, words: impl Iterator<Item = &'w [u8]> + Clone) -> Result<()> {
     let (tag, elements) = (txn.tag(), elements(key));
     elements.assign(txn, &member::entry(id), Event::Xadd, |out| entry::write_payload(id, tag, words.clone(), out))?;
-    elements.revise(txn, &member::writer(tag), Event::Xadd, |payloads, out| {
+    elements.revise(txn, &member::writer(tag), Event::Xadd, &|payloads, out| {
         let Writer { top, pause } = Writer::read(payloads);
         let pause = match () {
             // XSETID has taken the last id back, and so all entries from there on had gone.

@@ -74,7 +74,7 @@ fn a_transaction_that_a_refused_exec_leaves_open_is_begun_again_and_a_reloaded_t
     for error in [BUSY, LOADING] {
         to.run("FLUSHALL");
         let (status, said) = copy(&url(&from.port), &url(&once(to.port.address, "EXEC", Step::Intercept(error))), &[]);
-        assert!(status == 0 && said.contains("compared 8 keys") == (error == LOADING), "{said}");
+        assert!(status == 0 && said.contains("compared 11 keys") == (error == LOADING), "{said}");
         assert_eq!(values(to.port.address), values(from.port.address));
     }
 }

@@ -9,6 +9,7 @@
 //! | a capital letter | a random key or value; see [`value`] |
 //! | `!` at the start | never damaged, since the result could wait, reply at random or depend on the server's version |
 //! | `8` at the start | only for a Redis 8, since streams' counts have been mended from one release to the next |
+//! | `V` at the start | only for Valkey, where that has kept to Redis 7.2 |
 
 use fastrand::Rng;
 
@@ -22,7 +23,7 @@ pub fn lines() -> impl Iterator<Item = &'static str> {
 
 /// The commands for one line. About one in six is damaged.
 pub fn generate(line: &str, rng: &mut Rng) -> Vec<String> {
-    let line = line.trim_start_matches("8 ");
+    let line = line.trim_start_matches("8 ").trim_start_matches("V ");
     let text = expand(line.trim_start_matches("! "), rng);
     let mut commands: Vec<Vec<_>> = text.split(';').map(|command| command.split_whitespace().collect()).collect();
     if !line.starts_with('!') && rng.u8(..6) == 0 {

@@ -42,7 +42,10 @@ fn the_generator_covers_every_command_with_a_deterministic_reply() {
     let covered: BTreeSet<_> = commands.filter_map(|command| Some(spec_of(&command)?.name)).collect();
     for spec in &COMMANDS {
         let is_own = (spec.group == Group::Mesh && spec.name != "wait") || spec.name.ends_with("|help");
-        let is_exempt = is_own || !spec.subcommands().is_empty() || is_among(NOT_COMPARED, spec.name);
+        if !spec.subcommands().is_empty() {
+            continue;
+        }
+        let is_exempt = is_own || is_among(NOT_COMPARED, spec.name);
         assert_ne!(covered.contains(spec.name), is_exempt, "{} must be either generated or exempt", spec.name);
     }
 }
@@ -50,6 +53,7 @@ fn the_generator_covers_every_command_with_a_deterministic_reply() {
 struct Pair {
     ours: Wire,
     theirs: Wire,
+    is_redis_8: bool,
     differences: Vec<String>,
 }
 
@@ -100,6 +104,8 @@ impl Pair {
                 let slack = match name {
                     "ttl" | "expiretime" => 30.0,
                     "pttl" | "pexpiretime" => 30_000.0,
+                    // Redis 8 prints a coordinate's shortest digits, and 7.2 printed 17 places.
+                    _ if self.is_redis_8 && name.starts_with("geo") => return (ours - theirs).abs() <= 1e-17,
                     // ZSCAN of a large sorted set gives 17 digits.
                     _ => return name == "zscan" && ours == theirs,
                 };
@@ -181,8 +187,9 @@ fn compare_with(other: &Redis, is_redis_8: bool, protocol: u8) {
             let limits = "hash-max-listpack-entries 128 zset-max-listpack-entries 128 slowlog-log-slower-than -1";
             assert_eq!(wire.run_all(&format!("hello {protocol}; flushall; config set {limits}")), "OK");
         }
-        let lines: Vec<_> = generator::lines().filter(|line| is_redis_8 || !line.starts_with("8 ")).collect();
-        let (mut pair, mut rng) = (Pair { ours, theirs, differences: Vec::new() }, Rng::with_seed(seed));
+        let lines: Vec<_> =
+            generator::lines().filter(|line| !line.starts_with(if is_redis_8 { "V " } else { "8 " })).collect();
+        let (mut pair, mut rng) = (Pair { ours, theirs, is_redis_8, differences: Vec::new() }, Rng::with_seed(seed));
         for _ in 0..PIPELINES_PER_SEED {
             let commands =
                 (0..LINES_PER_PIPELINE).flat_map(|_| generator::generate(lines[rng.usize(..lines.len())], &mut rng));

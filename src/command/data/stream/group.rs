@@ -1,6 +1,6 @@
 //! XGROUP.
 
-use super::words::{bad_subcommand, check_group, parse_bound, parse_group, parse_id};
+use super::words::{check_group, parse_bound, parse_group, parse_id};
 use crate::command::Args;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
@@ -37,7 +37,7 @@ impl Options {
                     ..-1 => return Err(Error::err("value for ENTRIESREAD must be positive or -1")),
                     read => options.read = read.try_into().ok(),
                 },
-                _ => return Err(bad_subcommand(args)),
+                _ => return Err(args.bad_subcommand()),
             }
         }
         Ok(options)
@@ -54,7 +54,7 @@ pub fn create_group(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<(
     let options = Options::parse(args, true)?;
     let stream = if options.may_create { stream::read(txn, group.key)? } else { Some(existing(txn, group.key)?) };
     if words > 3 {
-        return Err(bad_subcommand(args));
+        return Err(args.bad_subcommand());
     }
     let beginning = if id == b"$" { Beginning::Now } else { Beginning::After(parse_id(id)?) };
     if stream.is_some_and(|stream| group.exists(stream)) {
@@ -69,7 +69,7 @@ pub fn set_group_id(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<(
     let (group, id, words) = (parse_group(args)?, args.bytes()?, args.len());
     let (options, stream) = (Options::parse(args, false)?, existing_with(txn, group)?);
     if words > 2 {
-        return Err(bad_subcommand(args));
+        return Err(args.bad_subcommand());
     }
     let beginning = if id == b"$" { Beginning::Now } else { Beginning::After(parse_bound(id, 0)?) };
     group.set_id(txn, beginning, options.read_of(Some(stream)))?;

@@ -2,7 +2,7 @@
 
 use super::BLOCK;
 use super::pending::count_by_consumer;
-use super::words::{bad_subcommand, check_group, parse_group, write_entries, write_entry, write_id};
+use super::words::{check_group, parse_group, write_entries, write_entry, write_id};
 use crate::command::Args;
 use crate::error::{Error, Result};
 use crate::resp::Reply;
@@ -86,7 +86,7 @@ pub fn describe_stream(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Resul
             Ok(0) => usize::MAX,
             most => most.unwrap_or(USUAL_COUNT),
         },
-        _ => return Err(bad_subcommand(args)),
+        _ => return Err(args.bad_subcommand()),
     };
     let summary = stream.summary();
     out.map(if is_full { 9 } else { 10 });

@@ -129,9 +129,3 @@ pub fn check_group(stream: Stream, group: Group) -> Result<()> {
     let [key, name] = [group.key, group.name].map(|word| excerpt(word, QUOTED));
     Err(Error::coded(format!("NOGROUP No such consumer group '{name}' for key name '{key}'")))
 }
-
-pub fn bad_subcommand(args: &Args) -> Error {
-    let (command, name) = args.spec().split_name().unwrap_or_default();
-    let (command, name) = (command.to_uppercase(), name.to_uppercase());
-    Error::err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {command} HELP."))
-}

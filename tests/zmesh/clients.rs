@@ -25,6 +25,15 @@ fn run_program(interpreter: &mut Command, file: &str) {
     mesh.sync();
 }
 
+/// The standard output of a program that may take longer than `output` waits. It must have a deadline of its own.
+#[track_caller]
+pub fn long_output(command: &mut Command) -> String {
+    let ended = command.output().unwrap();
+    let printed = String::from_utf8_lossy(&ended.stdout).into_owned();
+    assert!(ended.status.success(), "{command:?} failed:\n{printed}\n{}", String::from_utf8_lossy(&ended.stderr));
+    printed
+}
+
 /// Python with the packages that `tests/clients/NAME.txt` lists.
 pub fn python(name: &str) -> Command {
     let packages = shipped("target/python").join(name);
@@ -38,10 +47,11 @@ pub fn python(name: &str) -> Command {
 fn the_manual_lists_the_versions_that_are_tested() {
     let read = |path: &str| fs::read_to_string(shipped(path)).unwrap();
     let (manual, manifest) = (read("docs/clients.md"), read("Cargo.toml"));
-    let requirements = read("tests/clients/current.txt") + &read("tests/clients/old.txt");
+    let requirements =
+        ["current", "old", "jobs", "arq"].map(|name| read(&format!("tests/clients/{name}.txt"))).concat();
     let packages = requirements.lines().filter(|line| !line.starts_with('#')).map(|line| {
         let (name, version) = line.split_once("==").unwrap();
-        (name, "Python", version.trim_end_matches(".*"))
+        (name.trim_end_matches("[redis]"), "Python", version.trim_end_matches(".*"))
     });
     let dependency = manifest.lines().find(|line| line.starts_with("redis = ")).unwrap();
     for (name, language, version) in packages.chain([("redis", "Rust", dependency.split('"').nth(1).unwrap())]) {
@@ -123,6 +133,18 @@ fn redis_benchmark_runs_and_every_increment_counts() {
     }
     mesh.sync();
     assert_eq!(mesh["a"].run("GET counter:__rand_int__"), "2000");
+}
+
+#[test]
+#[ignore = "it needs redis-benchmark"]
+fn redis_benchmark_runs_to_its_end_without_options() {
+    let node = Node::started(&[]);
+    let mut command = Command::new("timeout");
+    command.args(["900", "redis-benchmark", "-h", "127.0.0.1", "-p", &node.port.to_string()]);
+    let printed = long_output(&mut command);
+    for test in ["LPUSH", "RPOP", "LRANGE_600", "MSET"] {
+        assert!(printed.contains(&format!("====== {test} ")), "{printed}");
+    }
 }
 
 #[test]

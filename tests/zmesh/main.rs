@@ -31,6 +31,7 @@ mod full_disk;
 mod growth;
 mod harness;
 mod large_keys;
+mod libraries;
 mod limits;
 mod links;
 mod markers;

@@ -60,7 +60,7 @@ fn numbered(count: usize, word: fn(usize) -> String) -> String {
 pub const JOBS: Fill = |_, _| format!("RPUSH queue {}", vec![letters(100); 20].join(" "));
 /// A round acknowledges the entry that was delivered a thousand rounds before, on whichever connection.
 const EVENTS: Fill = |number, _| {
-    let add = format!("XADD events 1-{} data {}", number + 1000, letters(100));
+    let add = format!("XADD events 1-* data {}", letters(100));
     if number == 0 { format!("{add}; XGROUP CREATE events workers 0") } else { add }
 };
 
@@ -185,7 +185,7 @@ pub const ROWS: &[Row] = &[
     row(
         "xreadgroup",
         "XREADGROUP and XACK of one entry",
-        Mix::new("XREADGROUP GROUP workers ann COUNT 1 STREAMS events >; XACK events workers 1-{round/1}")
+        Mix::new("XREADGROUP GROUP workers ann COUNT 1 STREAMS events >; XACK events workers 1-{behind:1000}")
             .after(700_000, EVENTS),
     ),
     row("set-del", "SET and DEL", Mix::new("SET job:{key} {bytes:32}; DEL job:{key}")),

@@ -8,6 +8,7 @@
 //! | `{any}` | the same, but picked anew |
 //! | `{below:N}` | a random number below N |
 //! | `{round/N}` | the round's number, divided by N |
+//! | `{behind:N}` | the number of the round N before |
 //! | `{now}` | a time in milliseconds, which is one later in each round |
 //! | `{bytes:N}` | N random letters and digits, always the same |
 //! | `{script}` | the hash of the round's script |
@@ -23,6 +24,7 @@ enum Hole {
     Any,
     Below(usize),
     RoundOver(usize),
+    Behind(usize),
     Now,
 }
 
@@ -63,6 +65,7 @@ impl Template {
             "any" => self.pieces.push(Piece::Word { prefix, hole: Hole::Any }),
             "below" => self.pieces.push(Piece::Word { prefix, hole: Hole::Below(number.parse()?) }),
             "round" => self.pieces.push(Piece::Word { prefix, hole: Hole::RoundOver(number.parse()?) }),
+            "behind" => self.pieces.push(Piece::Word { prefix, hole: Hole::Behind(number.parse()?) }),
             "now" => self.pieces.push(Piece::Word { prefix, hole: Hole::Now }),
             "bytes" => self.push_text(&format!("{prefix}{}", letters(number.parse()?))),
             "script" => self.push_text(script_hash),
@@ -94,6 +97,7 @@ impl Template {
                         Hole::Any => (self.random.usize(..self.keys), KEY_DIGITS),
                         Hole::Below(bound) => (self.random.usize(..bound), 0),
                         Hole::RoundOver(divisor) => (self.written / divisor, 0),
+                        Hole::Behind(rounds) => (self.written.saturating_sub(rounds), 0),
                         Hole::Now => (FIRST_MILLISECOND + self.written, 0),
                     };
                     write_word(output, prefix, number, width);

@@ -65,7 +65,7 @@ impl Sought<'_> {
     /// How many of a node's entries are at or before it.
     #[inline(always)]
     fn count_in(&self, node: &Node, keys: Keys) -> usize {
-        let have_its_score = self.is_coarse || node.heads_end_scores();
+        let have_its_score = self.key.tie == 0 && (self.is_coarse || node.heads_end_scores());
         node.search(&self.bytes, keys.arena, |handle| match have_its_score {
             true => keys.arena.member(handle) <= self.key.member,
             false => keys.get(handle) <= self.key,
@@ -90,8 +90,8 @@ impl Sought<'_> {
 impl Tree {
     /// Builds a tree of scored records, which may come in any order.
     pub fn load(mut entries: Vec<(f64, Handle)>, keys: Keys) -> Self {
-        let is_coarse = entries.iter().all(|&(score, _)| Key { score, member: &[] }.is_coarse());
-        sort(&mut entries, keys.arena);
+        let is_coarse = entries.iter().all(|&(score, _)| Key { score, ..Key::of_member(&[]) }.is_coarse());
+        sort(&mut entries, keys);
         // The scores take more memory than the tree will, so they go first.
         let handles: Vec<_> = entries.iter().map(|&(_, handle)| handle).collect();
         drop(entries);
@@ -181,6 +181,28 @@ impl Tree {
 
     /// Searches a sequence.
     fn land(&self, member: &[u8], keys: Keys) -> Landing {
+        self.land_at_an_end(member, keys.arena).unwrap_or_else(|| self.land_within(member, keys))
+    }
+
+    /// A queue is used only at its ends, and one comparison there costs less than making a key.
+    #[inline(always)]
+    fn land_at_an_end(&self, member: &[u8], arena: &Arena) -> Option<Landing> {
+        let (mut path, mut first, mut last) = (Path::default(), &*self.root, &*self.root);
+        for at in &mut path[..self.height] {
+            *at = last.len() as u8 - 1;
+            (first, last) = (first.branch().child(0), last.branch().child(last.len() - 1));
+        }
+        let (head, tail) = (first.handles[0], last.handles[last.len().checked_sub(1)?]);
+        match compare(member, arena.member(tail)) {
+            Ordering::Less => {}
+            order => return Some(Landing { path, count: last.len(), found: order.is_eq().then_some(tail) }),
+        }
+        let order = Some(compare(member, arena.member(head))).filter(|order| order.is_le())?;
+        Some(Landing { path: Path::default(), count: order.is_eq().into(), found: order.is_eq().then_some(head) })
+    }
+
+    #[inline(never)]
+    fn land_within(&self, member: &[u8], keys: Keys) -> Landing {
         let sought = self.seek(Key::of_member(member));
         let by_finger = self.fingers.find(|mut path| {
             let (mut node, mut is_first, mut is_last) = (&*self.root, true, true);
@@ -236,7 +258,9 @@ impl Tree {
     pub fn count_below(&self, limit: f64, or_equal: bool, keys: Keys) -> usize {
         let bytes = score_bytes(limit, if or_equal { u8::MAX } else { 0 });
         let is_below = |score: f64| score < limit || (or_equal && score == limit);
-        let before = |node: &Node| node.search(&bytes, keys.arena, |handle| is_below(keys.get(handle).score));
+        let before = |node: &Node| {
+            node.search(&bytes, keys.arena, |handle| is_below((keys.ranking.score)(keys.arena.record(handle).value)))
+        };
         let (rank, leaf) = self.descend_counting(before);
         prefetch_all(leaf);
         rank + before(leaf)
@@ -297,7 +321,10 @@ impl Tree {
 
     /// Adds a record, at a spot that was found since the last insertion, or else located since the last change.
     pub fn insert(&mut self, mut spot: Spot, handle: Handle, score: f64, keys: Keys) {
-        let key = Key { score, member: keys.arena.member(handle) };
+        let key = match keys.ranking.tie {
+            None => Key { score, ..Key::of_member(keys.arena.member(handle)) },
+            Some(_) => keys.get(handle),
+        };
         self.is_coarse &= key.is_coarse();
         let sought = self.seek(key);
         loop {
@@ -350,6 +377,13 @@ impl Tree {
             self.height -= 1;
         }
     }
+}
+
+/// Members mostly differ early, and then need no call to `memcmp`.
+#[inline(always)]
+fn compare(a: &[u8], b: &[u8]) -> Ordering {
+    let start = |member: &[u8]| member.first_chunk().map(|&word| u64::from_be_bytes(word));
+    start(a).zip(start(b)).map_or(Ordering::Equal, |(a, b)| a.cmp(&b)).then_with(|| a.cmp(b))
 }
 
 /// Inserts into the leaf at `path` unless it is full, and says whether the record is now the first under `node`.
@@ -440,17 +474,21 @@ fn shares(len: usize) -> impl Iterator<Item = Range<usize>> {
     (0..nodes).map(move |node| node * len / nodes..(node + 1) * len / nodes)
 }
 
-fn sort(entries: &mut [(f64, Handle)], arena: &Arena) {
+fn sort(entries: &mut [(f64, Handle)], Keys { arena, ranking }: Keys) {
     // This puts -0 just before 0, so that they end up in one run of ties.
     entries.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     for ties in entries.chunk_by_mut(|a, b| a.0 == b.0).filter(|ties| ties.len() > 1) {
-        // The eight bytes after the common prefix settle most comparisons without a visit to the arena.
-        let first = arena.member(ties[0].1);
-        let common = ties.iter().fold(first.len(), |len, tie| common_len(&first[..len], arena.member(tie.1)));
-        // They take the place of the score, which has done its work, so that ties cost no memory.
-        for (score, handle) in ties.iter_mut() {
-            let rest = &arena.member(*handle)[common..];
-            *score = f64::from_bits(u64::from_be_bytes(std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0))));
+        // Eight bytes settle most comparisons without a visit to the arena: the tie, or those after the members' common
+        // prefix. They take the place of the score, which has done its work, so that ties cost no memory.
+        if let Some(tie) = ranking.tie {
+            ties.iter_mut().for_each(|(score, handle)| *score = f64::from_bits(tie(arena.record(*handle).value)));
+        } else {
+            let first = arena.member(ties[0].1);
+            let common = ties.iter().fold(first.len(), |len, tie| common_len(&first[..len], arena.member(tie.1)));
+            for (score, handle) in ties.iter_mut() {
+                let rest = &arena.member(*handle)[common..];
+                *score = f64::from_bits(u64::from_be_bytes(std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0))));
+            }
         }
         ties.sort_unstable_by(|a, b| {
             a.0.to_bits().cmp(&b.0.to_bits()).then_with(|| arena.member(a.1).cmp(arena.member(b.1)))

@@ -1,8 +1,9 @@
-//! The order of a sorted table, as bytes: a record's *key* is its score, encoded so that it sorts bytewise, and then
-//! its member. The tree holds only pieces of keys, and reads a record when those cannot decide.
+//! The order of a sorted table, as bytes: a record's *key* is its score, encoded so that it sorts bytewise, its
+//! tie if it has one, and then its member. The tree holds only pieces of keys, and reads a record when those cannot decide.
 
 use super::arena::{Arena, Handle};
-use super::record::{Record, ScoreFn, no_score};
+pub use super::record::SortKey as Key;
+use super::record::{Ranking, Record, no_score};
 
 /// How much of a key the tree can use. Keys that agree this far are told apart by their records alone.
 pub const KEY_BYTES: usize = 54;
@@ -10,30 +11,31 @@ pub const KEY_BYTES: usize = 54;
 /// The start of a key, padded with zeros. Of two keys, the lower one never has the higher start.
 pub type KeyBytes = [u8; KEY_BYTES];
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub struct Key<'a> {
-    pub score: f64,
-    pub member: &'a [u8],
-}
+const TIE_BYTES: usize = 7;
 
 impl<'a> Key<'a> {
     /// The key of a sequence's record.
     #[inline]
-    pub fn of_member(member: &'a [u8]) -> Self {
-        Self { score: no_score(&[]), member }
+    pub(super) fn of_member(member: &'a [u8]) -> Self {
+        Self { score: no_score(&[]), tie: 0, member }
     }
 
     /// Whether its first four bytes hold all of its score, as they do of whole numbers up to two million.
     #[inline]
-    pub fn is_coarse(self) -> bool {
+    pub(super) fn is_coarse(self) -> bool {
         self.score.to_bits() as u32 == 0
     }
 
     #[inline]
-    pub fn bytes(self) -> KeyBytes {
+    pub(super) fn bytes(self) -> KeyBytes {
         let mut bytes = score_bytes(self.score, 0);
-        let len = self.member.len().min(KEY_BYTES - size_of::<f64>());
-        bytes[size_of::<f64>()..][..len].copy_from_slice(&self.member[..len]);
+        let mut rest = &mut bytes[size_of::<f64>()..];
+        if self.tie != 0 {
+            rest[..TIE_BYTES].copy_from_slice(&self.tie.to_be_bytes()[size_of::<u64>() - TIE_BYTES..]);
+            rest = &mut rest[TIE_BYTES..];
+        }
+        let len = self.member.len().min(rest.len());
+        rest[..len].copy_from_slice(&self.member[..len]);
         bytes
     }
 }
@@ -53,7 +55,7 @@ pub fn score_bytes(score: f64, padding: u8) -> KeyBytes {
 #[derive(Clone, Copy)]
 pub struct Keys<'a> {
     pub arena: &'a Arena,
-    pub score: ScoreFn,
+    pub ranking: Ranking,
 }
 
 impl<'a> Keys<'a> {
@@ -64,6 +66,6 @@ impl<'a> Keys<'a> {
 
     #[inline(always)]
     pub fn of(self, record: Record<'_>) -> Key<'_> {
-        Key { score: (self.score)(record.value), member: record.member }
+        self.ranking.key(record)
     }
 }

@@ -1,7 +1,7 @@
 //! Containers of *records*: a member with an opaque value. Nothing here knows what a value means.
 //!
 //! A record is *listed* or *hidden*. A hidden record is kept, and found by `update`, `get_any` and `all`, but every
-//! other operation passes over it. A sorted collection has a [`ScoreFn`], and orders its listed records by score and
+//! other operation passes over it. A sorted collection has a [`Ranking`], and orders its listed records by score and
 //! then by member.
 //!
 //! A small collection is a [`Pack`], a large one is a [`Table`], and a [`View`] reads either.
@@ -27,8 +27,8 @@ pub use arena::Frozen;
 pub use checklist::Checklist;
 pub use pack::{Pack, PackBuilder};
 pub use prefetch::{prefetch_address, prefetch_for_write};
-pub use record::{Outcome, Record, ScoreFn};
+pub use record::{Outcome, Ranking, Record, ScoreFn, SortKey};
 pub use sorted::SortedList;
 pub use table::{Bookmark, Sorting, Table, TableBuilder};
-pub use thin::PackOr;
+pub use thin::{PackOr, Usage};
 pub use view::View;

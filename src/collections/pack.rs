@@ -12,8 +12,8 @@ use std::ops::Range;
 
 use either::Either::{self, Left, Right};
 
-use super::record::{Outcome, Record, ScoreFn, read_varint, varint_len, write_varint};
-use super::thin::ThinBytes;
+use super::record::{Outcome, Ranking, Record, read_varint, varint_len, write_varint};
+use super::thin::{ThinBytes, Usage};
 
 /// In the tag's byte.
 const IS_SOLE: u8 = 0x80;
@@ -174,6 +174,12 @@ impl Pack {
         }
     }
 
+    /// When its owner last used it.
+    #[inline(always)]
+    pub fn usage(&self) -> &Usage {
+        self.0.usage()
+    }
+
     /// Starts loading the first of its bytes.
     #[inline]
     pub fn prefetch(&self) {
@@ -213,11 +219,11 @@ impl Pack {
     }
 
     /// Shows `f` the member's value, listed or hidden, with the cleared `scratch`, and carries out what it decides.
-    /// Every call on one pack must pass the same `score`.
+    /// Every call on one pack must pass the same `ranking`.
     #[inline]
     pub fn update(
         &mut self,
-        score: Option<ScoreFn>,
+        ranking: Option<Ranking>,
         member: &[u8],
         scratch: &mut Vec<u8>,
         f: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
@@ -239,32 +245,32 @@ impl Pack {
         }
         let record = Record { member, value: scratch };
         if body.is_sole {
-            return self.update_beside_sole_value(score, record, outcome);
+            return self.update_beside_sole_value(ranking, record, outcome);
         }
         if let Some(Found { value, index, span }) = &old
             && (outcome, value.len()) == (Outcome::Listed, record.value.len())
             && *index < body.listed
-            && score.is_none()
+            && ranking.is_none()
         {
             let end = self.0.len() - body.bytes.len() + span.end;
             return self.0[end - record.value.len()..end].copy_from_slice(record.value);
         }
-        let edit = body.plan(score, old, record, outcome);
+        let edit = body.plan(ranking, old, record, outcome);
         self.apply(edit, record);
     }
 
     #[cold]
-    fn update_beside_sole_value(&mut self, score: Option<ScoreFn>, record: Record, outcome: Outcome) {
+    fn update_beside_sole_value(&mut self, ranking: Option<Ranking>, record: Record, outcome: Outcome) {
         if record.member.is_empty() {
             self.clear();
         } else {
             let value = self.body().bytes.to_vec();
             self.clear();
             let sole = Record { member: b"", value: &value };
-            self.apply(self.body().plan(score, None, sole, Outcome::Listed), sole);
+            self.apply(self.body().plan(ranking, None, sole, Outcome::Listed), sole);
         }
         if outcome != Outcome::Delete {
-            self.apply(self.body().plan(score, None, record, outcome), record);
+            self.apply(self.body().plan(ranking, None, record, outcome), record);
         }
     }
 
@@ -377,13 +383,13 @@ impl<'a> Body<'a> {
         None
     }
 
-    fn plan(self, score: Option<ScoreFn>, old: Option<Found>, new: Record, outcome: Outcome) -> Edit {
+    fn plan(self, ranking: Option<Ranking>, old: Option<Found>, new: Record, outcome: Outcome) -> Edit {
         let listed_old = old.as_ref().filter(|old| old.index < self.listed);
         let was_hidden = old.is_some() && listed_old.is_none();
         let listed = self.listed + usize::from(outcome == Outcome::Listed) - usize::from(listed_old.is_some());
         let hidden = self.hidden + usize::from(outcome == Outcome::Hidden) - usize::from(was_hidden);
         let at = match outcome {
-            Outcome::Listed => Some(self.listed_offset(score, listed_old, new)),
+            Outcome::Listed => Some(self.listed_offset(ranking, listed_old, new)),
             Outcome::Hidden => Some(self.bytes.len()),
             Outcome::Keep | Outcome::Delete => None,
         };
@@ -393,15 +399,17 @@ impl<'a> Body<'a> {
     }
 
     /// The offset at which a listed record belongs. `old` is the member's listed record, if it has one.
-    fn listed_offset(self, score: Option<ScoreFn>, old: Option<&Found>, new: Record) -> usize {
-        let Some(score) = score else {
+    fn listed_offset(self, ranking: Option<Ranking>, old: Option<&Found>, new: Record) -> usize {
+        let Some(ranking) = ranking else {
             let after_listed = || if self.hidden == 0 { self.bytes.len() } else { self.skip(0, self.listed) };
             return old.map_or_else(after_listed, |old| old.span.start);
         };
-        let key = (score(new.value), new.member);
-        let (mut start, mut count) = match old.map(|old| (score(old.value), old)) {
-            Some((held, old)) if held == key.0 => return old.span.start,
-            Some((held, old)) if held < key.0 => (old.span.end, self.listed - old.index - 1),
+        let key = ranking.key(new);
+        let (mut start, mut count) = match old.map(|old| (ranking.key(Record { member: &[], value: old.value }), old)) {
+            Some((held, old)) if (held.score, held.tie) == (key.score, key.tie) => return old.span.start,
+            Some((held, old)) if (held.score, held.tie) < (key.score, key.tie) => {
+                (old.span.end, self.listed - old.index - 1)
+            }
             Some((_, old)) => (0, old.index),
             None => (0, self.listed),
         };
@@ -409,7 +417,7 @@ impl<'a> Body<'a> {
         while count > 0 {
             let half = count / 2;
             let (middle, rest) = Record::read(&self.bytes[self.skip(start, half)..]);
-            (start, count) = match (score(middle.value), middle.member) < key {
+            (start, count) = match ranking.key(middle) < key {
                 true => (self.bytes.len() - rest.len(), count - half - 1),
                 false => (start, half),
             };

@@ -5,6 +5,33 @@
 /// Computes a listed record's score from its value. It must be cheap and pure, and never return NaN.
 pub type ScoreFn = fn(&[u8]) -> f64;
 
+/// Orders the records of one score, before their members do. It gives a number above 0 and below 2^56.
+pub type TieFn = fn(&[u8]) -> u64;
+
+/// How a sorted collection's listed records are ordered.
+#[derive(Clone, Copy)]
+pub struct Ranking {
+    pub score: ScoreFn,
+    pub tie: Option<TieFn>,
+}
+
+impl Ranking {
+    #[inline(always)]
+    pub fn key(self, record: Record<'_>) -> SortKey<'_> {
+        let tie = self.tie.map_or(0, |tie| tie(record.value));
+        SortKey { score: (self.score)(record.value), tie, member: record.member }
+    }
+}
+
+/// What a record sorts by.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub struct SortKey<'a> {
+    pub score: f64,
+    /// Zero in a collection that has no [`TieFn`].
+    pub tie: u64,
+    pub member: &'a [u8],
+}
+
 /// The score of every record of a sequence.
 pub(super) fn no_score(_: &[u8]) -> f64 {
     0.0

@@ -97,6 +97,12 @@ impl<T: Copy + Ord> SortedList<T> {
         true
     }
 
+    /// One of the values, drawn about evenly.
+    pub fn any(&self, random: &mut fastrand::Rng) -> Option<T> {
+        let run = random.choice(&self.runs)?;
+        random.choice(&run.values).copied()
+    }
+
     /// The values in order, from the first that is greater than `after`.
     pub fn iter_after(&self, after: Option<T>) -> impl Iterator<Item = T> {
         let runs = &self.runs[self.runs.partition_point(|run| Some(run.last) <= after)..];

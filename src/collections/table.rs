@@ -10,7 +10,7 @@ use super::btree::{Spot, Tree};
 use super::index::{Hash, Index};
 use super::key::Keys;
 use super::pack::Pack;
-use super::record::{Outcome, Record, ScoreFn, no_score};
+use super::record::{Outcome, Ranking, Record, ScoreFn, TieFn, no_score};
 
 /// How many buckets a scan may visit for each record asked of it, when most of what they hold is hidden.
 const SCAN_EFFORT: usize = 10;
@@ -22,16 +22,18 @@ const PASS_STEP: usize = 16;
 pub enum Sorting {
     None,
     ByScore(ScoreFn),
+    ByScoreAndTie(ScoreFn, TieFn),
     ByMember,
 }
 
 impl Sorting {
     #[inline]
-    pub const fn score(self) -> Option<ScoreFn> {
+    pub const fn ranking(self) -> Option<Ranking> {
         match self {
             Self::None => None,
-            Self::ByScore(score) => Some(score),
-            Self::ByMember => Some(no_score),
+            Self::ByScore(score) => Some(Ranking { score, tie: None }),
+            Self::ByScoreAndTie(score, tie) => Some(Ranking { score, tie: Some(tie) }),
+            Self::ByMember => Some(Ranking { score: no_score, tie: None }),
         }
     }
 }
@@ -54,7 +56,7 @@ pub struct Table {
 }
 
 struct Order {
-    score: ScoreFn,
+    ranking: Ranking,
     tree: Tree,
 }
 
@@ -107,7 +109,7 @@ impl Table {
         Hash::of(member)
     }
 
-    /// Lends the value of every record, which must keep its score.
+    /// Lends the value of every record, which must keep its place in the order.
     pub fn for_each_value(&mut self, change: impl FnMut(&mut [u8])) {
         self.arena.for_each_value(change);
     }
@@ -147,7 +149,7 @@ impl Table {
         if let Some((tree, keys)) = self.sorted() {
             let old_key = self.arena.is_listed(old).then(|| keys.get(old));
             let new_key = listed.then(|| keys.of(record));
-            if !in_place || old_key.map(|key| key.score) != new_key.map(|key| key.score) {
+            if !in_place || old_key.map(|key| (key.score, key.tie)) != new_key.map(|key| (key.score, key.tie)) {
                 from = old_key.map(|key| tree.find(key, keys));
                 let find = |key| from.map_or_else(|| tree.find(key, keys), |from| tree.find_near(from, key, keys));
                 to = new_key.map(|key| (find(key), key.score));
@@ -221,20 +223,20 @@ impl Table {
     #[inline]
     fn link(&mut self, to: Option<(Spot, f64)>, handle: Handle) {
         if let (Some((spot, score)), Some(order)) = (to, &mut self.order) {
-            order.tree.insert(spot, handle, score, Keys { arena: &self.arena, score: order.score });
+            order.tree.insert(spot, handle, score, Keys { arena: &self.arena, ranking: order.ranking });
         }
     }
 
     #[inline]
     fn unlink(&mut self, spot: Option<Spot>, handle: Handle) {
-        if let (Some(spot), Some(Order { score, tree })) = (spot, &mut self.order) {
-            tree.remove(spot, handle, Keys { arena: &self.arena, score: *score });
+        if let (Some(spot), Some(Order { ranking, tree })) = (spot, &mut self.order) {
+            tree.remove(spot, handle, Keys { arena: &self.arena, ranking: *ranking });
         }
     }
 
     #[inline]
     pub(super) fn sorted(&self) -> Option<(&Tree, Keys<'_>)> {
-        self.order.as_ref().map(|order| (&order.tree, Keys { arena: &self.arena, score: order.score }))
+        self.order.as_ref().map(|order| (&order.tree, Keys { arena: &self.arena, ranking: order.ranking }))
     }
 
     #[inline]
@@ -329,11 +331,11 @@ impl TableBuilder {
     pub fn finish(self) -> Option<Table> {
         let Self { arena, sorting } = self;
         // The tree comes first, so that sorting has the room that the index will take.
-        let order = sorting.score().map(|score| {
+        let order = sorting.ranking().map(|ranking| {
             let listed = arena.handles().filter(|&handle| arena.is_listed(handle));
             let mut scores = Vec::with_capacity(arena.contents().listed_len());
-            scores.extend(listed.map(|handle| (score(arena.record(handle).value), handle)));
-            Order { score, tree: Tree::load(scores, Keys { arena: &arena, score }) }
+            scores.extend(listed.map(|handle| ((ranking.score)(arena.record(handle).value), handle)));
+            Order { ranking, tree: Tree::load(scores, Keys { arena: &arena, ranking }) }
         });
         let (total, mut table) = (arena.contents().total(), Table { arena, index: None, order });
         if let (Sorting::ByMember, Some((tree, keys))) = (sorting, table.sorted())

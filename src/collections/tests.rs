@@ -197,7 +197,9 @@ fn a_pack_and_the_table_made_from_it_match_the_model() {
         let (mut pack, mut scratch) = (Pack::new(seed as u8), Vec::new());
         for step in 0..1200 {
             let (member, delete_percent) = (history.member(), if step < 800 { 10 } else { 80 });
-            pack.update(kind, &member, &mut scratch, |old, out| history.decide(&member, old, out, delete_percent));
+            pack.update(sorting(kind).ranking(), &member, &mut scratch, |old, out| {
+                history.decide(&member, old, out, delete_percent)
+            });
             assert_eq!((pack.tag(), pack.is_empty()), (seed as u8, history.model.is_empty()));
             if step % 100 == 0 {
                 history.check(View::Pack(&pack, kind), kind.is_some());

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, transmute};
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use either::Either::{self, Left, Right};
 
@@ -17,7 +18,27 @@ const LONG: u8 = u8::MAX;
 /// From this size on, an allocation has room to spare and is resized by the allocator.
 const STEPPED: usize = 1024;
 
-/// Bytes that are led by their length, at an even address.
+/// A number of 24 bits that readers may change. If two do so at once it may be a mix of both, so it is only for estimates.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Usage([AtomicU8; 3]);
+
+impl Usage {
+    #[inline(always)]
+    pub fn get(&self) -> u32 {
+        let [low, middle, high] = self.0.each_ref().map(|byte| byte.load(Ordering::Relaxed));
+        u32::from_le_bytes([low, middle, high, 0])
+    }
+
+    #[inline(always)]
+    pub fn set(&self, number: u32) {
+        self.0.iter().zip(number.to_le_bytes()).for_each(|(held, byte)| held.store(byte, Ordering::Relaxed));
+    }
+}
+
+const USAGE: usize = size_of::<Usage>();
+
+/// Bytes that are led by a [`Usage`] and their length, at an even address.
 #[repr(transparent)]
 pub(super) struct ThinBytes(NonNull<u8>);
 
@@ -29,9 +50,9 @@ unsafe impl Sync for ThinBytes {}
 #[inline(always)]
 fn header_len(len: usize) -> usize {
     match len {
-        _ if len < MEDIUM.into() => 1,
-        _ if len <= u16::MAX.into() => 1 + size_of::<u16>(),
-        _ => 1 + size_of::<usize>(),
+        _ if len < MEDIUM.into() => USAGE + 1,
+        _ if len <= u16::MAX.into() => USAGE + 1 + size_of::<u16>(),
+        _ => USAGE + 1 + size_of::<usize>(),
     }
 }
 
@@ -44,7 +65,7 @@ fn layout(len: usize) -> Layout {
     Layout::from_size_align(size.saturating_add(step - 1) & !(step - 1), 2).expect("the bytes fit in memory")
 }
 
-/// Writes the header, and returns where the bytes begin.
+/// Writes the length, and returns where the bytes begin.
 ///
 /// # Safety
 ///
@@ -53,15 +74,16 @@ fn layout(len: usize) -> Layout {
 unsafe fn write_header(start: NonNull<u8>, len: usize) -> NonNull<u8> {
     // SAFETY: the layout has room for the header.
     unsafe {
-        match header_len(len) {
-            1 => start.write(len as u8),
+        let length = start.add(USAGE);
+        match header_len(len) - USAGE {
+            1 => length.write(len as u8),
             3 => {
-                start.write(MEDIUM);
-                start.add(1).cast().write_unaligned(len as u16);
+                length.write(MEDIUM);
+                length.add(1).cast().write_unaligned(len as u16);
             }
             _ => {
-                start.write(LONG);
-                start.add(1).cast().write_unaligned(len);
+                length.write(LONG);
+                length.add(1).cast().write_unaligned(len);
             }
         }
         start.add(header_len(len))
@@ -77,6 +99,7 @@ impl ThinBytes {
         // SAFETY: the layout is not empty, and the header and the pieces fill it up to the length.
         unsafe {
             let start = NonNull::new(alloc(layout)).unwrap_or_else(|| handle_alloc_error(layout));
+            start.cast().write(Usage::default());
             let mut next = write_header(start, len);
             for piece in pieces {
                 next.as_ptr().copy_from_nonoverlapping(piece.as_ptr(), piece.len());
@@ -114,12 +137,19 @@ impl ThinBytes {
                 self.0.add(header + cut.end).copy_to(self.0.add(header + cut.start + zeros), tail);
             } else {
                 let start = NonNull::new(alloc(new)).unwrap_or_else(|| handle_alloc_error(new));
+                self.0.copy_to_nonoverlapping(start, USAGE);
                 from.copy_to_nonoverlapping(start.add(header), cut.start);
                 from.add(cut.end).copy_to_nonoverlapping(start.add(header + cut.start + zeros), tail);
                 dealloc(std::mem::replace(&mut self.0, start).as_ptr(), old);
             }
             write_header(self.0, len).add(cut.start).write_bytes(0, zeros);
         }
+    }
+
+    #[inline(always)]
+    pub fn usage(&self) -> &Usage {
+        // SAFETY: the allocation opens with one, which is no part of the bytes that are lent.
+        unsafe { self.0.cast().as_ref() }
     }
 
     /// Where it is. Unlike its length, this is known without reading it.
@@ -132,8 +162,8 @@ impl ThinBytes {
     fn bytes(&self) -> NonNull<[u8]> {
         // SAFETY: `write_header` wrote this header, and nothing else can reach it.
         unsafe {
-            let rest = self.0.add(1);
-            let (len, start) = match self.0.read() {
+            let rest = self.0.add(USAGE + 1);
+            let (len, start) = match self.0.add(USAGE).read() {
                 len @ ..MEDIUM => (len.into(), rest),
                 MEDIUM => (rest.cast::<u16>().read_unaligned().into(), rest.add(size_of::<u16>())),
                 LONG => (rest.cast().read_unaligned(), rest.add(size_of::<usize>())),
@@ -271,6 +301,7 @@ mod tests {
         for around in [0, 60, 254, 1024, 5000, 65_535] {
             let mut plain = vec![7; around];
             let mut thin = ThinBytes::concat([&plain[..around / 2], &plain[around / 2..]]);
+            thin.usage().set(0xab_cdef);
             for _ in 0..2000 {
                 let (start, reach) = (rng.usize(..=plain.len()), 1 << rng.u32(..10));
                 let end = plain.len().min(start + rng.usize(..=reach));
@@ -282,7 +313,7 @@ mod tests {
                 assert_eq!(lent, range);
                 rng.fill(lent);
                 plain.splice(start..end, lent.iter().copied());
-                assert!(*thin == plain);
+                assert!(*thin == plain && thin.usage().get() == 0xab_cdef);
             }
         }
     }

@@ -159,7 +159,7 @@ impl<'a> View<'a> {
     pub fn range(self, ranks: Range<usize>, reverse: bool) -> impl Iterator<Item = (&'a [u8], f64)> {
         let score = match self {
             Self::Pack(_, score) => score,
-            Self::Table(table) => table.sorted().map(|(_, keys)| keys.score),
+            Self::Table(table) => table.sorted().map(|(_, keys)| keys.ranking.score),
         };
         self.records(ranks, reverse).map_while(move |record| Some((record.member, score?(record.value))))
     }

@@ -52,6 +52,10 @@ pub const WALKS: Flags = 1 << 25;
 pub const STRAYS: Flags = 1 << 26;
 /// Writes an exclusive key without its baton, unless it is in a transaction or a script.
 pub const SHARES: Flags = 1 << 27;
+/// Its look at a key does not count as a use of it.
+pub const PEEKS: Flags = 1 << 28;
+/// Its look does, even after CLIENT NO-TOUCH.
+pub const TOUCHES: Flags = 1 << 29;
 
 /// The flags that Redis has too, as COMMAND INFO names them.
 pub const NAMES: [(Flags, &str); 13] = [

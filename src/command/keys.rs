@@ -22,6 +22,8 @@ pub enum Find {
     From { first: usize, step: usize, spare: usize },
     /// The word at this place counts the keys that follow it.
     Counted(usize),
+    /// The same, where a value follows each key.
+    CountedPairs(usize),
     /// The word after the last STORE or STOREDIST among the options, which start at this place.
     Stored(usize),
     /// The same for SORT, whose options may have STORE as a pattern.
@@ -38,7 +40,11 @@ impl KeySpec {
 
     #[inline]
     pub fn keys<'a>(&self, request: Request<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
-        let step = if let Find::From { step, .. } = self.find { step } else { 1 };
+        let step = match self.find {
+            Find::From { step, .. } => step,
+            Find::CountedPairs(_) => 2,
+            _ => 1,
+        };
         let Range { mut start, end } = self.places(request).unwrap_or(0..0);
         std::iter::from_fn(move || {
             let key = request.get(start).filter(|_| start < end);
@@ -53,8 +59,9 @@ impl KeySpec {
         match self.find {
             Find::At(place) => Some(place..place + 1),
             Find::From { first, spare, .. } => Some(first..request.len().saturating_sub(spare)),
-            Find::Counted(place) => {
+            Find::Counted(place) | Find::CountedPairs(place) => {
                 let count = usize::try_from(parse_i64(request.get(place)?)?).ok()?;
+                let count = if let Find::CountedPairs(_) = self.find { count * 2 } else { count };
                 (count < request.len() - place).then(|| place + 1..place + 1 + count)
             }
             Find::Stored(mut place) => {
@@ -132,6 +139,7 @@ pub(super) mod layout {
     pub const MODIFIES: Layout = &[keys(At(1), "RW access update")];
     pub const SETS: Layout = &[keys(At(1), OVERWRITE)];
     pub const SETS_PAIRS: Layout = &[keys(PAIRS, OVERWRITE)];
+    pub const SETS_N: Layout = &[keys(Find::CountedPairs(1), OVERWRITE)];
     pub const CREATES: Layout = &[keys(At(1), "OW insert")];
     pub const CREATES_PAIRS: Layout = &[keys(PAIRS, "OW insert")];
     pub const DELETES: Layout = &[keys(At(1), "RW delete")];
@@ -142,6 +150,8 @@ pub(super) mod layout {
     pub const AWAITS_N: Layout = &[keys(Counted(2), TAKE)];
     pub const STORES: Layout = &[keys(At(1), OVERWRITE), keys(At(2), READ)];
     pub const STORES_ALL: Layout = &[keys(At(1), OVERWRITE), keys(from(2), READ)];
+    pub const STORES_2ND: Layout = &[keys(At(2), OVERWRITE), keys(from(3), READ)];
+    pub const UNITES: Layout = &[keys(At(1), "RW access insert"), keys(from(2), READ)];
     pub const STORES_N: Layout = &[keys(At(1), OVERWRITE), keys(Counted(2), READ)];
     pub const MAY_STORE_5: Layout = &[keys(At(1), READ), keys(Stored(5), OVERWRITE)];
     pub const MAY_STORE_6: Layout = &[keys(At(1), READ), keys(Stored(6), OVERWRITE)];

@@ -4,15 +4,14 @@ use super::{COMMANDS, Spec};
 use crate::error::{Error, Result, excerpt};
 use crate::resp::Request;
 
-/// Redis's commands and subcommands that zmesh lacks.
+/// Redis 8.2's commands and subcommands that zmesh lacks.
 const UNSUPPORTED: &str = "\
-    bitcount bitfield bitfield_ro bitop bitpos getbit setbit pfadd pfcount pfdebug pfmerge pfselftest \
+    pfdebug pfselftest xackdel xdelex \
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrem vsetattr vsim \
     fcall fcall_ro function|delete function|dump function|kill function|load function|restore function|stats \
     asking cluster readonly readwrite failover psync replconf replicaof slaveof sync waitaof \
     dump migrate restore restore-asking swapdb acl debug latency lolwut module \
-    client|caching client|getredir client|no-evict client|no-touch client|pause client|tracking client|trackinginfo \
-    client|unpause config|rewrite memory|doctor memory|malloc-stats memory|purge memory|stats object|freq \
-    object|idletime script|debug";
+    config|rewrite memory|doctor memory|malloc-stats memory|purge memory|stats script|debug";
 
 /// The most bytes of a user's words that an error quotes.
 const QUOTED: usize = 128;

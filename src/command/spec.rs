@@ -68,6 +68,12 @@ impl Spec {
         self.flags & flags != 0
     }
 
+    /// Whether it, or a script that it runs, may write.
+    #[inline]
+    pub fn may_write(&self) -> bool {
+        self.has(flag::WRITE) || (self.has(flag::RUNS_SCRIPT) && !self.has(flag::READONLY))
+    }
+
     /// Whether the store is not enough to [run](super::run) it.
     #[inline]
     pub fn needs_connection(&self) -> bool {
@@ -125,6 +131,8 @@ pub enum Group {
     Hash,
     List,
     Stream,
+    Bitmap,
+    HyperLogLog,
     Geo,
     Generic,
     Connection,
@@ -145,6 +153,8 @@ impl Group {
             Self::Hash => "hash",
             Self::List => "list",
             Self::Stream => "stream",
+            Self::Bitmap => "bitmap",
+            Self::HyperLogLog => "hyperloglog",
             Self::Geo => "geo",
             Self::Generic => "generic",
             Self::Connection => "connection",
@@ -172,6 +182,8 @@ pub enum Conflict {
     Move,
     Expiry,
     Merge,
+    Flip,
+    Unite,
     Atomic,
     Broadcast,
     Local,
@@ -196,6 +208,8 @@ impl Conflict {
             }
             Self::Expiry => "Of concurrent expiries the longest wins, and none is the longest.",
             Self::Merge => "Concurrent states merge by the set's kind, or by a register's own times.",
+            Self::Flip => "Concurrent changes to different bits all count. Of one bit's, the longer history wins.",
+            Self::Unite => "Concurrent additions all count.",
             Self::Atomic => "Its writes replicate as effects, and appear on every node together.",
             Self::Broadcast => "Reaches the nodes that are connected now, at most once.",
             Self::Local => "Writes no data.",

@@ -7,14 +7,16 @@
 use super::Conflict::{self, *};
 use super::admin::{describe, exclusive, info, introspect, mesh, node, settings};
 use super::call::{Call, Flow};
+use super::data::expiry::elements;
 use super::data::{
-    documents, expiry, explain, geo, hash, keyspace, lcs, list, object, scan, set, stream, string, zset,
+    bits, documents, expiry, explain, geo, hash, hyperloglog, keyspace, lcs, list, object, scan, set, stream, string,
+    zset,
 };
 use super::flag::*;
 use super::keys::KeySpec;
 use super::keys::layout::*;
 use super::secrets::Secrets;
-use super::session::{client, connection, link, pubsub, script, transaction};
+use super::session::{client, connection, link, pubsub, script, tracking, transaction};
 use super::spec::Handler::{self, Blocking, Data, Server};
 use super::{Args, Group, Spec};
 use crate::error::Result;
@@ -71,6 +73,15 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("zinterstore", "destination numkeys key... [WEIGHTS weight...] [AGGREGATE <SUM | MIN | MAX>]", -4, GROW, STORES_N, Replace, Data(zset::zinterstore), "Stores the result of ZINTER."),
         row("zdiffstore", "destination numkeys key...", -4, GROW, STORES_N, Replace, Data(zset::zdiffstore), "Stores the result of ZDIFF."),
         row("zintercard", "numkeys key... [LIMIT limit]", -3, READ, READS_N, Read, Data(zset::zintercard), "Counts the members that all the keys share."),
+        row("zexpire", "key seconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire after some seconds."),
+        row("zpexpire", "key milliseconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire after some milliseconds."),
+        row("zexpireat", "key unix-time-seconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire at a Unix time."),
+        row("zpexpireat", "key unix-time-milliseconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire at a Unix time in milliseconds."),
+        row("zpersist", "key (MEMBERS nummembers member...)", -5, WRITE | FAST, UPDATES, Expiry, Data(elements::persist), "Keeps members from expiring."),
+        row("zttl", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the seconds that members have left."),
+        row("zpttl", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the milliseconds that members have left."),
+        row("zexpiretime", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the Unix times at which members expire."),
+        row("zpexpiretime", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the expiries of members as Unix times in milliseconds."),
     ]),
     (Group::Set, &[
         row("sadd", "key member...", -3, GROW | FAST, INSERTS, Assign, Data(set::sadd), "Adds members."),
@@ -90,10 +101,19 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("sinterstore", "destination key...", -3, GROW, STORES_ALL, Replace, Data(set::sinterstore), "Stores the result of SINTER."),
         row("sdiffstore", "destination key...", -3, GROW, STORES_ALL, Replace, Data(set::sdiffstore), "Stores the result of SDIFF."),
         row("sintercard", "numkeys key... [LIMIT limit]", -3, READ, READS_N, Read, Data(set::sintercard), "Counts the members that all the sets share."),
+        row("sexpire", "key seconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire after some seconds."),
+        row("spexpire", "key milliseconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire after some milliseconds."),
+        row("sexpireat", "key unix-time-seconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire at a Unix time."),
+        row("spexpireat", "key unix-time-milliseconds [NX | XX | GT | LT] (MEMBERS nummembers member...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes members expire at a Unix time in milliseconds."),
+        row("spersist", "key (MEMBERS nummembers member...)", -5, WRITE | FAST, UPDATES, Expiry, Data(elements::persist), "Keeps members from expiring."),
+        row("sttl", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the seconds that members have left."),
+        row("spttl", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the milliseconds that members have left."),
+        row("sexpiretime", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the Unix times at which members expire."),
+        row("spexpiretime", "key (MEMBERS nummembers member...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the expiries of members as Unix times in milliseconds."),
     ]),
     (Group::String, &[
         row("get", "key", 2, READ | FAST, READS, Read, Data(string::get), "Gets a value."),
-        row("set", "key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", -3, GROW, SETS, Assign, Data(string::set), "Sets a value and its expiry."),
+        row("set", "key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", -3, GROW, SETS, Assign, Data(string::set), "Sets a value and its expiry."),
         row("setnx", "key value", 3, GROW | FAST, CREATES, AssignIf, Data(string::msetnx), "Sets a value if the key does not exist."),
         row("setex", "key seconds value", 4, GROW, SETS, Assign, Data(string::setex), "Sets a value that lasts some seconds."),
         row("psetex", "key milliseconds value", 4, GROW, SETS, Assign, Data(string::psetex), "Sets a value that lasts some milliseconds."),
@@ -103,6 +123,9 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("mget", "key...", -2, READ | FAST, READS_ALL, Read, Data(string::mget), "Gets several values."),
         row("mset", "(key value)...", -3, GROW, SETS_PAIRS, Assign, Data(string::mset), "Sets several values."),
         row("msetnx", "(key value)...", -3, GROW, CREATES_PAIRS, AssignIf, Data(string::msetnx), "Sets several values if none of the keys exists."),
+        row("msetex", "numkeys (key value)... [NX | XX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", -4, GROW, SETS_N, Assign, Data(string::msetex), "Sets several values with one expiry."),
+        row("delex", "key [IFEQ value | IFNE value | IFDEQ digest | IFDNE digest]", -2, WRITE | FAST, DELETES, Remove, Data(string::delex), "Deletes a key, if its value is as given."),
+        row("digest", "key", 2, READ | FAST, READS, Read, Data(string::digest), "Gets the hash of a value that IFDEQ and IFDNE compare."),
         row("append", "key value", 3, GROW | FAST, INSERTS, Assign, Data(string::append), "Sets a value to itself and a suffix."),
         row("strlen", "key", 2, READ | FAST, PROBES, Read, Data(string::strlen), "Gets a value's length."),
         row("getrange", "key start end", 4, READ, READS, Read, Data(string::getrange), "Gets part of a value."),
@@ -131,7 +154,19 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("hincrby", "key field increment", 4, GROW | FAST, MODIFIES, Increment, Data(hash::hincrby), "Adds an integer to a field."),
         row("hincrbyfloat", "key field increment", 4, GROW | FAST, MODIFIES, Increment, Data(hash::hincrbyfloat), "Adds a float to a field."),
         row("hrandfield", "key [count [WITHVALUES]]", -2, READ, READS, Read, Data(hash::hrandfield), "Picks fields at random."),
-        row("hscan", "key cursor [MATCH pattern] [COUNT count]", -3, READ, READS, Read, Data(scan::hscan), "Walks the fields a few at a time."),
+        row("hscan", "key cursor [MATCH pattern] [COUNT count] [NOVALUES]", -3, READ, READS, Read, Data(scan::hscan), "Walks the fields a few at a time."),
+        row("hgetdel", "key (FIELDS numfields field...)", -5, WRITE | FAST, TAKES, Pop, Data(elements::hgetdel), "Gets fields and removes them."),
+        row("hgetex", "key [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | PERSIST] (FIELDS numfields field...)", -5, WRITE | FAST, MODIFIES, Expiry, Data(elements::hgetex), "Gets fields and changes their expiry."),
+        row("hsetex", "key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL] (FIELDS numfields (field value)...)", -6, GROW | FAST, UPDATES, Assign, Data(elements::hsetex), "Sets fields with their expiry."),
+        row("hexpire", "key seconds [NX | XX | GT | LT] (FIELDS numfields field...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes fields expire after some seconds."),
+        row("hpexpire", "key milliseconds [NX | XX | GT | LT] (FIELDS numfields field...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes fields expire after some milliseconds."),
+        row("hexpireat", "key unix-time-seconds [NX | XX | GT | LT] (FIELDS numfields field...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes fields expire at a Unix time."),
+        row("hpexpireat", "key unix-time-milliseconds [NX | XX | GT | LT] (FIELDS numfields field...)", -6, WRITE | FAST, UPDATES, Expiry, Data(elements::expire), "Makes fields expire at a Unix time in milliseconds."),
+        row("hpersist", "key (FIELDS numfields field...)", -5, WRITE | FAST, UPDATES, Expiry, Data(elements::persist), "Keeps fields from expiring."),
+        row("httl", "key (FIELDS numfields field...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the seconds that fields have left."),
+        row("hpttl", "key (FIELDS numfields field...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the milliseconds that fields have left."),
+        row("hexpiretime", "key (FIELDS numfields field...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the Unix times at which fields expire."),
+        row("hpexpiretime", "key (FIELDS numfields field...)", -5, READ | FAST, READS, Read, Data(elements::ttl), "Gets the expiries of fields as Unix times in milliseconds."),
     ]),
     (Group::List, &[
         row("lpush", "key element...", -3, GROW | FAST | SHARES, INSERTS, Insert, Data(list::lpush), "Adds elements at the head."),
@@ -184,6 +219,20 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("xinfo|consumers", "key group", 4, READ, READS_2ND, Read, Data(stream::describe_consumers), "Describes a group's consumers."),
         help("xinfo|help"),
     ]),
+    (Group::Bitmap, &[
+        row("setbit", "key offset value", 4, GROW, MODIFIES, Flip, Data(bits::setbit), "Sets or clears a bit."),
+        row("getbit", "key offset", 3, READ | FAST, READS, Read, Data(bits::getbit), "Gets a bit."),
+        row("bitcount", "key [start end [BYTE | BIT]]", -2, READ, READS, Read, Data(bits::bitcount), "Counts the bits that are set."),
+        row("bitpos", "key bit [start [end [BYTE | BIT]]]", -3, READ, READS, Read, Data(bits::bitpos), "Finds the first bit that is set or clear."),
+        row("bitop", "<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destination key...", -4, GROW, STORES_2ND, Replace, Data(bits::bitop), "Stores a combination of bitmaps."),
+        row("bitfield", "key [GET encoding offset | SET encoding offset value | INCRBY encoding offset increment | OVERFLOW <WRAP | SAT | FAIL>]...", -2, GROW, MODIFIES, Flip, Data(bits::bitfield), "Gets, sets and adds to integers within a string."),
+        row("bitfield_ro", "key [GET encoding offset]...", -2, READ | FAST, READS, Read, Data(bits::bitfield), "Gets integers within a string."),
+    ]),
+    (Group::HyperLogLog, &[
+        row("pfadd", "key [element...]", -2, GROW | FAST, INSERTS, Unite, Data(hyperloglog::pfadd), "Adds elements to a sketch."),
+        row("pfcount", "key...", -2, READ, READS_ALL, Read, Data(hyperloglog::pfcount), "Estimates how many different elements some sketches have had."),
+        row("pfmerge", "destination [source...]", -2, GROW, UNITES, Unite, Data(hyperloglog::pfmerge), "Adds sketches to another."),
+    ]),
     (Group::Geo, &[
         row("geoadd", "key [NX | XX] [CH] (longitude latitude member)...", -5, GROW, UPDATES, Assign, Data(geo::geoadd), "Adds places to a sorted set."),
         row("geopos", "key [member...]", -2, READ, READS, Read, Data(geo::geopos), "Gets the coordinates of places."),
@@ -199,9 +248,9 @@ const GROUPS: &[(Group, &[Spec])] = &[
     (Group::Generic, &[
         row("del", "key...", -2, WRITE, DROPS_ALL, Remove, Data(keyspace::del), "Deletes keys."),
         row("unlink", "key...", -2, WRITE | FAST, DROPS_ALL, Remove, Data(keyspace::del), "Is the same as DEL."),
-        row("exists", "key...", -2, READ | FAST, PROBES_ALL, Read, Data(keyspace::exists), "Counts the given keys that exist."),
-        row("touch", "key...", -2, READ | FAST, PROBES_ALL, Read, Data(keyspace::exists), "Is the same as EXISTS."),
-        row("type", "key", 2, READ | FAST, PROBES, Read, Data(keyspace::type_of), "Names a key's type."),
+        row("exists", "key...", -2, READ | FAST | PEEKS, PROBES_ALL, Read, Data(keyspace::exists), "Counts the given keys that exist."),
+        row("touch", "key...", -2, READ | FAST | TOUCHES, PROBES_ALL, Read, Data(keyspace::exists), "Does as EXISTS, and counts as a use of the keys."),
+        row("type", "key", 2, READ | FAST | PEEKS, PROBES, Read, Data(keyspace::type_of), "Names a key's type."),
         row("keys", "pattern", 2, READ | EXCLUSIVE | DANGEROUS, NO_KEYS, Read, Data(keyspace::keys), "Lists the keys that match a pattern."),
         row("scan", "cursor [MATCH pattern] [COUNT count] [TYPE type]", -2, READ | WALKS, NO_KEYS, Read, Data(scan::scan), "Walks the keys a few at a time."),
         row("randomkey", "", 1, READ | WALKS, NO_KEYS, Read, Data(keyspace::randomkey), "Picks a key at random."),
@@ -219,13 +268,15 @@ const GROUPS: &[(Group, &[Spec])] = &[
         row("expireat", "key unix-time-seconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::expireat), "Makes a key expire at a Unix time."),
         row("pexpireat", "key unix-time-milliseconds [NX | XX | GT | LT]", -3, WRITE | FAST, UPDATES, Expiry, Data(expiry::pexpireat), "Makes a key expire at a Unix time in milliseconds."),
         row("persist", "key", 2, WRITE | FAST, UPDATES, Expiry, Data(expiry::persist), "Keeps a key from expiring."),
-        row("ttl", "key", 2, READ | FAST, READS, Read, Data(expiry::ttl), "Gets the seconds that a key has left."),
-        row("pttl", "key", 2, READ | FAST, READS, Read, Data(expiry::pttl), "Gets the milliseconds that a key has left."),
-        row("expiretime", "key", 2, READ | FAST, READS, Read, Data(expiry::expiretime), "Gets the Unix time at which a key expires."),
-        row("pexpiretime", "key", 2, READ | FAST, READS, Read, Data(expiry::pexpiretime), "Gets a key's expiry as a Unix time in milliseconds."),
+        row("ttl", "key", 2, READ | FAST | PEEKS, READS, Read, Data(expiry::ttl), "Gets the seconds that a key has left."),
+        row("pttl", "key", 2, READ | FAST | PEEKS, READS, Read, Data(expiry::pttl), "Gets the milliseconds that a key has left."),
+        row("expiretime", "key", 2, READ | FAST | PEEKS, READS, Read, Data(expiry::expiretime), "Gets the Unix time at which a key expires."),
+        row("pexpiretime", "key", 2, READ | FAST | PEEKS, READS, Read, Data(expiry::pexpiretime), "Gets a key's expiry as a Unix time in milliseconds."),
         container("object", "Inspects a key."),
-        row("object|encoding", "key", 3, READ, PROBES_2ND, Read, Data(object::encoding), "Names the encoding that Redis would give a key's contents."),
-        row("object|refcount", "key", 3, READ, PROBES_2ND, Read, Data(object::refcount), "Replies 1 for a key that exists: values are never shared."),
+        row("object|encoding", "key", 3, READ | PEEKS, PROBES_2ND, Read, Data(object::encoding), "Names the encoding that Redis would give a key's contents."),
+        row("object|refcount", "key", 3, READ | PEEKS, PROBES_2ND, Read, Data(object::refcount), "Replies 1 for a key that exists: values are never shared."),
+        row("object|idletime", "key", 3, READ | PEEKS, PROBES_2ND, Read, Data(object::idle_time), "Gets the seconds since a client of this node used a key."),
+        row("object|freq", "key", 3, READ | PEEKS, PROBES_2ND, Read, Data(object::frequency), "Gets how often this node's clients use a key, on a scale that ends at 255."),
         help("object|help"),
     ]),
     (Group::Connection, &[
@@ -246,6 +297,14 @@ const GROUPS: &[(Group, &[Spec])] = &[
         server("client|kill", "<address | <ID client-id | TYPE type | USER username | ADDR address | LADDR address | SKIPME <YES | NO>>...>", -3, OPERATOR, client::kill, "Closes connections."),
         server("client|unblock", "client-id [TIMEOUT | ERROR]", -3, OPERATOR, client::unblock, "Ends another connection's wait."),
         server("client|reply", "<ON | OFF | SKIP>", 3, SESSION, client::reply, "Turns replies on or off, or skips one."),
+        server("client|pause", "timeout [WRITE | ALL]", -3, OPERATOR, client::pause, "Holds up this node's clients for some milliseconds."),
+        server("client|unpause", "", 2, OPERATOR, client::unpause, "Ends that."),
+        server("client|no-evict", "<ON | OFF>", 3, OPERATOR, client::no_evict, "Replies OK: no connection is ever closed to make room."),
+        server("client|no-touch", "<ON | OFF>", 3, SESSION, client::no_touch, "Stops the connection's commands from counting as uses of their keys."),
+        server("client|tracking", "<ON | OFF> [REDIRECT client-id] [PREFIX prefix]... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]", -3, SESSION, tracking::tracking, "Asks to be told when keys change, for a cache in the client."),
+        server("client|caching", "<YES | NO>", 3, SESSION, tracking::caching, "Says whether the next command's keys are tracked."),
+        server("client|getredir", "", 2, SESSION, tracking::get_redirect, "Gets the client that is told in this one's place."),
+        server("client|trackinginfo", "", 2, SESSION, tracking::info, "Describes the connection's tracking."),
         help("client|help"),
     ]),
     (Group::Server, &[
@@ -269,7 +328,7 @@ const GROUPS: &[(Group, &[Spec])] = &[
         server("slowlog|reset", "", 2, ADMIN | ANYTIME, node::slowlog_reset, "Forgets the slow commands."),
         help("slowlog|help"),
         container("memory", "Reports on memory."),
-        row("memory|usage", "key [SAMPLES count]", -3, READ, PROBES_2ND, Read, Data(object::memory_usage), "Estimates the bytes that a key takes."),
+        row("memory|usage", "key [SAMPLES count]", -3, READ | PEEKS, PROBES_2ND, Read, Data(object::memory_usage), "Estimates the bytes that a key takes."),
         help("memory|help"),
         row("command", "", -1, ANYTIME, NO_KEYS, Local, Data(introspect::info), "Describes every command."),
         row("command|count", "", 2, ANYTIME, NO_KEYS, Local, Data(introspect::count), "Counts the commands."),
@@ -284,7 +343,7 @@ const GROUPS: &[(Group, &[Spec])] = &[
         server("multi", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::multi, "Starts to queue commands."),
         row("exec", "", 1, SESSION | NEVER_QUEUED | RUNS_QUEUE | USES_STORE | NEEDS_MESH, NO_KEYS, Atomic, Server(transaction::exec), "Runs the queued commands as one."),
         server("discard", "", 1, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED, transaction::discard, "Drops the queued commands."),
-        row("watch", "key...", -2, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED | USES_STORE, PROBES_ALL, Read, Server(transaction::watch), "Makes EXEC fail if this node sees a key change."),
+        row("watch", "key...", -2, SESSION | FAST | ALLOW_BUSY | NEVER_QUEUED | USES_STORE | PEEKS, PROBES_ALL, Read, Server(transaction::watch), "Makes EXEC fail if this node sees a key change."),
         server("unwatch", "", 1, SESSION | FAST | ALLOW_BUSY, transaction::unwatch, "Stops watching keys."),
     ]),
     (Group::Scripting, &[
@@ -322,12 +381,12 @@ const GROUPS: &[(Group, &[Spec])] = &[
     ]),
     (Group::Mesh, &[
         server("wait", "numnodes milliseconds", 3, NEEDS_MESH, mesh::wait, "Waits until other nodes hold this client's writes."),
-        row("crdt.create", "key kind [BIAS <A | R>]", -3, GROW | FAST, INSERTS, Merge, Data(documents::create), "Makes an empty set of a kind."),
+        row("crdt.create", "key kind [BIAS <A | R>]", -3, GROW | FAST, INSERTS, Merge, Data(documents::create), "Makes an empty set of a kind, or a sorted set that ranks ties by time."),
         row("crdt.merge", "key json", 3, GROW, UPDATES, Merge, Data(documents::merge), "Merges a JSON document into a set or a register."),
         row("crdt.export", "key [TAGGED]", -2, READ, READS, Read, Data(documents::export), "Gets a set or a string as a JSON document."),
         row("crdt.newest", "key offset count", 4, READ, READS, Read, Data(documents::newest), "Lists a set's members, most recently added first."),
         row("crdt.compact", "key retention-ms", 3, WRITE, DELETES, Remove, Data(documents::compact), "Drops an or-set's old removed tags."),
-        row("crdt.explain", "key [member]", -2, READ, READS, Read, Data(explain::explain), "Lists the live writes behind a value."),
+        row("crdt.explain", "key [member]", -2, READ | PEEKS, READS, Read, Data(explain::explain), "Lists the live writes behind a value."),
         server("crdt.digest", "", 1, NOSCRIPT | NO_MULTI, mesh::digest, "Hashes the replicated state."),
         server("crdt.clock", "", 1, NOSCRIPT | FAST, mesh::token, "Gets a token for all that this node has seen."),
         server("crdt.wait", "token milliseconds", 3, NOSCRIPT, mesh::wait_for_token, "Waits until this node has seen what a token stands for."),

@@ -37,13 +37,17 @@ impl Wait {
     }
 
     pub(super) fn of_millis(text: &[u8], now_ms: u64, awaited: Awaited) -> Result<Self> {
-        let millis = parse_i64(text).ok_or_else(|| Error::err("timeout is not an integer or out of range"))?;
-        let millis = u64::try_from(millis).map_err(|_| Error::err("timeout is negative"))?;
-        if millis + now_ms > i64::MAX as u64 {
-            return Err(Error::err("timeout is out of range"));
-        }
-        Ok(Self::new(millis, awaited))
+        parse_millis(text, now_ms).map(|timeout| Self::new(timeout.as_millis() as u64, awaited))
     }
+}
+
+pub(super) fn parse_millis(text: &[u8], now_ms: u64) -> Result<Duration> {
+    let millis = parse_i64(text).ok_or_else(|| Error::err("timeout is not an integer or out of range"))?;
+    let millis = u64::try_from(millis).map_err(|_| Error::err("timeout is negative"))?;
+    if millis + now_ms > i64::MAX as u64 {
+        return Err(Error::err("timeout is out of range"));
+    }
+    Ok(Duration::from_millis(millis))
 }
 
 /// The first of the keys that exists, unless it is exclusive and its baton is elsewhere. That baton is then asked for.

@@ -11,6 +11,7 @@ use super::output::{ByClass, OutputLimits};
 use super::secret::{Secret, SecretFor};
 use super::syntax::*;
 use super::{Address, Bind};
+use crate::store::Policy;
 
 /// One row of the table.
 pub struct Directive {
@@ -199,11 +200,25 @@ directives! {
     /// A file that holds the process id while the node runs.
     pidfile: Option<PathBuf> { name: "pidfile", default: "", syntax: OptionalFile, mutable: false }
 
-    /// The memory past which clients' writes that add data are refused. With 0, no limit.
+    /// The memory past which clients' writes that add data evict keys, or are refused. With 0, no limit.
     maxmemory: u64 { name: "maxmemory", default: "0", syntax: Size(0), mutable: true }
 
-    /// It is always noeviction.
-    maxmemory_policy: () { name: "maxmemory-policy", default: "noeviction", syntax: NoEviction, mutable: true }
+    /// Which keys are evicted at maxmemory. A key that one node evicts is deleted on all.
+    maxmemory_policy: Option<Policy> { name: "maxmemory-policy", default: "noeviction", syntax: POLICY, mutable: true }
+
+    /// How many keys are compared to find one to evict. Fewer than 12 count as 12.
+    maxmemory_samples: usize { name: "maxmemory-samples", default: "5", syntax: Integer(1, 64), mutable: true }
+
+    /// Under an LFU policy, how much more slowly the count of a key's uses grows as it rises.
+    lfu_log_factor: u32 { name: "lfu-log-factor", default: "10", syntax: Integer(0, INT_MAX), mutable: true }
+
+    /// The minutes after which that count falls by one. With 0, never.
+    lfu_decay_time: u32 { name: "lfu-decay-time", default: "1", syntax: Integer(0, INT_MAX), mutable: true }
+
+    /// The most keys that are remembered for clients' caches. Past that some are invalidated. With 0, any number.
+    tracking_table_max_keys: usize {
+        name: "tracking-table-max-keys", default: "1000000", syntax: Integer(0, LONG_MAX), mutable: true,
+    }
 
     /// The most clients that may be connected at once.
     maxclients: usize { name: "maxclients", default: "10000", syntax: Integer(1, u32::MAX as u64), mutable: true }
@@ -300,5 +315,11 @@ directives! {
         default: "-2",
         syntax: Integer(i32::MIN as i64, INT_MAX),
         mutable: true,
+    }
+}
+
+impl Config {
+    pub fn policy_name(&self) -> String {
+        POLICY.print(&self.maxmemory_policy)
     }
 }

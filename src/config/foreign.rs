@@ -25,10 +25,10 @@ const IGNORED: &str = "\
     extended-redis-compatibility gopher-enabled hash-seed hide-user-data-from-log hll-sparse-max-bytes hz \
     ignore-warnings import-mode io-threads-do-reads jemalloc-bg-thread latency-monitor-threshold latency-tracking \
     latency-tracking-info-percentiles lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del \
-    lazyfree-lazy-user-del lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth \
+    lazyfree-lazy-user-del lazyfree-lazy-user-flush list-compress-depth \
     list-max-ziplist-entries list-max-ziplist-value loadmodule locale-collate log-timestamp-format \
     lua-replicate-commands masterauth masteruser max-new-connections-per-cycle max-new-tls-connections-per-cycle \
-    maxmemory-clients maxmemory-eviction-tenacity maxmemory-samples min-replicas-max-lag min-slaves-max-lag mptcp \
+    maxmemory-clients maxmemory-eviction-tenacity min-replicas-max-lag min-slaves-max-lag mptcp \
     no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values prefetch-batch-max-size primaryauth primaryuser \
     proc-title-template propagation-error-behavior rdb-del-sync-files rdb-save-incremental-fsync rdb-version-check \
     rdbchecksum rdbcompression rdma-bind rdma-completion-vector rdma-port rdma-rx-size repl-backlog-ttl \
@@ -42,7 +42,7 @@ const IGNORED: &str = "\
     socket-mark-id stop-writes-on-bgsave-error stream-node-max-bytes stream-node-max-entries supervised \
     syslog-enabled syslog-facility syslog-ident tcp-backlog tls-auth-clients-user tls-auto-reload-interval \
     tls-ciphers tls-ciphersuites tls-cluster tls-dh-params-file tls-prefer-server-ciphers tls-session-cache-size \
-    tls-session-cache-timeout tls-session-caching tracking-table-max-keys unixsocket unixsocketgroup unixsocketperm";
+    tls-session-cache-timeout tls-session-caching unixsocket unixsocketgroup unixsocketperm";
 
 /// Names, the value that is harmless if there is one, and why any other stops the start.
 const REFUSED: [(&str, Option<&str>, &str); 6] = [

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Address, Bind};
+use crate::store::{Policy, Preference};
 
 /// How a value of type `T` is written.
 pub(super) trait Syntax<T> {
@@ -202,6 +203,17 @@ pub(super) const YES_NO: Choice<bool> = Choice(&[("yes", true), ("no", false)]);
 pub(super) const FSYNC: Choice<Fsync> =
     Choice(&[("everysec", Fsync::EverySec), ("always", Fsync::Always), ("no", Fsync::No)]);
 
+pub(super) const POLICY: Choice<Option<Policy>> = Choice(&[
+    ("volatile-lru", Some(Policy { preference: Preference::LeastRecent, only_expiring: true })),
+    ("volatile-lfu", Some(Policy { preference: Preference::LeastFrequent, only_expiring: true })),
+    ("volatile-random", Some(Policy { preference: Preference::Any, only_expiring: true })),
+    ("volatile-ttl", Some(Policy { preference: Preference::SoonestDue, only_expiring: true })),
+    ("allkeys-lru", Some(Policy { preference: Preference::LeastRecent, only_expiring: false })),
+    ("allkeys-lfu", Some(Policy { preference: Preference::LeastFrequent, only_expiring: false })),
+    ("allkeys-random", Some(Policy { preference: Preference::Any, only_expiring: false })),
+    ("noeviction", None),
+]);
+
 pub(super) const LOG_LEVEL: Choice<LogLevel> = Choice(&[
     ("debug", LogLevel::Debug),
     ("verbose", LogLevel::Verbose),
@@ -386,24 +398,6 @@ impl Syntax<Option<Duration>> for Microseconds {
 
     fn print(&self, time: &Option<Duration>) -> String {
         time.map_or("-1".into(), |time| time.as_micros().to_string())
-    }
-}
-
-/// The one policy at `maxmemory`.
-pub(super) struct NoEviction;
-
-impl Syntax<()> for NoEviction {
-    fn form(&self) -> String {
-        "noeviction".into()
-    }
-
-    fn parse(&self, text: &str) -> Result<(), String> {
-        let why = "zmesh evicts nothing, since a key that one node evicted would be deleted on all";
-        if text.eq_ignore_ascii_case(&self.form()) { Ok(()) } else { Err(why.into()) }
-    }
-
-    fn print(&self, (): &()) -> String {
-        self.form()
     }
 }
 

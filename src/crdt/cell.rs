@@ -8,18 +8,23 @@
 //! behind, since a node's clock already says that it saw it. An erased run stays as a *marker*, since its origin may
 //! have added to it meanwhile, and the marker says how much of the new total is erased.
 //!
+//! An element that expires also has [terms](super::term). They are erased and merged as assigns are, and are no part of
+//! its value.
+//!
 //! Assigns and runs are kept oldest first, in an order that is the same on every node. So a value is a function of
 //! the cell alone, and nodes that have seen the same writes agree on it bit for bit.
 
 use smallvec::SmallVec;
 
 use super::change::{Erase, Exact, Progress};
+use super::term::Term;
 use super::{Change, Clock, OriginId, Origins, Stamp, Sum, Time};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Cell<'a> {
     pub assigns: SmallVec<[Assign<'a>; 2]>,
     pub runs: SmallVec<[Run<'a>; 3]>,
+    pub terms: Vec<Assign<'a>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -81,7 +86,7 @@ impl<'a> Cell<'a> {
     /// Whether it holds nothing, not even a marker.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.assigns.is_empty() && self.runs.is_empty()
+        self.assigns.is_empty() && self.runs.is_empty() && self.terms.is_empty()
     }
 
     pub fn live_runs(&self) -> impl Iterator<Item = &Run<'a>> {
@@ -129,7 +134,7 @@ impl<'a> Cell<'a> {
     #[inline]
     pub fn erase_as(&self, origin: OriginId) -> Erase {
         let mut erase = Erase::default();
-        for assign in self.assigns.iter().filter(|assign| assign.stamp.origin != origin) {
+        for assign in self.assigns.iter().chain(&self.terms).filter(|assign| assign.stamp.origin != origin) {
             erase.assigns.push(assign.stamp);
         }
         for run in self.live_runs().filter(|run| run.origin != origin) {
@@ -138,11 +143,17 @@ impl<'a> Cell<'a> {
         erase
     }
 
-    /// The chosen assigns, and the live runs whose last increment is chosen.
+    /// The chosen assigns and terms, and the live runs whose last increment is chosen.
     pub fn erase_where(&self, is_chosen: impl Fn(Stamp) -> bool) -> Erase {
         let runs = self.live_runs().filter(|run| is_chosen(run.last_stamp()));
         Erase {
-            assigns: self.assigns.iter().map(|assign| assign.stamp).filter(|&stamp| is_chosen(stamp)).collect(),
+            assigns: self
+                .assigns
+                .iter()
+                .chain(&self.terms)
+                .map(|assign| assign.stamp)
+                .filter(|&stamp| is_chosen(stamp))
+                .collect(),
             runs: runs.map(|run| (run.origin, run.progress())).collect(),
         }
     }
@@ -165,8 +176,10 @@ impl<'a> Cell<'a> {
             Change::Remove { ref erase } => self.erase(stamp.origin, erase),
             Change::Erase { ref erase } => {
                 self.assigns.retain(|assign| !erase.assigns.contains(&assign.stamp));
+                self.terms.retain(|term| !erase.assigns.contains(&term.stamp));
                 erase.runs.iter().for_each(|&(origin, seen)| _ = self.cut(origin, seen));
             }
+            Change::Term { ref erase, payload } => self.set_term(Assign { stamp, payload }, erase, origins),
             Change::Increment { before, delta, exact } => {
                 let Progress { start, last: cut, total: cut_total } =
                     before.unwrap_or(Progress { start: stamp.time, last: Time::ZERO, total: Sum::ZERO });
@@ -180,6 +193,15 @@ impl<'a> Cell<'a> {
                 }
             }
         }
+    }
+
+    #[cold]
+    fn set_term(&mut self, new: Assign<'a>, erase: &Erase, origins: &Origins) {
+        let is_own_replaced = |old: &Assign| {
+            old.stamp.origin == new.stamp.origin && Term::read(new.payload).replaces(Term::read(old.payload))
+        };
+        self.terms.retain(|old| !erase.assigns.contains(&old.stamp) && !is_own_replaced(old));
+        self.terms.insert(place_among(&self.terms, new.stamp, origins), new);
     }
 
     #[inline]
@@ -206,6 +228,9 @@ impl<'a> Cell<'a> {
     pub fn sweep(&mut self, eraser: OriginId, seen: impl Fn(Stamp) -> bool) {
         self.assigns.retain(|assign| assign.stamp.origin != eraser && !seen(assign.stamp));
         self.runs.retain(|run| run.origin != eraser);
+        if !self.terms.is_empty() {
+            self.terms.retain(|term| term.stamp.origin != eraser && !seen(term.stamp));
+        }
     }
 
     /// Drops the markers to whose last increment nothing can have been added unheard. Returns whether there were any.
@@ -236,6 +261,10 @@ impl<'a> Cell<'a> {
         for &theirs in other.assigns.iter().filter(|theirs| !clock.has(theirs.stamp)) {
             self.insert_assign(theirs, origins);
         }
+        self.terms.retain(|mine| !other_clock.has(mine.stamp) || other.terms.iter().any(|a| a.stamp == mine.stamp));
+        for &theirs in other.terms.iter().filter(|theirs| !clock.has(theirs.stamp)) {
+            self.terms.insert(place_among(&self.terms, theirs.stamp, origins), theirs);
+        }
         self.runs.retain(|mine| match other.runs.iter().find(|theirs| theirs.first_stamp() == mine.first_stamp()) {
             Some(theirs) => {
                 if mine.last < theirs.last {
@@ -262,8 +291,7 @@ impl<'a> Cell<'a> {
 
     #[inline]
     fn insert_assign(&mut self, new: Assign<'a>, origins: &Origins) {
-        let place = self.assigns.iter().take_while(|old| origins.order(old.stamp, new.stamp).is_lt()).count();
-        self.assigns.insert(place, new);
+        self.assigns.insert(place_among(&self.assigns, new.stamp, origins), new);
     }
 
     pub(super) fn insert_run(&mut self, new: Run<'a>, origins: &Origins) {
@@ -271,4 +299,9 @@ impl<'a> Cell<'a> {
         let place = self.runs.iter().take_while(is_older).count();
         self.runs.insert(place, new);
     }
+}
+
+#[inline]
+fn place_among(assigns: &[Assign], new: Stamp, origins: &Origins) -> usize {
+    assigns.iter().take_while(|old| origins.order(old.stamp, new).is_lt()).count()
 }

@@ -1,4 +1,4 @@
-//! The three writes on an element, as ops carry them.
+//! The writes on an element, as ops carry them.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -24,9 +24,15 @@ pub enum Change<'a> {
     Remove {
         erase: Erase,
     },
-    /// A remove of just the writes that it lists, of its own origin too. Version 1 does not have it.
+    /// A remove of just the writes that it lists, of its own origin too. Version 1 has nothing from here on.
     Erase {
         erase: Erase,
+    },
+    /// An assign of a [term](super::term). It erases the listed terms, and those of its own origin that it replaces.
+    Term {
+        erase: Erase,
+        #[serde(with = "serde_bytes")]
+        payload: &'a [u8],
     },
 }
 
@@ -62,7 +68,7 @@ impl Change<'_> {
         let mirror = |time: &mut Time| time.0 = now.0.wrapping_sub(time.0);
         let mirror_run = |run: &mut Progress| [&mut run.start, &mut run.last].into_iter().for_each(mirror);
         match self {
-            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } => {
+            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } | Self::Term { erase, .. } => {
                 erase.assigns.iter_mut().for_each(|stamp| mirror(&mut stamp.time));
                 erase.runs.iter_mut().for_each(|(_, run)| mirror_run(run));
             }
@@ -76,7 +82,7 @@ impl Change<'_> {
     /// Passes each origin's number to `translate`.
     pub fn translate(&mut self, translate: impl Fn(&mut OriginId) -> Result<(), Malformed>) -> Result<(), Malformed> {
         match self {
-            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } => {
+            Self::Assign { erase, .. } | Self::Remove { erase } | Self::Erase { erase } | Self::Term { erase, .. } => {
                 erase.assigns.iter_mut().try_for_each(|stamp| translate(&mut stamp.origin))?;
                 erase.runs.iter_mut().try_for_each(|(origin, _)| translate(origin))
             }

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 
 use super::carried::{Carried, Lifetime};
 use super::cell::Assign;
-use super::packed::{Input, put_number};
+use super::packed::{Input, put_number, put_time};
 use super::{Origins, Stamp, Time};
 
 /// The members of the four elements.
@@ -31,7 +31,7 @@ pub const MEMBERS: [&[u8]; 4] = [SET, BIRTH, HELD, PARTING];
 /// member may be writing to the earlier key with no deadline, and only this key's can end those writes. So this one is
 /// its *heir*, and counts as having been born with it.
 pub fn write_birth(heir_of: Option<Time>, out: &mut Vec<u8>) {
-    heir_of.inspect(|born| out.extend_from_slice(&born.0.to_le_bytes()[..TIME_BYTES]));
+    heir_of.inspect(|born| put_time(*born, out));
 }
 
 pub fn read_birth(payload: &[u8]) -> Option<Time> {
@@ -39,7 +39,7 @@ pub fn read_birth(payload: &[u8]) -> Option<Time> {
 }
 
 /// Long enough for every member to have acknowledged a parting expiry, so that it is mostly looked at once.
-const PARTING_MS: u64 = 2000;
+pub(super) const PARTING_MS: u64 = 2000;
 const TIME_BYTES: usize = 7;
 
 /// The times of the oldest and the newest birth that an expiry saw. They are zero if it saw none.
@@ -54,7 +54,7 @@ impl Births {
         Self { oldest: time, newest: time }
     }
 
-    fn spanning(times: impl Iterator<Item = Time> + Clone) -> Option<Self> {
+    pub(super) fn spanning(times: impl Iterator<Item = Time> + Clone) -> Option<Self> {
         Some(Self { oldest: times.clone().min()?, newest: times.max()? })
     }
 
@@ -90,10 +90,10 @@ impl<'a> Payload<'a> {
         out.extend_from_slice(self.replaced.as_flattened());
         // Both times together are shorter than a name, so they need no flag.
         if self.saw.newest > Time::ZERO {
-            out.extend_from_slice(&self.saw.newest.0.to_le_bytes()[..TIME_BYTES]);
+            put_time(self.saw.newest, out);
         }
         if self.saw.oldest != self.saw.newest {
-            out.extend_from_slice(&self.saw.oldest.0.to_le_bytes()[..TIME_BYTES]);
+            put_time(self.saw.oldest, out);
         }
     }
 

@@ -17,6 +17,7 @@ pub mod packed;
 pub mod shift;
 pub mod short;
 pub mod sum;
+pub mod term;
 
 pub use cell::Cell;
 pub use change::Change;

@@ -1,11 +1,12 @@
 //! A cell as bytes: its form in memory and in snapshots.
 //!
-//! The runs come first and then the assigns, each led by a byte of flags and the origin's number. The last assign's
+//! The terms come first, then the runs and then the assigns, each led by a byte of flags and the origin's number. The last assign's
 //! payload runs to the end, so the usual cell, one assign, costs eight bytes more than its payload.
 //!
 //! ```text
 //! assign  0 L oooooo [origin]  time:7  [length, unless L]  payload
 //! run     1 C E ooooo [origin]  start:7  last-start  total  [C: cut-start  cut_total]  [E: base  length  value]
+//! term    0x3f 0  an assign without L
 //! ```
 //!
 //! Many runs are folded into bundles (`bundle.rs`), each of which is written as one run.
@@ -23,6 +24,20 @@ const EXACT: u8 = 0x20;
 /// The bits for the origin's number. When all are set, the number follows.
 const ASSIGN_ORIGIN: u8 = 0x3f;
 const RUN_ORIGIN: u8 = 0x1f;
+/// It would be an assign that spells out a number which fits in its flags.
+const TERM: [u8; 2] = [ASSIGN_ORIGIN, 0];
+
+#[inline(always)]
+pub fn has_terms(bytes: &[u8]) -> bool {
+    bytes.first_chunk() == Some(&TERM)
+}
+
+#[inline(always)]
+pub fn without_terms(bytes: &[u8]) -> &[u8] {
+    let mut input = Input(bytes);
+    while input.term().is_some() {}
+    input.0
+}
 
 /// The cell's one write, if that is an assign. Most reads need no more than this.
 #[inline(always)]
@@ -74,7 +89,7 @@ pub fn without_runs(mut bytes: &[u8]) -> &[u8] {
 /// Whether it has any run, live or a marker.
 #[inline]
 pub fn has_runs(bytes: &[u8]) -> bool {
-    bytes.first().is_some_and(|tag| tag & RUN != 0)
+    without_terms(bytes).first().is_some_and(|tag| tag & RUN != 0)
 }
 
 /// Gives the last assign of a cell, whose payload has this length, another time.
@@ -84,10 +99,16 @@ pub fn set_last_time(bytes: &mut [u8], payload_len: usize, time: Time) {
     bytes[end - 7..end].copy_from_slice(&time.0.to_le_bytes()[..7]);
 }
 
-/// Gives a cell's only assign another time, if it has this stamp.
+/// Gives a cell's only assign another time if it has this stamp, and so too the term that came with it.
 #[inline]
 pub fn restamp(bytes: &mut [u8], from: Stamp, to: Time) {
-    if let Some(assign) = sole_assign(without_runs(bytes)).filter(|assign| assign.stamp == from) {
+    let mut input = Input(bytes);
+    if let Some(term) = input.term().filter(|term| term.stamp == from) {
+        // Such a term is short enough for its length to be one byte.
+        let (end, len) = (bytes.len() - input.0.len(), term.payload.len() + 1);
+        set_last_time(&mut bytes[..end], len, to);
+    }
+    if let Some(assign) = sole_assign(without_runs(without_terms(bytes))).filter(|assign| assign.stamp == from) {
         set_last_time(bytes, assign.payload.len(), to);
     }
 }
@@ -109,11 +130,14 @@ pub fn whole_increments(mut bytes: &[u8]) -> Option<(Option<i128>, &[u8])> {
     Some((sum, bytes))
 }
 
-/// Visits the stamp of each assign, and of each run's last increment along with the run's start. It may pass over those
+/// Visits the stamp of each assign and term, and of each run's last increment along with the run's start. It may pass over those
 /// that the `known` cell holds too.
 #[inline]
 pub fn for_each_write(bytes: &[u8], known: &[u8], visit: &mut impl FnMut(Stamp, Option<Time>)) {
     let mut input = Input(bytes);
+    while let Some(term) = input.term() {
+        visit(term.stamp, None);
+    }
     while let Some([tag]) = input.array() {
         if tag & RUN == 0 {
             let Some(assign) = input.assign(tag) else { return };
@@ -165,7 +189,7 @@ impl<'a> Cell<'a> {
     ) -> Result<Self, Malformed> {
         let mut cell = Self::default();
         cell.read(Input(bytes)).and_then(|()| cell.unbundle()).ok_or(Malformed("a cell does not decode"))?;
-        let assigned = cell.assigns.iter_mut().map(|assign| &mut assign.stamp.origin);
+        let assigned = cell.assigns.iter_mut().chain(&mut cell.terms).map(|assign| &mut assign.stamp.origin);
         let counted = cell.runs.iter_mut().flat_map(|Run { origin, exact, .. }| {
             std::iter::once(origin)
                 .chain(exact.iter_mut().flat_map(|exact| &mut exact.base).map(|base| &mut base.origin))
@@ -174,17 +198,22 @@ impl<'a> Cell<'a> {
             *origin = *numbering.get(origin.index()).ok_or(Malformed("a cell names an unknown origin"))?;
         }
         let is_seen = |stamp: Stamp| stamp.time > Time::ZERO && clock.has(stamp);
-        let is_sound = cell.assigns.iter().all(|assign| is_seen(assign.stamp))
+        let is_sound = cell.assigns.iter().chain(&cell.terms).all(|assign| is_seen(assign.stamp))
             && cell
                 .runs
                 .iter()
                 .all(|run| is_seen(run.first_stamp()) && is_seen(run.last_stamp()) && run.cut <= run.last)
-            && cell.assigns.is_sorted_by(|a, b| origins.order(a.stamp, b.stamp).is_lt())
+            && [&cell.assigns[..], &cell.terms]
+                .iter()
+                .all(|assigns| assigns.is_sorted_by(|a, b| origins.order(a.stamp, b.stamp).is_lt()))
             && cell.runs.is_sorted_by(|a, b| origins.order(a.first_stamp(), b.first_stamp()).is_lt());
         if is_sound && !cell.is_empty() { Ok(cell) } else { Err(Malformed("a cell holds impossible writes")) }
     }
 
     pub(super) fn read(&mut self, mut input: Input<'a>) -> Option<()> {
+        while let Some(term) = input.term() {
+            self.terms.push(term);
+        }
         while let Some([tag]) = input.array() {
             if tag & RUN == 0 {
                 self.assigns.push(input.assign(tag)?);
@@ -197,6 +226,12 @@ impl<'a> Cell<'a> {
 
     #[inline]
     pub fn encode(&self, out: &mut Vec<u8>) {
+        for term in &self.terms {
+            out.extend_from_slice(&TERM);
+            put_stamp(0, ASSIGN_ORIGIN, term.stamp, out);
+            put_number(term.payload.len() as u64, out);
+            out.extend_from_slice(term.payload);
+        }
         if self.runs.len() < bundle::MIN_RUNS {
             self.runs.iter().for_each(|run| run.encode(out));
         } else {
@@ -244,8 +279,13 @@ fn put_stamp(flags: u8, origin_bits: u8, stamp: Stamp, out: &mut Vec<u8>) {
     } else {
         out.push(flags | inline);
         put_number(stamp.origin.0.into(), out);
-        out.extend_from_slice(&stamp.time.0.to_le_bytes()[..7]);
+        put_time(stamp.time, out);
     }
+}
+
+#[inline]
+pub fn put_time(time: Time, out: &mut Vec<u8>) {
+    out.extend_from_slice(&time.0.to_le_bytes()[..7]);
 }
 
 /// Appends a number, seven bits to a byte.
@@ -327,6 +367,14 @@ impl<'a> Input<'a> {
     fn assign(&mut self, tag: u8) -> Option<Assign<'a>> {
         let stamp = self.stamp(tag, ASSIGN_ORIGIN)?;
         Some(Assign { stamp, payload: if tag & LAST == 0 { self.bytes()? } else { std::mem::take(&mut self.0) } })
+    }
+
+    /// Reads nothing unless a whole term comes next.
+    #[inline(always)]
+    fn term(&mut self) -> Option<Assign<'a>> {
+        let mut rest = Input(self.0.strip_prefix(&TERM)?);
+        let [tag] = rest.array().filter(|[tag]| tag & (RUN | LAST) == 0)?;
+        rest.assign(tag).inspect(|_| self.0 = rest.0)
     }
 
     #[inline(always)]

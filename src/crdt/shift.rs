@@ -1,10 +1,11 @@
 //! Giving an op later times than those that it was made with.
 //!
-//! Besides the stamps, a time is held by the records of a key's life and by an assign that keeps a birth. Any other time in
+//! Besides the stamps, a time is held by the records of a key's life, by a term and by an assign that keeps a birth. Any other time in
 //! a payload is a value, and stays.
 
 use super::change::Progress;
 use super::life::{self, Births, Payload, SetName};
+use super::term::Term;
 use super::{Cell, Change, OriginId, Origins, Stamp, Time, carried};
 
 /// What an element's assigns hold.
@@ -50,6 +51,13 @@ impl<F: Fn(Time) -> Time> Shift<'_, F> {
         Some(out)
     }
 
+    /// The new payload of one of the op's terms.
+    pub fn term(&self, payload: &[u8]) -> Vec<u8> {
+        let mut out = Vec::new();
+        Term::read(payload).with_times_moved(&self.moved).write(&mut out);
+        out
+    }
+
     fn name(&self, name: SetName) -> SetName {
         let named = Stamp { origin: self.origin, time: life::time_of_name(name) };
         let moved = Stamp { time: (self.moved)(named.time), ..named };
@@ -62,7 +70,10 @@ impl<F: Fn(Time) -> Time> Shift<'_, F> {
             (run.start, run.last) = ((self.moved)(run.start), (self.moved)(run.last));
         };
         match change {
-            Change::Assign { erase, .. } | Change::Remove { erase } | Change::Erase { erase } => {
+            Change::Assign { erase, .. }
+            | Change::Remove { erase }
+            | Change::Erase { erase }
+            | Change::Term { erase, .. } => {
                 erase.assigns.iter_mut().for_each(|stamp| self.stamp(stamp));
                 let own = erase.runs.iter_mut().filter(|(origin, _)| *origin == self.origin);
                 own.for_each(|(_, progress)| run(progress));
@@ -77,12 +88,18 @@ impl<F: Fn(Time) -> Time> Shift<'_, F> {
     /// Writes a packed cell that the op has been applied to, as it would be had the op had its new times.
     pub fn cell(&self, packed: &[u8], out: &mut Vec<u8>) {
         let is_moved = |stamp: Stamp| stamp.origin == self.origin && (self.moved)(stamp.time) != stamp.time;
-        let payload;
+        let (payload, terms);
         let mut cell = Cell::decode(packed);
         if let Some(assign) = cell.assigns.iter_mut().find(|assign| is_moved(assign.stamp)) {
             self.stamp(&mut assign.stamp);
             payload = self.payload(assign.payload);
             assign.payload = payload.as_deref().unwrap_or(assign.payload);
+        }
+        terms =
+            Vec::from_iter(cell.terms.iter().filter(|term| is_moved(term.stamp)).map(|term| self.term(term.payload)));
+        for (term, payload) in cell.terms.iter_mut().filter(|term| is_moved(term.stamp)).zip(&terms) {
+            self.stamp(&mut term.stamp);
+            term.payload = payload;
         }
         for run in cell.runs.iter_mut().filter(|run| run.origin == self.origin) {
             for time in [&mut run.start, &mut run.last, &mut run.cut] {
@@ -91,6 +108,7 @@ impl<F: Fn(Time) -> Time> Shift<'_, F> {
             run.exact.iter_mut().flat_map(|exact| &mut exact.base).for_each(|base| self.stamp(base));
         }
         cell.assigns.sort_by(|a, b| self.origins.order(a.stamp, b.stamp));
+        cell.terms.sort_by(|a, b| self.origins.order(a.stamp, b.stamp));
         cell.runs.sort_by(|a, b| self.origins.order(a.first_stamp(), b.first_stamp()));
         cell.encode(out);
     }

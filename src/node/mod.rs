@@ -33,7 +33,7 @@ use crate::net::tls::Tls;
 use crate::replication::proof::Credentials;
 use crate::replication::{Links, Settings, Setup, Stage};
 use crate::storage::{self, Disk, Identity, PeerChanges, RealDisk, Storage, StorageError};
-use crate::store::{Gate, Layout, Store, Threshold, Txn};
+use crate::store::{Counting, Gate, Layout, Preference, Store, Threshold, Txn};
 use crate::types;
 use crate::{logging, script, time};
 
@@ -45,6 +45,7 @@ pub struct Node {
     pub clients: clients::Clients,
     pub events: Arc<events::Events>,
     pub batons: batons::Batons,
+    pub evictor: memory::Evictor,
     pub stats: stats::Stats,
     pub slowlog: slowlog::Slowlog,
     pub scripts: Arc<script::Scripts>,
@@ -97,6 +98,7 @@ impl Node {
             clients: Default::default(),
             events,
             batons: Default::default(),
+            evictor: Default::default(),
             stats: Default::default(),
             slowlog: Default::default(),
             scripts: Default::default(),
@@ -240,6 +242,10 @@ impl Node {
             .set_threshold(types::HASH, threshold(config.hash_max_listpack_entries, config.hash_max_listpack_value));
         self.store.set_threshold(types::SET, threshold(config.set_max_listpack_entries, config.set_max_listpack_value));
         self.store.set_max_string(config.proto_max_bulk_len);
+        let counts = config.maxmemory_policy.is_some_and(|policy| policy.preference == Preference::LeastFrequent);
+        let counting = Counting { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_time };
+        self.store.set_counting(counts.then_some(counting));
+        self.events.tracking.set_max_keys(config.tracking_table_max_keys);
         self.clients.set_mail_limit(config.client_output_buffer_limit.pubsub().hard);
         logging::set_level(config.loglevel);
         self.events.set_notifications(config.notify_keyspace_events);

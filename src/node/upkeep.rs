@@ -52,6 +52,18 @@ impl Node {
             node.stats.sample();
             memory::release();
         })?;
+        let mut announced_ms = self.now().millis();
+        self.repeat("caches", move |node, _| {
+            node.store.set_uptime(node.started.elapsed());
+            if node.config().maxmemory_policy.is_some() {
+                node.review_overhead();
+            }
+            let span_ms = announced_ms..node.now().millis();
+            announced_ms = span_ms.end;
+            if node.events.tracking.client_count() > 0 {
+                node.store.announce_expired(span_ms);
+            }
+        })?;
         let (mut profile_due, mut reminder_due) = (Instant::now(), Instant::now() + DAY);
         self.repeat("notices", move |node, running| {
             if Instant::now() >= profile_due {
@@ -73,7 +85,12 @@ impl Node {
         let blocking = &self.events.blocking;
         loop {
             blocking.await_ready();
-            match self.check_writable().ok().and_then(|()| self.enter(Gate::Shared)) {
+            match self
+                .check_writable()
+                .ok()
+                .filter(|()| !self.clients.pause.holds_up(true))
+                .and_then(|()| self.enter(Gate::Shared))
+            {
                 Some(mut txn) => blocking.serve(&mut txn),
                 None => std::thread::sleep(SERVE_RETRY),
             }

@@ -13,5 +13,5 @@ pub use request::{OwnedRequest, Request};
 pub use scanner::{Limits, ProtocolError, Requests};
 
 /// The version of Redis whose replies zmesh gives, as text and as a script's number.
-pub const REDIS_VERSION: &str = "7.2.0";
+pub const REDIS_VERSION: &str = "7.4.0";
 pub const REDIS_VERSION_NUMBER: i64 = 0x07_02_00;

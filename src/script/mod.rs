@@ -102,6 +102,7 @@ impl Interpreter {
         redis::define(&open("redis")?, &spoken, is_command)?;
         random::define(&open("math")?)?;
         bit::define(&open("bit")?)?;
+        open("os")?.define("clock", |_| Ok(cpu_seconds()))?;
         cjson::define(&open("cjson")?)?;
         cmsgpack::define(&open("cmsgpack")?)?;
         structs::define(&open("struct")?)?;
@@ -164,4 +165,10 @@ impl Interpreter {
     fn share_usage(&self) {
         self.budget.activity.set_memory(self.lua.used_memory());
     }
+}
+
+/// The processor time that the node has used.
+fn cpu_seconds() -> f64 {
+    let used = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+    used.tv_sec as f64 + used.tv_nsec as f64 / 1e9
 }

@@ -17,7 +17,7 @@ local MAX_PATTERN = 32768
 
 local globals, hidden, fronts = {}, {}, {}
 for name in string.gmatch([[
-  _G _VERSION assert bit cjson cmsgpack coroutine error gcinfo getmetatable ipairs math next rawequal redis select
+  _G _VERSION assert bit cjson cmsgpack coroutine error gcinfo getmetatable ipairs math next os rawequal redis select
   string struct table tonumber tostring type
 ]], "%S+") do
   globals[name] = _G[name]

@@ -11,13 +11,14 @@ use super::admission::admit;
 use super::hold;
 use crate::command::call::access::{self, Standing};
 use crate::command::call::{Call, Flow, Pending, Queue, Replies, State};
-use crate::command::{self, Spec, flag};
+use crate::command::{self, Conflict, Spec, flag};
 use crate::error::Error;
+use crate::node::events::tracking;
 use crate::node::stats::ThreadStats;
 use crate::node::{self, Node};
 use crate::replication::Stage;
 use crate::resp::{Reply, Request, Requests};
-use crate::store::{Gate, PREFETCH_WINDOW, Retry, Txn, Wanted};
+use crate::store::{Eviction, Gate, PREFETCH_WINDOW, Policy, Retry, Txn, Wanted};
 use crate::time::Tick;
 
 /// How long a client waits before it tries the gate again.
@@ -131,6 +132,15 @@ impl Batch<'_> {
             Ok(spec) => spec,
             Err(error) => return self.refuse(None, error),
         };
+        if node.clients.pause.may_be_on() && self.is_paused(spec) {
+            self.retry.iter_mut().for_each(Again::let_go);
+            return Step::Left(HOLD_RETRY);
+        }
+        if let Some(policy) = self.state.config.maxmemory_policy
+            && let Some(pause) = self.make_room(spec, policy)
+        {
+            return Step::Left(pause);
+        }
         if let Err(error) = admit(self.state, node, spec, request, self.out) {
             return self.refuse(Some(spec), error);
         }
@@ -144,6 +154,40 @@ impl Batch<'_> {
             }
             _ => self.enter(spec, request).map_or_else(|| self.run(spec, request, index, start), Step::Left),
         }
+    }
+
+    /// Whether the command, or one that it runs from the queue, passes `test`.
+    fn runs_any(&self, spec: &Spec, test: impl Fn(&Spec) -> bool) -> bool {
+        let queue = self.state.queue.as_ref().filter(|_| spec.has(flag::RUNS_QUEUE));
+        test(spec) || queue.is_some_and(|queue| queue.commands().any(|(spec, _)| test(spec)))
+    }
+
+    /// A peer must still be able to link.
+    #[cold]
+    fn is_paused(&self, spec: &Spec) -> bool {
+        let is_write = self.runs_any(spec, |spec| spec.may_write() || spec.conflict == Conflict::Broadcast);
+        !spec.has(flag::FOR_OUTSIDERS) && self.node.clients.pause.holds_up(is_write)
+    }
+
+    /// Evicts keys if the command may need room. If it must wait for more to go, this says how long.
+    fn make_room(&mut self, spec: &Spec, policy: Policy) -> Option<Duration> {
+        let (node, limit) = (self.node, self.state.config.maxmemory);
+        self.state.has_failed_to_evict = false;
+        let may_grow = |spec: &Spec| spec.has(flag::DENYOOM) || (spec.may_write() && spec.has(flag::RUNS_SCRIPT));
+        let is_needed = limit > 0
+            && (node.evictor.is_asked()
+                || (self.runs_any(spec, may_grow) && node.has_more_than(limit, &self.state.client)));
+        if !is_needed || !self.state.is_admitted() || node.is_loading() || node.is_forgotten() {
+            return None;
+        }
+        self.leave();
+        let (evicted, outcome) =
+            (node.store.evicted_keys(), node.evict_for(&self.state.client, &self.state.config, policy));
+        self.clock = Tick::now();
+        self.state.has_failed_to_evict = outcome == Eviction::NoCandidate;
+        // While a script holds the keys, the command must get as far as BUSY or SCRIPT KILL.
+        let must_wait = outcome == Eviction::Later && !node.scripts.is_busy(self.state.config.busy_reply_threshold);
+        must_wait.then(|| if node.store.evicted_keys() == evicted { GATE_RETRY } else { Duration::ZERO })
     }
 
     #[cold]
@@ -209,11 +253,14 @@ impl Batch<'_> {
             began = self.retry.as_ref().and_then(|again| again.began);
             txn.attempt(self.retry.take().map(|again| again.retry));
         }
+        let skips_own_writes = state.caching.as_ref().is_some_and(|caching| caching.skips_own_writes);
+        let writer = skips_own_writes.then(|| tracking::Writer::new(Some(state.client.id)));
         let attempted = began.unwrap_or(*clock);
         *clock = attempted;
         let flow = Call { node, stats, state, out, txn: txn.as_mut(), clock, is_nested: false, script_began: None }
             .run(spec, request);
         if let Some(retry) = txn.as_mut().and_then(Txn::take_retry) {
+            drop(writer);
             out.truncate(*start);
             state.db = db;
             let began = if retry.was_locked() || retry.wish.is_waiting() { began } else { Some(attempted) };
@@ -229,6 +276,12 @@ impl Batch<'_> {
         if let Some(time) = txn.as_mut().and_then(Txn::commit_and_hold) {
             state.last_write = time;
             self.unlogged.push(*start..out.len());
+        }
+        drop(writer);
+        if let Some(caching) =
+            state.caching.as_mut().filter(|_| state.queue.is_none() && !spec.name.starts_with("client|"))
+        {
+            caching.has_opted = false;
         }
         state.outbox.send(node);
         if let Some(txn) = txn {

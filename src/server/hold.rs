@@ -6,13 +6,9 @@ use crate::replication::Stage;
 use crate::resp::Request;
 use crate::store::{Access, Store, Txn};
 
-fn may_write(spec: &Spec) -> bool {
-    spec.has(flag::WRITE) || (spec.has(flag::RUNS_SCRIPT) && !spec.has(flag::READONLY))
-}
-
 /// Whether it can write to keys other than those that it names, in the selected database.
 fn strays(spec: &Spec) -> bool {
-    spec.has(flag::SELECTS) || (may_write(spec) && spec.has(flag::EXCLUSIVE | flag::RUNS_SCRIPT | flag::STRAYS))
+    spec.has(flag::SELECTS) || (spec.may_write() && spec.has(flag::EXCLUSIVE | flag::RUNS_SCRIPT | flag::STRAYS))
 }
 
 /// Whether the request must wait. A write to a key that looks expired would erase it, though the peers may have extended it.
@@ -29,7 +25,7 @@ pub fn must_wait(
         Some(queue) if spec.has(flag::RUNS_QUEUE) => queue.commands().collect(),
         _ => vec![(spec, request)],
     };
-    let mut writes = commands.iter().filter(|(spec, _)| may_write(spec)).peekable();
+    let mut writes = commands.iter().filter(|(spec, _)| spec.may_write()).peekable();
     if writes.peek().is_none() {
         return false;
     }

@@ -7,6 +7,17 @@ pub trait Observer: Send + Sync {
 
     /// Called while the key is still locked, so it must be quick and must not use the store.
     fn touched(&self, touch: Touch<'_>);
+
+    /// The same for a change that a state merge has made.
+    fn merged(&self, touch: Touch<'_>) {
+        self.touched(touch);
+    }
+
+    /// A key reads differently with no write, since it or some of its elements have expired.
+    fn lapsed(&self, _db: u8, _key: &[u8]) {}
+
+    /// A database is about to be flushed.
+    fn flushing(&self) {}
 }
 
 /// One command's change to one key, made here or on another node.
@@ -35,13 +46,21 @@ macro_rules! events {
             /// A consumer group's bookkeeping, which also breaks no WATCH. Version 1 has nothing from here on.
             Delivery,
             $($later,)*
+            /// A key has gone with its database. No op has this.
+            #[serde(skip)]
+            Flushed,
         }
 
         impl Event {
+            /// Whether it erases elements that users no longer saw, so that their key may have seemed absent.
+            pub fn ends_elements(self) -> bool {
+                matches!(self, Self::Hexpired | Self::Sexpired | Self::Zexpired)
+            }
+
             /// The event's name, and the letter of `notify-keyspace-events` that turns it on.
             pub fn describe(self) -> Option<(&'static str, u8)> {
                 match self {
-                    Self::Silent | Self::Delivery => None,
+                    Self::Silent | Self::Delivery | Self::Flushed => None,
                     $(Self::$variant => Some(($name, $class)),)*
                     $(Self::$later => Some(($later_name, $later_class)),)*
                 }
@@ -108,4 +127,16 @@ events! {
     XgroupSetId "xgroup-setid" b't',
     XgroupCreateConsumer "xgroup-createconsumer" b't',
     XgroupDelConsumer "xgroup-delconsumer" b't',
+    SetBit "setbit" b'$',
+    PfAdd "pfadd" b'$',
+    Evicted "evicted" b'e',
+    Hexpire "hexpire" b'h',
+    Hpersist "hpersist" b'h',
+    Hexpired "hexpired" b'h',
+    Sexpire "sexpire" b's',
+    Spersist "spersist" b's',
+    Sexpired "sexpired" b's',
+    Zexpire "zexpire" b'z',
+    Zpersist "zpersist" b'z',
+    Zexpired "zexpired" b'z',
 }

@@ -43,14 +43,14 @@ use parking_lot::Mutex;
 
 pub use custody::{Custody, Figures, Wish};
 pub use entry::{Contents, DataType, Description, Existence, Kind, LiveWrite, Standing, Threshold, Types};
-pub use errand::{Recipe, Source};
+pub use errand::{Assigner, Recipe, Source};
 pub use event::{Event, Observer, Touch};
 pub use journal::{Checkpoint, MAX_SENT_ANNEX, Op, Piece, Record, Sink, Splice, Wanted, Writer};
-pub use keyspace::{Access, Census, DATABASES, Gate, Layout, Place};
+pub use keyspace::{Access, Census, Counting, DATABASES, Gate, Layout, Place, Policy, Preference};
 pub use merge::{Image, ImageBuilder};
 pub use snapshot::Capture;
 pub use steward::{Steward, Surroundings};
-pub use tidy::{Acknowledged, Awaited};
+pub use tidy::{Acknowledged, Awaited, Eviction};
 pub use txn::{
     Element, Intent, Joining, Offer, PREFETCH_WINDOW, Reach, Receipt, Retry, Shown, Sources, Transfer, Txn, Witness,
     Witnesses,
@@ -117,6 +117,16 @@ impl Store {
     /// Sets the longest string that a command may build: `proto-max-bulk-len`.
     pub fn set_max_string(&self, bytes: usize) {
         self.replica.set_max_string(bytes);
+    }
+
+    /// Says how long the node has run, by which it notes when keys are used.
+    pub fn set_uptime(&self, uptime: Duration) {
+        self.replica.keyspace().meter().set_time(uptime);
+    }
+
+    /// Makes it note how often keys are used, in place of when.
+    pub fn set_counting(&self, counting: Option<Counting>) {
+        self.replica.keyspace().meter().set_counting(counting);
     }
 
     /// Sets who writes the log out. Only the first call counts.
@@ -305,7 +315,7 @@ impl Store {
     }
 }
 
-/// Expired keys and markers.
+/// Expired keys, eviction and markers.
 impl Store {
     pub fn witnesses(&self) -> Arc<Witnesses> {
         self.replica.witnesses()
@@ -335,8 +345,23 @@ impl Store {
         self.replica.expired_keys()
     }
 
-    pub fn reset_expired_keys(&self) {
-        self.replica.reset_expired_keys();
+    /// Tells the observer of the keys whose deadlines lie in a span.
+    pub fn announce_expired(&self, span_ms: std::ops::Range<u64>) {
+        self.replica.keyspace().announce_expired(span_ms);
+    }
+
+    /// Evicts the best of about `samples` keys. No transaction may be open.
+    pub fn evict(&self, now: Time, policy: Policy, samples: usize, random: &mut fastrand::Rng) -> Eviction {
+        tidy::evict(&self.replica, now, policy, samples, random)
+    }
+
+    pub fn evicted_keys(&self) -> u64 {
+        self.replica.evicted_keys()
+    }
+
+    /// Zeroes the counts of expired and evicted keys.
+    pub fn reset_counts(&self) {
+        self.replica.reset_counts();
     }
 
     /// Drops the markers whose cuts are acknowledged, and returns how many.

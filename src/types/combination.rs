@@ -5,8 +5,9 @@ use std::any::Any;
 use ahash::RandomState;
 use hashbrown::HashTable;
 
-use super::zset::{self, Condition};
-use crate::store::{Recipe, Source};
+use super::zset::{self, Assigned, Condition, board};
+use crate::crdt::Time;
+use crate::store::{Assigner, Recipe, Source};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -54,24 +55,28 @@ pub struct Combination {
     pub terms: Vec<Term>,
     /// The positions of the terms, in the order in which their scores are summed.
     pub order: Vec<usize>,
+    /// Whether each member says when it got the last of its scores, for a board that ranks ties.
+    pub is_timed: bool,
 }
 
 impl Combination {
     /// Of sets.
     pub fn unscored(operation: Operation, order: Vec<usize>) -> Self {
-        Self { operation, aggregate: None, terms: vec![Term { is_sorted: false, weight: 1.0 }; order.len()], order }
+        let terms = vec![Term { is_sorted: false, weight: 1.0 }; order.len()];
+        Self { operation, aggregate: None, terms, order, is_timed: false }
     }
 
     /// The members of one sorted set, as they are.
-    pub fn identity() -> Self {
+    pub fn identity(is_timed: bool) -> Self {
         let terms = vec![Term { is_sorted: true, weight: 1.0 }];
-        Self { operation: Operation::Union, aggregate: Some(Aggregate::Sum), terms, order: vec![0] }
+        Self { operation: Operation::Union, aggregate: Some(Aggregate::Sum), terms, order: vec![0], is_timed }
     }
 }
 
 struct Tally<'a> {
     member: &'a [u8],
     score: f64,
+    since: Time,
     /// How many of the keys have it.
     count: u32,
     hash: u32,
@@ -86,10 +91,11 @@ impl Recipe for Combination {
     fn is_same(&self, other: &dyn Any) -> bool {
         other.downcast_ref().is_some_and(|other: &Self| {
             (self.operation, self.aggregate, &self.terms) == (other.operation, other.aggregate, &other.terms)
+                && self.is_timed == other.is_timed
         })
     }
 
-    fn make<'a>(&self, sources: &[Source<'a>], assign: &mut dyn FnMut(&'a [u8], &[u8])) {
+    fn make<'a>(&self, sources: &[Source<'a>], assign: Assigner<'_, 'a>) {
         let is_union = self.operation == Operation::Union;
         let room = if is_union { sources.iter().map(|source| source.most()).max() } else { None };
         let room = room.unwrap_or(sources[self.order[0]].most());
@@ -100,6 +106,7 @@ impl Recipe for Combination {
             for record in sources[position].listed() {
                 let (member, score) =
                     (record.member, if is_sorted { zset::packed_score(record.value) } else { 1.0 } * weight);
+                let since = if self.is_timed && is_sorted { board::packed_arrival(record.value) } else { Time::ZERO };
                 let hash = hasher.hash_one(member) as u32;
                 let is_same =
                     |&number: &u32| tallies[number as usize].hash == hash && tallies[number as usize].member == member;
@@ -110,6 +117,7 @@ impl Recipe for Combination {
                         if let Some(aggregate) = self.aggregate {
                             tally.score = aggregate.apply(tally.score, score);
                         }
+                        tally.since = tally.since.max(since);
                         tally.count += 1;
                     }
                     None if turn == 0 || is_union => {
@@ -118,7 +126,7 @@ impl Recipe for Combination {
                                 widen(tallies[number as usize].hash)
                             });
                         }
-                        tallies.push(Tally { member, score: zero_if_nan(score), count: 1, hash });
+                        tallies.push(Tally { member, score: zero_if_nan(score), since, count: 1, hash });
                     }
                     None => {}
                 }
@@ -126,7 +134,7 @@ impl Recipe for Combination {
         }
         drop(index);
         let mut payload = Vec::new();
-        for Tally { member, score, count, .. } in tallies {
+        for Tally { member, score, since, count, .. } in tallies {
             let is_in = match self.operation {
                 Operation::Union => true,
                 Operation::Intersection => count as usize == sources.len(),
@@ -134,10 +142,11 @@ impl Recipe for Combination {
             };
             payload.clear();
             if self.aggregate.is_some() {
-                zset::write_payload(score + 0.0, Condition::Always, &mut payload);
+                let since = self.is_timed.then_some(since);
+                Assigned { score: score + 0.0, condition: Condition::Always, since }.write(&mut payload);
             }
             if is_in {
-                assign(member, &payload);
+                assign(member, &payload, None);
             }
         }
     }

@@ -79,7 +79,9 @@ pub fn export(txn: &Txn, key: &[u8], form: Form) -> Result<Option<Json>> {
     let part = shown.unfold();
     let mut members = part.iter().flat_map(|part| part.all()).map(|record| (record.member, record.value));
     let document = match (form, ruled::rule(shown.kind)) {
-        _ if shown.kind == SET => tagged::write_plain(members, txn.origins()),
+        _ if shown.kind == SET => {
+            tagged::write_plain(members.take(shown.view().map_or(0, |view| view.len())), txn.origins())
+        }
         (Form::Own, Some(rule)) => rule.write(&mut members),
         (Form::Own, None) if shown.kind == STRING => register::export(txn, key),
         (Form::Tagged, _) if shown.kind == OR_SET => tagged::write(members),

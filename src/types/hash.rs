@@ -20,6 +20,7 @@ impl DataType for Type {
     const COUNTS: bool = true;
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 512, value: 64, integers: 0 });
     const MERGE_EVENT: Event = Event::Hset;
+    const EXPIRED_EVENT: Event = Event::Hexpired;
 
     fn value_len(cell: &[u8]) -> usize {
         packed::sole_assign(cell).map_or(0, |assign| assign.payload.len())
@@ -76,11 +77,17 @@ pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Hash<'t>>> {
 
 /// Sets a field, and returns whether it was absent.
 pub fn set(txn: &mut Txn, key: &[u8], field: &[u8], value: &[u8], event: Event) -> Result<bool> {
+    assign(txn, key, field, value, Intent::Assign, event)
+}
+
+/// The same, by either sort of assign.
+#[inline]
+pub fn assign(txn: &mut Txn, key: &[u8], field: &[u8], value: &[u8], intent: Intent, event: Event) -> Result<bool> {
     let mut is_new = false;
     txn.edit(txn.element(key, HASH, field), event, Reach::Element, |cell, payload| {
         is_new = !cell.is_live();
         payload.extend_from_slice(value);
-        Ok(Some(Intent::Assign))
+        Ok(Some(intent))
     })?;
     Ok(is_new)
 }
@@ -105,7 +112,7 @@ pub fn increment_float(txn: &mut Txn, key: &[u8], field: &[u8], delta: LongDoubl
     match counter(txn, key, field, Event::HincrByFloat, Error::FieldNotFloat).add_float(txn, delta)? {
         FloatSum::Written(text) => Ok(text),
         FloatSum::TooLarge(text) => {
-            set(txn, key, field, &text, Event::HincrByFloat)?;
+            assign(txn, key, field, &text, Intent::Amend, Event::HincrByFloat)?;
             Ok(text)
         }
     }

@@ -27,11 +27,15 @@ use crate::store::{Event, Kind, Txn, Types};
 pub type Remove = fn(&mut Txn, &[u8], &[u8], Event) -> Result<bool>;
 
 macro_rules! table {
-    ($($constant:ident: $number:literal, $rank:literal, $type:ty;)*) => {
+    (
+        $($constant:ident: $number:literal, $rank:literal, $type:ty;)*
+        => $($variant:ident: $code:literal, $of:ident, $variant_type:ty;)*
+    ) => {
         $(pub const $constant: Kind = Kind::of::<$type, $number, $rank>();)*
+        $(pub const $variant: Kind = Kind::variant::<$variant_type, { $of.number().0 }, { $of.rank() }, $code>();)*
 
         /// What a store is made with.
-        pub const ALL: Types = Types::new(&[$($constant),*]);
+        pub const ALL: Types = Types::new(&[$($constant,)* $($variant),*]);
     };
 }
 
@@ -53,4 +57,10 @@ table! {
     MC_SET:          8,  36, set::Ruled<set::Counted>;
     SET:             9,  40, set::Type;
     STRING:         10,  50, string::Type;
+    HYPERLOGLOG:    15,  60, string::hyperloglog::Type;
+    BITMAP:         16,  70, string::bitmap::Type;
+    =>
+//  variant         code, of, type
+    HIGHEST_FIRST:  17, ZSET, zset::board::Type<true>;
+    LOWEST_FIRST:   18, ZSET, zset::board::Type<false>;
 }

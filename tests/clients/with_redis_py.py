@@ -11,7 +11,7 @@ def check(protocol):
         redis.Redis("127.0.0.1", int(port), db=protocol, protocol=protocol, decode_responses=True)
         for port in sys.argv[1:]
     )
-    assert a.info()["redis_version"].startswith("7.2")
+    assert a.info()["redis_version"].startswith("7.4")
     assert a.client_info()["lib-name"].startswith("redis-py")
     assert a.command()["zadd"]["first_key_pos"] == 1
 

@@ -43,7 +43,7 @@ fn write(rng: &mut Rng, store: &Store, old: Option<f64>) -> Option<f64> {
         1 => zset::add(
             &mut txn,
             KEY,
-            Add { member: MEMBER, score: number, condition: Condition::Always },
+            Add { member: MEMBER, score: number, condition: Condition::Always, since: None },
             Event::Zadd,
             |_| true,
         )

@@ -244,9 +244,13 @@ fn run(txn: &mut Txn, key: &[u8], verb: &Verb) -> Result<Reply> {
                 Rule::Greater => (Condition::Greater, |old, new| old.is_none_or(|old| new > old)),
                 Rule::Less => (Condition::Less, |old, new| old.is_none_or(|old| new < old)),
             };
-            score_reply(zset::add(txn, key, Add { member: member.as_bytes(), score, condition }, Event::Zadd, |old| {
-                allow(old, score)
-            })?)
+            score_reply(zset::add(
+                txn,
+                key,
+                Add { member: member.as_bytes(), score, condition, since: None },
+                Event::Zadd,
+                |old| allow(old, score),
+            )?)
         }
         Verb::ZpopMin => {
             let lowest = zset::read(txn, key)?

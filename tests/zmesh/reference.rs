@@ -28,6 +28,8 @@ fn title(group: Group) -> &'static str {
         Group::Hash => "Hashes",
         Group::List => "Lists",
         Group::Stream => "Streams",
+        Group::Bitmap => "Bitmaps",
+        Group::HyperLogLog => "HyperLogLogs",
         Group::Geo => "Geo",
         Group::Generic => "Keys and expiry",
         Group::Connection => "Connections",

@@ -100,6 +100,7 @@ fn clients(node: &Node, _: &Txn, text: &mut Text) {
     text.field("maxclients", node.config().maxclients);
     text.field("blocked_clients", clients.iter().filter(|client| client.is_blocked()).count());
     text.field("pubsub_clients", clients.iter().filter(|client| client.details.lock().is_subscriber()).count());
+    text.field("tracking_clients", node.events.tracking.client_count());
     text.field("total_blocking_keys", node.events.blocking.waiters.key_count());
     text.field("total_watched_keys", node.events.watches.key_count());
 }
@@ -120,7 +121,7 @@ fn memory(node: &Node, _: &Txn, text: &mut Text) {
     text.size("used_memory_lua", lua_bytes as u64);
     text.field("number_of_cached_scripts", scripts);
     text.size("maxmemory", node.config().maxmemory);
-    text.field("maxmemory_policy", "noeviction");
+    text.field("maxmemory_policy", node.config().policy_name());
     text.field("mem_allocator", "mimalloc");
 }
 
@@ -158,12 +159,14 @@ fn stats(node: &Node, _: &Txn, text: &mut Text) {
     text.field("total_net_output_bytes", stats.total(|thread| &thread.bytes_out));
     text.field("rejected_connections", stats.rejected_connections.get());
     text.field("expired_keys", node.store.expired_keys());
-    text.field("evicted_keys", 0);
+    text.field("evicted_keys", node.store.evicted_keys());
     text.field("keyspace_hits", stats.total(|thread| &thread.hits));
     text.field("keyspace_misses", stats.total(|thread| &thread.misses));
     text.field("pubsub_channels", pubsub.name_count(Topic::Channel));
     text.field("pubsub_patterns", pubsub.name_count(Topic::Pattern));
     text.field("pubsubshard_channels", pubsub.name_count(Topic::ShardChannel));
+    text.field("tracking_total_keys", node.events.tracking.key_count());
+    text.field("tracking_total_prefixes", node.events.tracking.prefix_count());
     text.field("total_forks", 0);
     text.field("total_error_replies", stats.error_replies.get());
 }

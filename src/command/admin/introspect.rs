@@ -82,7 +82,7 @@ fn fixed_keys(spec: &Spec) -> [i64; 3] {
     let runs = spec.routing.iter().filter_map(|keys| match keys.find {
         Find::At(place) => Some([place as i64, place as i64, 1]),
         Find::From { first, step, spare } => Some([first as i64, -1 - spare as i64, step as i64]),
-        Find::Counted(_) | Find::Stored(_) | Find::Sorted | Find::Streams(_) => None,
+        Find::Counted(_) | Find::CountedPairs(_) | Find::Stored(_) | Find::Sorted | Find::Streams(_) => None,
     });
     runs.reduce(|[first, ..], [_, last, step]| [first, last, step]).unwrap_or_default()
 }
@@ -95,6 +95,7 @@ fn write_key_spec(keys: &KeySpec, out: &mut Reply) {
         Find::Streams(place) => (place, ("range", [("lastkey", -1), ("keystep", 1), ("limit", 2)])),
         Find::From { first, step, spare } => (first, range(-1 - spare as i64, step)),
         Find::Counted(place) => (place, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])),
+        Find::CountedPairs(place) => (place, ("keynum", [("keynumidx", 0), ("firstkey", 1), ("keystep", 2)])),
     };
     let start_step = |out: &mut Reply, step: &str, method: &str, fields: usize| {
         out.bulk(step);

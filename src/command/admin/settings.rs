@@ -53,6 +53,9 @@ pub fn set(call: &mut Call, args: &mut Args) -> Result<Flow> {
         if let Some(name) = seen.iter().find(|name| name.starts_with("tls-")) {
             call.node.reload_tls(config).map_err(|why| failure(name, &why))?;
         }
+        if seen.contains(&"maxmemory") || seen.contains(&"maxmemory-policy") {
+            call.node.evictor.ask();
+        }
         if seen.contains(&"requirepass") || seen.contains(&"peer-secret") {
             config.doubts_of_secrets().iter().for_each(|doubt| tracing::warn!("{doubt}"));
         }
@@ -65,7 +68,7 @@ pub fn set(call: &mut Call, args: &mut Args) -> Result<Flow> {
 
 pub fn reset_statistics(call: &mut Call, _: &mut Args) -> Result<Flow> {
     call.node.stats.reset();
-    call.node.store.reset_expired_keys();
+    call.node.store.reset_counts();
     call.out.ok();
     Ok(Flow::Done)
 }

@@ -2,6 +2,7 @@
 
 pub mod access;
 mod blocked;
+pub mod caching;
 mod flow;
 mod outbox;
 mod queue;
@@ -79,6 +80,9 @@ impl<'s> Call<'_, 's> {
             self.tell_monitors(db, spec, request);
             is_monitored = false;
         }
+        if let Some(txn) = &mut self.txn {
+            txn.count_uses(!spec.has(flag::PEEKS) && (!self.state.switches.no_touch || spec.has(flag::TOUCHES)));
+        }
         let result = match (spec.handler, &mut self.txn) {
             (Handler::Data(_) | Handler::Blocking(_), Some(txn)) => {
                 match super::run(spec, request, db, txn, self.out) {
@@ -125,12 +129,15 @@ impl<'s> Call<'_, 's> {
         })
     }
 
-    /// Counts the keys that a reading command found and missed. They are still locked.
+    /// Counts the keys that a reading command found and missed, and tracks them if asked. They are still locked.
     #[inline]
     fn count_lookups(&self, spec: &Spec, request: Request) {
         let Some(txn) = self.txn.as_deref().filter(|txn| spec.has(flag::READONLY) && !txn.is_set_back()) else {
             return;
         };
+        if self.state.caching.as_ref().is_some_and(|caching| caching.tracks_reads()) {
+            spec.keys(request).for_each(|key| self.node.events.tracking.note_read(key, self.state.client.id));
+        }
         let count = if let [KeySpec { find: Find::At(_), .. }] = spec.key_specs {
             1
         } else {

@@ -6,13 +6,14 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use super::access::{STRANGER_BUFFER, Standing};
+use super::caching::Caching;
 use super::outbox::Outbox;
 use super::queue::Queue;
 use crate::command::{Spec, flag};
 use crate::config::Config;
 use crate::crdt::Time;
 use crate::error::{Error, Result};
-use crate::node::clients::Client;
+use crate::node::clients::{Client, Switches};
 use crate::node::pubsub::Topic;
 use crate::node::{Node, memory};
 use crate::time;
@@ -62,6 +63,10 @@ pub struct State {
     pub subscriptions: [BTreeSet<Vec<u8>>; 3],
     pub outbox: Outbox,
     pub is_monitor: bool,
+    pub caching: Option<Box<Caching>>,
+    pub switches: Switches,
+    /// Whether eviction has failed to make room for its present request.
+    pub has_failed_to_evict: bool,
     pub replies: Replies,
     /// The time of this client's last write, for WAIT.
     pub last_write: Time,
@@ -85,6 +90,9 @@ impl State {
             subscriptions: Default::default(),
             outbox: Outbox::default(),
             is_monitor: false,
+            caching: None,
+            switches: Switches::default(),
+            has_failed_to_evict: false,
             replies: Replies::On,
             last_write: Time::ZERO,
             last_command: None,
@@ -102,6 +110,7 @@ impl State {
     /// Takes the client out of everything that other clients can reach it through.
     pub fn leave(&mut self, node: &Node) {
         self.unwatch(node);
+        self.stop_tracking(node);
         for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
             let names = std::mem::take(&mut self.subscriptions[topic as usize]);
             names.iter().for_each(|name| node.events.pubsub.unsubscribe(topic, name, &self.client));
@@ -111,12 +120,25 @@ impl State {
         }
     }
 
+    pub fn stop_tracking(&mut self, node: &Node) {
+        if self.caching.take().is_some() {
+            node.events.tracking.dismiss(self.client.id);
+        }
+    }
+
+    /// As CLIENT GETREDIR gives it.
+    pub fn redirect_id(&self) -> i64 {
+        self.caching.as_ref().map_or(-1, |caching| caching.tracker.redirect_id() as i64)
+    }
+
     /// Updates what CLIENT LIST shows.
     pub fn share(&self, now: Instant, buffered: Option<Buffered>) {
         let details = &mut *self.client.details.lock();
         details.db = self.db;
         details.last_command = self.last_command;
         details.is_monitor = self.is_monitor;
+        details.switches = self.switches;
+        details.redirect = self.caching.as_ref().map(|caching| caching.tracker.redirect_id());
         details.subscriptions = self.subscriptions.each_ref().map(BTreeSet::len);
         details.queued = self.queue.as_ref().map(Queue::len);
         details.active_ms = time::steady_ms_at(now);
@@ -137,14 +159,18 @@ impl State {
         }
     }
 
+    #[inline]
+    pub fn lacks_memory(&self) -> bool {
+        match self.config.maxmemory_policy {
+            Some(_) => self.has_failed_to_evict,
+            None => memory::is_over(self.config.maxmemory),
+        }
+    }
+
     /// Fails if the command adds data, and there is no room for more.
     #[inline]
     pub fn check_memory(&self, node: &Node, spec: &Spec) -> Result<()> {
-        if spec.has(flag::DENYOOM) && memory::is_over(self.config.maxmemory) {
-            Err(node.out_of_memory())
-        } else {
-            Ok(())
-        }
+        if spec.has(flag::DENYOOM) && self.lacks_memory() { Err(node.out_of_memory()) } else { Ok(()) }
     }
 }
 

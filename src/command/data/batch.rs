@@ -3,10 +3,10 @@
 use smallvec::SmallVec;
 
 use crate::error::Result;
-use crate::store::{Event, Txn};
+use crate::store::{Event, Intent, Txn};
 use crate::types::Remove;
 use crate::types::set::{self, Edit, ruled};
-use crate::types::zset::{self, Add, Condition};
+use crate::types::zset::{self, Add, Condition, board};
 
 /// Members, each with a score unless they are a set's. A few short ones take no allocation.
 pub struct Batch<S> {
@@ -43,12 +43,24 @@ impl<S: Copy> Batch<S> {
 }
 
 impl Batch<f64> {
-    /// Makes `key` a sorted set of these members, and returns their number.
-    pub fn store(&self, txn: &mut Txn, key: &[u8], event: Event) -> Result<usize> {
-        self.make_room(txn, key);
-        self.iter().try_for_each(|(member, score)| {
-            zset::add(txn, key, Add { member, score, condition: Condition::Always }, event, |_| true).map(drop)
-        })?;
+    /// Makes `key` a sorted set of these members, and returns their number. On a board that ranks ties, each has had its
+    /// score since it got its last one in `sources`.
+    pub fn store(&self, txn: &mut Txn, key: &[u8], sources: &[&[u8]], event: Event) -> Result<usize> {
+        let kind = board::kind_to_store(txn, key, sources);
+        let is_board = kind.is_variant() && (!self.items.is_empty() || txn.variant(txn.place(key)).is_some());
+        let timed = self.iter().filter(|_| is_board);
+        let arrivals: Vec<_> =
+            timed.map(|(member, _)| board::last_arrival(txn, sources, member).unwrap_or_default()).collect();
+        if is_board {
+            txn.delete(key, Event::Silent);
+            txn.declare(txn.place(key), kind, event, Intent::Assign);
+        } else {
+            self.make_room(txn, key);
+        }
+        for (index, (member, score)) in self.iter().enumerate() {
+            let since = arrivals.get(index).copied();
+            zset::add(txn, key, Add { member, score, condition: Condition::Always, since }, event, |_| true)?;
+        }
         Ok(self.items.len())
     }
 }

@@ -1,4 +1,4 @@
-//! Set kinds, and the JSON documents that devices exchange with the mesh.
+//! Kinds of sets and sorted sets, and the JSON documents that devices exchange with the mesh.
 
 use crate::command::{Args, Keyword};
 use crate::error::{Error, Result, excerpt};
@@ -7,16 +7,23 @@ use crate::resp::Reply;
 use crate::store::Txn;
 use crate::types::document::{self, Document, Form};
 use crate::types::set::{self, ruled};
+use crate::types::zset::board;
 
 pub fn create(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     let (key, name) = (args.bytes()?, Keyword::new(args.bytes()?));
     let bias = if args.flag("bias") { Some(args.keyword().ok_or(Error::Syntax)?) } else { None };
     args.end()?;
     let (name, bias) = (String::from_utf8_lossy(&name), bias.as_deref().map(String::from_utf8_lossy));
-    ruled::named(&name, None).ok_or_else(|| Error::err(format_args!("unknown set kind; expected {}", ruled::NAMES)))?;
-    let kind = ruled::named(&name, bias.as_deref())
-        .ok_or_else(|| Error::err("BIAS is a or r, and only an lww-e-set has one"))?;
-    ruled::create(txn, key, kind)?;
+    let unknown = || {
+        let boards = "or for a sorted set highest-first or lowest-first";
+        Error::err(format_args!("unknown set kind; expected {}, {boards}", ruled::NAMES))
+    };
+    board::named(&name).or(ruled::named(&name, None)).ok_or_else(unknown)?;
+    match (board::named(&name).filter(|_| bias.is_none()), ruled::named(&name, bias.as_deref())) {
+        (Some(kind), _) => board::create(txn, key, kind)?,
+        (_, Some(kind)) => ruled::create(txn, key, kind)?,
+        _ => return Err(Error::err("BIAS is a or r, and only an lww-e-set has one")),
+    }
     out.ok();
     Ok(())
 }

@@ -5,11 +5,13 @@
 //! because there is no rollback.
 
 mod batch;
+pub mod bits;
 pub mod documents;
 pub mod expiry;
 pub mod explain;
 pub mod geo;
 pub mod hash;
+pub mod hyperloglog;
 pub mod keyspace;
 pub mod lcs;
 pub mod list;

@@ -32,6 +32,7 @@ pub fn encoding(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
             if sizes.try_fold(LISTPACK, usize::checked_sub).is_some() { "listpack" } else { "quicklist" }
         }),
         Some(kind) if kind == types::STREAM => Some("stream"),
+        _ if txn.of_family(key, types::STRING)?.is_some_and(|shown| shown.kind != types::STRING) => Some("raw"),
         _ => string::read(txn, key)?.map(|value| match value.len() {
             _ if parse_i64(&value).is_some() => "int",
             ..=EMBEDDED => "embstr",
@@ -52,6 +53,27 @@ fn count_or_null(count: Option<usize>, out: &mut Reply) {
 pub fn refcount(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
     count_or_null(txn.kind(args.bytes()?).map(|_| 1), out);
     Ok(())
+}
+
+/// Replies with a figure of a key's use, or fails if the node keeps the other.
+fn usage(figure: Option<usize>, is_kept: bool, why_not: &str, out: &mut Reply) -> Result<()> {
+    if figure.is_some() && !is_kept {
+        return Err(Error::err(format_args!(
+            "An LFU maxmemory policy is {why_not} not tracked. Please note that when switching between policies at \
+             runtime LRU and LFU data will take some time to adjust."
+        )));
+    }
+    count_or_null(figure, out);
+    Ok(())
+}
+
+pub fn idle_time(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    let seconds = txn.idle_time(args.bytes()?).map(|idle| idle.as_secs() as usize);
+    usage(seconds, !txn.counts_frequency(), "selected, idle time", out)
+}
+
+pub fn frequency(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
+    usage(txn.frequency(args.bytes()?).map(usize::from), txn.counts_frequency(), "not selected, access frequency", out)
 }
 
 pub fn memory_usage(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {

@@ -1,7 +1,7 @@
 //! SCAN, SSCAN, HSCAN and ZSCAN. The store's cursors keep the promise that what stays is returned; this is the syntax.
 
 use super::set::{in_order, is_intset};
-use crate::command::Args;
+use crate::command::{Args, Group};
 use crate::error::{Error, Result};
 use crate::number::write_f64;
 use crate::pattern;
@@ -13,11 +13,12 @@ struct Options<'a> {
     pattern: &'a [u8],
     count: usize,
     kind: Option<&'a [u8]>,
+    has_values: bool,
 }
 
 impl<'a> Options<'a> {
     fn parse(args: &mut Args<'a>, over_keys: bool) -> Result<Self> {
-        let mut options = Self { pattern: b"*", count: 10, kind: None };
+        let mut options = Self { pattern: b"*", count: 10, kind: None, has_values: true };
         while let Some(option) = args.keyword() {
             match &*option {
                 b"match" => options.pattern = args.bytes()?,
@@ -25,6 +26,8 @@ impl<'a> Options<'a> {
                     options.count = args.integer()?.try_into().ok().filter(|&count| count > 0).ok_or(Error::Syntax)?
                 }
                 b"type" if over_keys => options.kind = Some(args.bytes()?),
+                b"novalues" if args.spec().group == Group::Hash => options.has_values = false,
+                b"novalues" => return Err(Error::err("NOVALUES option can only be used in HSCAN")),
                 _ => return Err(Error::Syntax),
             }
         }
@@ -35,13 +38,14 @@ impl<'a> Options<'a> {
 /// The items of one reply. They are encoded apart, because the cursor comes before them and is known after.
 struct Page<'a> {
     pattern: &'a [u8],
+    has_values: bool,
     items: Reply,
     count: usize,
 }
 
 impl<'a> Page<'a> {
     fn new(pattern: &'a [u8]) -> Self {
-        Self { pattern, items: Reply::default(), count: 0 }
+        Self { pattern, has_values: true, items: Reply::default(), count: 0 }
     }
 
     /// Adds `name` if it matches, and says whether it did.
@@ -55,7 +59,7 @@ impl<'a> Page<'a> {
     }
 
     fn add_pair(&mut self, name: &[u8], write_value: impl FnOnce(&mut Reply)) {
-        if self.add(name) {
+        if self.add(name) && self.has_values {
             write_value(&mut self.items);
             self.count += 1;
         }
@@ -105,7 +109,7 @@ fn scan_key<C>(
         return Ok(());
     };
     let options = Options::parse(args, false)?;
-    let mut page = Page::new(options.pattern);
+    let mut page = Page { has_values: options.has_values, ..Page::new(options.pattern) };
     let next = step(collection, cursor, options.count, &mut page);
     page.reply(next, out);
     Ok(())

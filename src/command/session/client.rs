@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering;
 
 use crate::command::call::{Buffered, Call, Flow, Replies};
+use crate::command::wait::parse_millis;
 use crate::command::{Args, Keyword};
 use crate::error::{Error, Result, excerpt};
-use crate::node::clients::{Client, Details, Unblock};
+use crate::node::clients::{Client, Details, Switches, Unblock};
 use crate::number::parse_i64;
 use crate::resp::Protocol;
 use crate::time;
@@ -55,7 +56,10 @@ fn describe(client: &Client) -> String {
         (details.is_subscriber(), 'P'),
         (details.queued.is_some(), 'x'),
         (client.is_blocked(), 'b'),
+        (details.redirect.is_some(), 't'),
         (client.is_dirty.load(Ordering::Relaxed), 'd'),
+        (details.switches.no_evict, 'e'),
+        (details.switches.no_touch, 'T'),
     ];
     let flags: String = flags.into_iter().filter_map(|(is_set, letter)| is_set.then_some(letter)).collect();
     let flags = if flags.is_empty() { "N" } else { &flags };
@@ -63,13 +67,14 @@ fn describe(client: &Client) -> String {
     let [age, idle] =
         [client.connected_ms, details.active_ms].map(|then| time::steady_ms().saturating_sub(then) / 1000);
     let (multi, output) = (details.queued.map_or(-1, |count| count as i64), details.output_bytes + client.mail_bytes());
+    let redirect = details.redirect.map_or(-1, |id| id as i64);
     let (command, resp) =
         (details.last_command.unwrap_or("NULL"), if client.protocol() == Protocol::Resp3 { 3 } else { 2 });
     // The fields of Redis's buffers, which zmesh does not have, stay for the programs that parse this.
     format!(
         "id={id} addr={address} laddr={local_address} fd={fd} name={name} age={age} idle={idle} flags={flags} db={db} \
          sub={sub} psub={psub} ssub={ssub} multi={multi} qbuf={input_bytes} qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 \
-         rbp=0 obl=0 oll=0 omem={output} tot-mem={} events=r cmd={command} user=default redir=-1 resp={resp} \
+         rbp=0 obl=0 oll=0 omem={output} tot-mem={} events=r cmd={command} user=default redir={redirect} resp={resp} \
          lib-name={library} lib-ver={library_version}\n",
         input_bytes + output,
     )
@@ -177,4 +182,42 @@ pub fn reply(call: &mut Call, args: &mut Args) -> Result<Flow> {
     };
     call.out.ok();
     Ok(Flow::Done)
+}
+
+pub fn pause(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    let timeout = args.bytes()?;
+    let is_of_all = match (args.keyword().as_deref(), args.len()) {
+        (None | Some(b"all"), 0) => true,
+        (Some(b"write"), 0) => false,
+        (_, 0) => return Err(Error::err("CLIENT PAUSE mode must be WRITE or ALL")),
+        _ => return Err(args.bad_subcommand()),
+    };
+    call.node.clients.pause.begin(parse_millis(timeout, call.node.now().millis())?, is_of_all);
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+pub fn unpause(call: &mut Call, _: &mut Args) -> Result<Flow> {
+    call.node.clients.pause.end();
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+/// Sets one of the connection's switches.
+fn switch(call: &mut Call, args: &mut Args, which: fn(&mut Switches) -> &mut bool) -> Result<Flow> {
+    *which(&mut call.state.switches) = match args.keyword().as_deref() {
+        Some(b"on") => true,
+        Some(b"off") => false,
+        _ => return Err(Error::Syntax),
+    };
+    call.out.ok();
+    Ok(Flow::Done)
+}
+
+pub fn no_evict(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    switch(call, args, |switches| &mut switches.no_evict)
+}
+
+pub fn no_touch(call: &mut Call, args: &mut Args) -> Result<Flow> {
+    switch(call, args, |switches| &mut switches.no_touch)
 }

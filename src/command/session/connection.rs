@@ -108,6 +108,7 @@ pub fn reset(call: &mut Call, _: &mut Args) -> Result<Flow> {
         call.state.set_standing(Standing::NeedsPassword);
     }
     (call.state.db, call.state.queue, call.state.replies) = (0, None, Replies::On);
+    call.state.switches = Default::default();
     call.state.client.details.lock().name.clear();
     set_protocol(call, Protocol::Resp2);
     call.out.simple("RESET");

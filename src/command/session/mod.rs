@@ -5,4 +5,5 @@ pub mod connection;
 pub mod link;
 pub mod pubsub;
 pub mod script;
+pub mod tracking;
 pub mod transaction;

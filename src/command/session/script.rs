@@ -8,7 +8,7 @@ use crate::command::call::{Call, Flow, Pending};
 use crate::command::{self, Args, Conflict, Spec, flag};
 use crate::error::{Error, Result};
 use crate::logging;
-use crate::node::{Node, memory};
+use crate::node::Node;
 use crate::resp::{Reply, Request};
 use crate::script::{Activity, Host, Inputs, Interpreter, Local, Mode, Script, Sha, Stay, not_busy};
 use crate::store::Access;
@@ -50,7 +50,7 @@ fn parse_inputs<'a>(args: &mut Args<'a>) -> Result<Inputs<'a>> {
 }
 
 fn run(call: &mut Call, lua: &mut Interpreter, spec: &Spec, script: &Script, inputs: Inputs) -> Result<()> {
-    if script.mode == Mode::Writes && memory::is_over(call.state.config.maxmemory) {
+    if script.mode == Mode::Writes && call.state.lacks_memory() {
         return Err(call.node.out_of_memory());
     }
     if matches!(script.mode, Mode::Writes | Mode::AllowsOom) {

@@ -8,6 +8,7 @@ use crate::collections::Record;
 use crate::crdt::cell::Assign;
 use crate::crdt::device::DeviceTime;
 use crate::crdt::life::Life;
+use crate::crdt::term::{Term, Terms};
 use crate::crdt::{Cell, Origin, Stamp};
 
 /// What part a live write has in the value that users see.
@@ -50,7 +51,7 @@ pub struct LiveWrite<'a> {
     pub time_ms: u64,
     /// Orders the writes of one millisecond.
     pub step: u64,
-    /// `assign`, `assign-gt`, `assign-lt` or `increment`; among the records of a life also `birth`, `held` or `parting`.
+    /// `assign`, `assign-gt`, `assign-lt` `increment`, `expiry` or `held`; among the records of a life also `birth` or `parting`.
     pub write: &'static str,
     /// The assigned value, or the sum of the increments, as text.
     pub value: Vec<u8>,
@@ -100,10 +101,11 @@ impl Judge<'_> {
         let (cell, origins) = (Cell::decode(record.value), self.schema.origins());
         let declared = self.schema.declared(record.member).filter(|_| kind == Kind::DECLARATION);
         let member = if declared.is_some() || kind == Kind::LIFE { &[] } else { record.member };
+        let terms = Terms::of(record.value);
         let is_shown = if kind == Kind::LIFE {
             self.status.kind.is_some()
         } else {
-            self.status.shown(self.now_ms) == Some(declared.unwrap_or(kind))
+            self.status.shown(self.now_ms) == Some(declared.unwrap_or(kind)) && terms.is_shown(self.now_ms)
         };
         let mut visit = |stamp: Stamp, Description { write, value, device }, standing| {
             let standing = if is_shown { standing } else { Standing::Hidden };
@@ -124,7 +126,19 @@ impl Judge<'_> {
             };
             visit(assign.stamp, description, standing)
         });
+        let deciding = terms.deciding().map(|(stamp, _)| stamp);
         goes_on
+            && cell.terms.iter().all(|assign| {
+                let Term { role, deadline, .. } = Term::read(assign.payload);
+                let value = deadline.map_or("never".into(), |at| at.to_string()).into();
+                let standing = match () {
+                    () if deciding == Some(assign.stamp) => Standing::Won,
+                    () if terms.ending(u64::MAX).any(|(void, _)| void == assign.stamp) => Standing::Void,
+                    () => Standing::Lost,
+                };
+                let write = if role.is_set() { "expiry" } else { "held" };
+                visit(assign.stamp, Description { write, value, device: None }, standing)
+            })
             && cell.live_runs().all(|run| {
                 let description = Description { write: "increment", value: run.amount().text(), device: None };
                 visit(run.last_stamp(), description, Standing::Added)

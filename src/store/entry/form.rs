@@ -2,12 +2,13 @@
 //!
 //! Nearly always that is one small part, which the table's slot then points to directly, with the key's name and its life
 //! as a [`Brief`] in the same allocation. Such a part may have a [`compact`] form. A key has several parts when its life
-//! is too involved for a brief, or when concurrent writes gave it several types.
+//! is too involved for a brief, or when concurrent writes gave it several types. A part whose elements expire, or which
+//! is in a declared order, is never compact.
 
 use std::hash::{Hash, Hasher};
 
 use either::Either::{self, Left, Right};
-use smallvec::{SmallVec, smallvec};
+use smallvec::smallvec;
 
 use super::compact::{self, Contents, Glance, with_spare};
 use super::key::Key;
@@ -15,23 +16,14 @@ use super::kind::Kind;
 use super::large::Large;
 use super::part::{Part, PartRef};
 use super::schema::Schema;
+use super::several::{Parts, Several, fold, unfold};
 use super::summary::Summary;
-use crate::collections::{Outcome, Pack, PackBuilder, PackOr, Record, View};
+use super::timetable::Times;
+use crate::collections::{Outcome, Pack, PackOr, Usage, View};
 use crate::crdt::brief::Brief;
-use crate::crdt::life;
-
-/// Sorted by kind, and none of them empty.
-pub type Parts = SmallVec<[Part; 2]>;
+use crate::crdt::packed;
 
 pub struct Entry(PackOr<Several>);
-
-#[derive(Default)]
-struct Several {
-    name: Key,
-    parts: Parts,
-    /// An encoded brief. It is empty if the records are among the parts.
-    brief: SmallVec<[u8; 24]>,
-}
 
 /// A part, in the form in which its entry keeps it.
 #[derive(Clone, Copy)]
@@ -68,84 +60,6 @@ impl<'a> Stored<'a> {
     }
 }
 
-/// The records of a life as an encoded brief, if they fit one.
-fn fold(records: &Part) -> Option<SmallVec<[u8; 24]>> {
-    let with = |brief: Brief, record: Record| brief.with(record.member, record.value);
-    let brief = records.view().all().try_fold(Brief::default(), with)?;
-    with_spare(|bytes| {
-        brief.encode(bytes);
-        Some(bytes[..].into())
-    })
-}
-
-/// The records of a brief, as a part.
-fn unfold(brief: &[u8]) -> Option<Part> {
-    let brief = Some(Brief::decode(brief)).filter(|brief| !brief.is_empty())?;
-    let mut pack = PackBuilder::with_capacity(96);
-    with_spare(|cell| {
-        for member in life::MEMBERS {
-            cell.clear();
-            if brief.write_cell(member, cell) {
-                pack.push(Record { member, value: cell }, true);
-            }
-        }
-    });
-    Some(Part::Pack(Kind::LIFE, pack.finish(Kind::LIFE.number().0)))
-}
-
-impl Several {
-    /// Moves the records from the brief to a part.
-    fn unfold(&mut self) {
-        if let Some(records) = unfold(&std::mem::take(&mut self.brief)) {
-            self.parts.insert(self.parts.iter().take_while(|part| part.kind() < Kind::LIFE).count(), records);
-        }
-    }
-
-    /// Moves them back, if they fit.
-    fn fold(&mut self) {
-        let Some(index) = self.parts.iter().position(|part| part.kind() == Kind::LIFE) else { return };
-        let Some(brief) = fold(&self.parts[index]) else { return };
-        self.brief = brief;
-        self.parts.remove(index);
-    }
-
-    /// Changes the part of one kind, which is empty if there is none. Returns whether a simpler layout may do now.
-    #[inline]
-    fn change(&mut self, kind: Kind, change: impl FnOnce(&mut Part)) -> bool {
-        if kind == Kind::LIFE {
-            self.unfold();
-        }
-        let parts = &mut self.parts;
-        let index = parts.iter().take_while(|part| part.kind() < kind).count();
-        if parts.get(index).is_none_or(|part| part.kind() != kind) {
-            parts.insert(index, Part::new(kind));
-        }
-        change(&mut parts[index]);
-        kind == Kind::LIFE || parts[index].is_empty() || matches!(parts[..], [Part::Pack(..)])
-    }
-}
-
-impl From<Several> for Entry {
-    fn from(mut several: Several) -> Self {
-        several.parts.retain(|part| !part.is_empty());
-        several.fold();
-        Self(PackOr::pack(match several.parts.pop() {
-            None => {
-                let mut pack = Pack::named(Kind::LIFE.number().0, &several.name);
-                compact::set_brief(&mut pack, &several.brief);
-                pack
-            }
-            Some(Part::Pack(kind, pack)) if several.parts.is_empty() => {
-                compact::fold(kind, pack, &several.name, &several.brief)
-            }
-            Some(last) => {
-                several.parts.push(last);
-                return Self(PackOr::boxed(several));
-            }
-        }))
-    }
-}
-
 /// Entries are the keys of a database's map, so their names alone tell them apart.
 impl PartialEq for Entry {
     fn eq(&self, other: &Self) -> bool {
@@ -167,21 +81,64 @@ impl Default for Entry {
     }
 }
 
-/// It has no name. A shard gives it one, if it comes to be there.
-impl From<Parts> for Entry {
-    fn from(parts: Parts) -> Self {
-        Self::of_parts(&[], parts)
-    }
-}
-
 impl Entry {
     #[inline]
     pub fn new(kind: Kind, name: &[u8]) -> Self {
         Self(PackOr::pack(Pack::named(kind.number().0, name)))
     }
 
-    pub fn of_parts(name: &[u8], parts: Parts) -> Self {
-        Several { name: name.into(), parts, brief: SmallVec::new() }.into()
+    pub fn of_parts(name: &[u8], parts: Parts, schema: &Schema) -> Self {
+        Self::laid_out(Several { name: name.into(), parts, ..Several::default() }, schema)
+    }
+
+    /// Chooses the simplest layout.
+    fn laid_out(mut several: Several, schema: &Schema) -> Self {
+        several.parts.retain(|part| !part.is_empty());
+        several.fold();
+        several.review(schema);
+        let is_foldable = |kind: Kind, pack: &Pack| {
+            !kind.is_variant() && !View::Pack(pack, None).all().any(|record| packed::has_terms(record.value))
+        };
+        Self(PackOr::pack(match several.parts.pop() {
+            None => {
+                let mut pack = Pack::named(Kind::LIFE.number().0, &several.name);
+                compact::set_brief(&mut pack, &several.brief);
+                pack
+            }
+            Some(Part::Pack(kind, pack)) if several.parts.is_empty() && is_foldable(kind, &pack) => {
+                compact::fold(kind, pack, &several.name, &several.brief)
+            }
+            Some(last) => {
+                several.parts.push(last);
+                return Self(PackOr::boxed(several));
+            }
+        }))
+    }
+
+    /// See [`Meter`](crate::store::keyspace::Meter). A change may lose it.
+    #[inline(always)]
+    pub fn usage(&self) -> &Usage {
+        self.0.get().either(Pack::usage, |several| &several.usage)
+    }
+
+    #[inline(always)]
+    pub fn times(&self) -> Times {
+        self.0.get().right().map_or(Times::NEVER, |several| several.times)
+    }
+
+    /// Puts its parts in their order, and hides the elements that are due, or `most` of a table's.
+    pub fn settle(&mut self, schema: &Schema, now_ms: u64, most: usize) {
+        if let Right(several) = self.0.get_mut() {
+            several.settle(schema, now_ms, most);
+            *self = Self::laid_out(std::mem::take(several), schema);
+        }
+    }
+
+    /// The next elements that have chores before `end_ms`.
+    pub fn next_chores(&mut self, end_ms: u64, most: usize) -> Vec<(Kind, Key)> {
+        let parts = self.0.get_mut().right().into_iter().flat_map(|several| &mut several.parts);
+        let chores = |part: &mut Part| std::iter::repeat(part.kind()).zip(part.next_chores(end_ms, most));
+        parts.flat_map(chores).collect()
     }
 
     #[inline(always)]
@@ -229,7 +186,7 @@ impl Entry {
             Left(pack) => {
                 let (name, brief, kind) = (pack.name().into(), compact::brief(&pack).into(), schema.kind_of(&pack));
                 let parts = if pack.is_empty() { Parts::new() } else { smallvec![compact::unfold(kind, pack)] };
-                Several { name, parts, brief }
+                Several { name, parts, brief, ..Several::default() }
             }
             Right(several) => several,
         }
@@ -320,10 +277,9 @@ impl Entry {
     /// The kind of its only part, apart from a brief.
     #[inline(always)]
     pub(super) fn sole_kind(&self, schema: &Schema) -> Option<Kind> {
-        match self.form() {
+        match self.0.get() {
             Left(pack) => Some(schema.kind_of(pack)),
-            Right(parts) if parts.len() == 1 => Some(parts[0].kind()),
-            Right(_) => None,
+            Right(several) => several.sole_part().map(Part::kind),
         }
     }
 
@@ -332,8 +288,8 @@ impl Entry {
     pub(super) fn glance(&self, kind: Kind) -> Option<Glance<'_>> {
         match self.0.get() {
             Left(pack) => compact::is_of_kind(pack, kind).then(|| compact::glance(kind, pack)),
-            Right(Several { parts, brief, .. }) => {
-                let [part] = &parts[..] else { return None };
+            Right(several) => {
+                let (part, brief) = (several.sole_part()?, &several.brief);
                 let cell = if kind.carries_life() { part.view().get(b"") } else { None };
                 (part.kind() == kind).then(|| Glance { brief, is_empty: part.view().is_empty(), cell })
             }
@@ -357,6 +313,8 @@ impl Entry {
             Left(pack) if compact::is_of_kind(pack, kind) && kind != Kind::LIFE => {
                 if compact::update(pack, kind, member, schema, scratch, change) {
                     self.unpack(schema);
+                } else if packed::has_terms(scratch) {
+                    self.lay_out_again(schema);
                 }
             }
             _ => self.with_part(kind, schema, |part| part.update(member, schema, scratch, change)),
@@ -370,7 +328,12 @@ impl Entry {
         if let [Part::Pack(kind, pack)] = &several.parts[..] {
             several.parts[0] = Part::unpacked(*kind, pack);
         }
-        *self = several.into();
+        *self = Self::laid_out(several, schema);
+    }
+
+    #[cold]
+    fn lay_out_again(&mut self, schema: &Schema) {
+        *self = Self::laid_out(self.take(schema), schema);
     }
 
     #[inline]
@@ -413,7 +376,9 @@ impl Entry {
         match self.0.get_mut() {
             Right(several) => {
                 if several.change(kind, change) {
-                    *self = std::mem::take(several).into();
+                    *self = Self::laid_out(std::mem::take(several), schema);
+                } else {
+                    several.review(schema);
                 }
             }
             Left(_) => self.with_part_of_pack(kind, schema, change),
@@ -425,7 +390,7 @@ impl Entry {
         if kind != Kind::LIFE || self.view(kind).is_some_and(|records| records.total() > 0) {
             let mut several = self.take(schema);
             several.change(kind, change);
-            *self = several.into();
+            *self = Self::laid_out(several, schema);
             return;
         }
         // The data stays as it is, if the records fit a brief again.
@@ -434,9 +399,9 @@ impl Entry {
         if let Some(brief) = fold(&records) {
             return self.set_brief(&brief);
         }
-        let mut several = Several { brief: SmallVec::new(), ..self.take(schema) };
+        let mut several = Several { brief: Default::default(), ..self.take(schema) };
         several.change(kind, |empty| *empty = records);
-        *self = several.into();
+        *self = Self::laid_out(several, schema);
     }
 
     /// Drops the part of one kind, without unfolding it.

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::collections::Sorting;
+use crate::collections::{Ranking, ScoreFn, Sorting};
 use crate::crdt::carried::Carried;
 use crate::crdt::cell::Assign;
 use crate::crdt::device::DeviceTime;
@@ -17,7 +17,7 @@ use crate::store::event::Event;
 pub trait DataType {
     /// What CRDT.EXPLAIN calls it, and TYPE too if it has no family.
     const NAME: &'static str;
-    /// The type that commands take it for, and whose threshold it has.
+    /// The type that commands take it for, and whose threshold it has unless it has its own.
     const FAMILY: Option<Kind> = None;
     const EXISTENCE: Existence = Existence::WhileFilled;
     /// Whether its elements take increments.
@@ -32,6 +32,8 @@ pub trait DataType {
     const THRESHOLD: Option<Threshold> = None;
     /// What a state merge announces. It does not know which commands made the difference, so this is the plainest write.
     const MERGE_EVENT: Event;
+    /// What is announced when one of its elements has expired. Only with this can they.
+    const EXPIRED_EVENT: Event = Event::Silent;
 
     /// Whether there can be an element with this member.
     fn admits(_member: &[u8]) -> bool {
@@ -116,6 +118,7 @@ pub struct Kind(&'static Row);
 /// One [`DataType`], to be asked at run time.
 struct Row {
     number: KindNumber,
+    code: KindNumber,
     rank: u8,
     name: &'static str,
     family: Option<Kind>,
@@ -123,10 +126,11 @@ struct Row {
     counts: bool,
     carries_life: bool,
     sorting: Sorting,
-    score: Option<fn(&[u8]) -> f64>,
-    short_score: Option<fn(&[u8]) -> f64>,
+    ranking: Option<Ranking>,
+    short_ranking: Option<Ranking>,
     threshold: Option<Threshold>,
     merge_event: Event,
+    expired_event: Event,
     admits: fn(&[u8]) -> bool,
     lists: fn(&Cell) -> bool,
     value_len: fn(&[u8]) -> usize,
@@ -139,10 +143,17 @@ struct Row {
 
 impl Kind {
     pub const fn of<T: DataType, const NUMBER: u8, const RANK: u8>() -> Self {
+        Self::variant::<T, NUMBER, RANK, NUMBER>()
+    }
+
+    /// A *variant* of the kind with this number and rank: the same elements, in an order that their key declares by `CODE`.
+    /// It is equal to that kind, and ops know nothing of it.
+    pub const fn variant<T: DataType, const NUMBER: u8, const RANK: u8, const CODE: u8>() -> Self {
         Self(
             &const {
                 Row {
                     number: KindNumber(NUMBER),
+                    code: KindNumber(CODE),
                     rank: RANK,
                     name: T::NAME,
                     family: T::FAMILY,
@@ -150,10 +161,11 @@ impl Kind {
                     counts: T::COUNTS,
                     carries_life: T::CARRIES_LIFE,
                     sorting: T::SORTING,
-                    score: T::SORTING.score(),
-                    short_score: T::SHORT_SORTING.score(),
+                    ranking: T::SORTING.ranking(),
+                    short_ranking: T::SHORT_SORTING.ranking(),
                     threshold: T::THRESHOLD,
                     merge_event: T::MERGE_EVENT,
+                    expired_event: T::EXPIRED_EVENT,
                     admits: T::admits,
                     lists: T::lists,
                     value_len: T::value_len,
@@ -170,6 +182,17 @@ impl Kind {
     #[inline]
     pub const fn number(self) -> KindNumber {
         self.0.number
+    }
+
+    /// Its number, unless it is a variant.
+    #[inline]
+    pub const fn code(self) -> KindNumber {
+        self.0.code
+    }
+
+    #[inline]
+    pub const fn is_variant(self) -> bool {
+        self.0.code.0 != self.0.number.0
     }
 
     pub const fn rank(self) -> u8 {
@@ -214,13 +237,24 @@ impl Kind {
     }
 
     #[inline]
-    pub fn score(self) -> Option<fn(&[u8]) -> f64> {
-        self.0.score
+    pub fn ranking(self) -> Option<Ranking> {
+        self.0.ranking
     }
 
     #[inline]
-    pub(super) fn short_score(self) -> Option<fn(&[u8]) -> f64> {
-        self.0.short_score
+    pub fn score(self) -> Option<ScoreFn> {
+        self.0.ranking.map(|ranking| ranking.score)
+    }
+
+    #[inline]
+    pub(super) fn short_ranking(self) -> Option<Ranking> {
+        self.0.short_ranking
+    }
+
+    /// The kind whose threshold it has, if it may have very many elements: itself, or else its family.
+    #[inline]
+    pub fn threshold_owner(self) -> Option<Self> {
+        [self, self.family()].into_iter().find(|kind| kind.first_threshold().is_some())
     }
 
     #[inline]
@@ -230,6 +264,16 @@ impl Kind {
 
     pub fn merge_event(self) -> Event {
         self.0.merge_event
+    }
+
+    /// Whether its elements may have terms.
+    #[inline]
+    pub fn may_expire(self) -> bool {
+        self.0.expired_event != Event::Silent
+    }
+
+    pub fn expired_event(self) -> Event {
+        self.0.expired_event
     }
 
     #[inline]

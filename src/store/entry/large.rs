@@ -6,7 +6,9 @@ use parking_lot::Mutex;
 
 use super::key::Key;
 use super::summary::Summary;
-use crate::collections::{Outcome, Table};
+use super::timetable::{Times, Timetable};
+use crate::collections::{Outcome, Table, View};
+use crate::crdt::term::Terms;
 use crate::crdt::{Stamp, Time, packed};
 use crate::tally;
 
@@ -16,6 +18,8 @@ pub struct Large {
     /// Kept only while a state merge is being prepared.
     changes: Option<Changes>,
     watches: Vec<Weak<Watch>>,
+    /// Only if an element has had terms.
+    pub(super) timetable: Option<Box<Timetable>>,
 }
 
 /// The members of one table that have changed, with repeats. They are kept in short lists, so that none is ever copied.
@@ -48,7 +52,12 @@ pub type Changes = Vec<(Key, Key)>;
 
 impl Large {
     pub(super) fn new(table: Table, summary: Summary) -> Box<Self> {
-        Box::new(Self { table, summary, changes: None, watches: Vec::new() })
+        let timetable = summary.has_terms().then(|| {
+            let mut timetable = Box::<Timetable>::default();
+            Times::of_elements(View::Table(&table)).for_each(|(member, times)| timetable.insert(member, times));
+            timetable
+        });
+        Box::new(Self { table, summary, changes: None, watches: Vec::new(), timetable })
     }
 
     #[inline]
@@ -108,6 +117,9 @@ impl Large {
         self.table.update(member, scratch, |old, out| {
             let outcome = change(old, out);
             self.summary.include(out, old.unwrap_or_default());
+            if self.summary.has_terms() && outcome != Outcome::Keep {
+                reschedule(self.timetable.get_or_insert_default(), member, old.unwrap_or_default(), out, outcome);
+            }
             if let Some(changes) = self.changes.as_mut().filter(|_| outcome != Outcome::Keep) {
                 tally::for_transit(|| changes.push((member.into(), out[..].into())));
             }
@@ -116,5 +128,18 @@ impl Large {
             }
             outcome
         });
+    }
+}
+
+#[inline(never)]
+fn reschedule(timetable: &mut Timetable, member: &[u8], old: &[u8], new: &[u8], outcome: Outcome) {
+    if packed::has_terms(old) {
+        let terms = Terms::of(old);
+        [true, false]
+            .into_iter()
+            .for_each(|was_listed| timetable.remove(member, Times::of_element(&terms, was_listed)));
+    }
+    if packed::has_terms(new) && outcome != Outcome::Delete {
+        timetable.insert(member, Times::of_element(&Terms::of(new), outcome == Outcome::Listed));
     }
 }

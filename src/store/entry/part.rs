@@ -2,12 +2,14 @@
 //!
 //! Each element is a record whose value is its packed cell. One that users do not see, such as a marker, is hidden.
 
+use super::key::Key;
 use super::kind::Kind;
 use super::large::{Changes, Large};
 use super::schema::Schema;
 use super::summary::Summary;
+use super::timetable::Times;
 use crate::collections::{Outcome, Pack, Table, View};
-use crate::crdt::Cell;
+use crate::crdt::{Cell, packed};
 
 pub enum Part {
     Pack(Kind, Pack),
@@ -77,6 +79,50 @@ impl Part {
         self.borrowed().summary()
     }
 
+    #[inline]
+    pub(super) fn times(&self) -> Times {
+        match self {
+            Self::Pack(kind, _) if !kind.may_expire() => Times::NEVER,
+            Self::Pack(..) => {
+                Times::of_elements(self.view()).map(|(_, times)| times).fold(Times::NEVER, Times::earlier)
+            }
+            Self::Table(_, large) => large.timetable.as_ref().map_or(Times::NEVER, |timetable| timetable.first()),
+        }
+    }
+
+    /// The members of a pack whose times are chosen.
+    fn members_where(&self, is_chosen: impl Fn(Times) -> bool) -> Vec<Key> {
+        Times::of_elements(self.view())
+            .filter(|&(_, times)| is_chosen(times))
+            .map(|(member, _)| member.into())
+            .collect()
+    }
+
+    /// Hides the elements that are due, or `most` of them if it is a table.
+    pub(super) fn hide_due(&mut self, schema: &Schema, now_ms: u64, most: usize) {
+        let due = match &*self {
+            Self::Pack(..) => self.members_where(|times| times.due_ms < now_ms),
+            Self::Table(_, large) => large.timetable.as_ref().map(|table| table.due(now_ms, most)).unwrap_or_default(),
+        };
+        let mut scratch = Vec::new();
+        for member in due {
+            self.update(&member, schema, &mut scratch, |cell, out| {
+                out.extend_from_slice(cell.unwrap_or_default());
+                Outcome::Hidden
+            });
+        }
+    }
+
+    /// The members that have chores before `end_ms`, or the next `most` of them if it is a table.
+    pub(super) fn next_chores(&mut self, end_ms: u64, most: usize) -> Vec<Key> {
+        match self {
+            Self::Pack(..) => self.members_where(|times| times.chore_ms < end_ms),
+            Self::Table(_, large) => {
+                large.timetable.as_mut().map(|table| table.next_chores(end_ms, most)).unwrap_or_default()
+            }
+        }
+    }
+
     /// Stops keeping the changes, and returns the last ones if it was.
     pub fn unwatch(&mut self) -> Option<Changes> {
         match self {
@@ -116,10 +162,10 @@ pub(super) fn update_pack(
     change: impl FnOnce(Option<&[u8]>, &mut Vec<u8>) -> Outcome,
 ) -> bool {
     let mut is_stored = false;
-    pack.update(kind.score(), member, scratch, |old, out| {
+    pack.update(kind.ranking(), member, scratch, |old, out| {
         let outcome = change(old, out);
         is_stored = matches!(outcome, Outcome::Listed | Outcome::Hidden);
         outcome
     });
-    is_stored && schema.is_outgrown(kind, pack, member.len().max(kind.value_len(scratch)))
+    is_stored && schema.is_outgrown(kind, pack, member.len().max(kind.value_len(packed::without_terms(scratch))))
 }

@@ -9,7 +9,7 @@ use crate::store::event::Event;
 impl Kind {
     /// The records of the key's [`life`].
     pub const LIFE: Self = Self::of::<LifeRecords, 11, 254>();
-    /// Says that the key is of the kind whose number is the member, even while it is empty. Every write to such a key
+    /// Says that the key is of the kind whose code is the member, even while it is empty. Every write to such a key
     /// assigns it again, so it outlives a concurrent DEL whenever that write does.
     pub const DECLARATION: Self = Self::of::<Declarations, 12, 255>();
 }

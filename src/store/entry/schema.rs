@@ -10,8 +10,9 @@ use crate::crdt::Origins;
 pub(super) const MAX_KINDS: usize = 32;
 /// A pack is searched and copied whole, so no setting lets it grow past this.
 const MAX_PACK_BYTES: usize = 64 << 10;
+const UNKNOWN: Malformed = Malformed("a data type is unknown");
 
-/// The data types that a store can hold, by their numbers.
+/// The data types that a store can hold, by their codes.
 #[derive(Clone, Copy)]
 pub struct Types([Option<Kind>; MAX_KINDS]);
 
@@ -31,12 +32,12 @@ impl Types {
         let mut index = 0;
         while index < MAX_KINDS {
             if let Some(other) = self.0[index] {
-                assert!(other.number().0 != kind.number().0, "two kinds have one number");
-                assert!(other.rank() != kind.rank(), "two kinds have one rank");
+                assert!(other.code().0 != kind.code().0, "two kinds have one number");
+                assert!(other.rank() != kind.rank() || other.number().0 == kind.number().0, "two kinds have one rank");
             }
             index += 1;
         }
-        self.0[kind.number().0 as usize] = Some(kind);
+        self.0[kind.code().0 as usize] = Some(kind);
         self
     }
 }
@@ -51,7 +52,7 @@ struct SharedThreshold {
 pub struct Schema {
     types: Types,
     origins: Origins,
-    /// By the number of a family.
+    /// By the numbers of their owners.
     thresholds: [SharedThreshold; MAX_KINDS],
 }
 
@@ -74,13 +75,19 @@ impl Schema {
     /// The kind for a number from a file or a peer.
     #[inline]
     pub fn find(&self, number: KindNumber) -> Result<Kind, Malformed> {
-        self.types.0.get(usize::from(number.0)).copied().flatten().ok_or(Malformed("a data type is unknown"))
+        self.find_variant(number).ok().filter(|kind| !kind.is_variant()).ok_or(UNKNOWN)
     }
 
-    /// The kind for a number that came from one, or has been checked.
+    /// The same for a code.
+    #[inline]
+    pub fn find_variant(&self, code: KindNumber) -> Result<Kind, Malformed> {
+        self.types.0.get(usize::from(code.0)).copied().flatten().ok_or(UNKNOWN)
+    }
+
+    /// The kind for a code that came from one, or has been checked.
     #[inline]
     pub fn kind(&self, number: KindNumber) -> Kind {
-        self.find(number).expect("a kind's number is checked on its way in")
+        self.find_variant(number).expect("a kind's number is checked on its way in")
     }
 
     /// A pack's tag is its kind's number, plus a multiple of [`MAX_KINDS`] if it has a compact form.
@@ -92,7 +99,7 @@ impl Schema {
     /// The kind that a declaration with this member names.
     pub fn declared(&self, member: &[u8]) -> Option<Kind> {
         let &[number] = member else { return None };
-        self.find(KindNumber(number)).ok().filter(|kind| kind.is_declared())
+        self.find_variant(KindNumber(number)).ok().filter(|kind| kind.is_declared() || kind.is_variant())
     }
 
     /// Whether there can be such an element.
@@ -103,7 +110,7 @@ impl Schema {
 
     #[inline]
     fn shared_threshold(&self, kind: Kind) -> &SharedThreshold {
-        &self.thresholds[usize::from(kind.family().number().0)]
+        &self.thresholds[usize::from(kind.threshold_owner().unwrap_or(kind).number().0)]
     }
 
     #[inline]
@@ -126,7 +133,7 @@ impl Schema {
     /// Whether a pack has become too large, now that it holds a member or a value of this length.
     #[inline]
     pub(super) fn is_outgrown(&self, kind: Kind, pack: &Pack, longest: usize) -> bool {
-        if kind.family().first_threshold().is_none() {
+        if kind.threshold_owner().is_none() {
             return false;
         }
         let threshold = self.threshold(kind);

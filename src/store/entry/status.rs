@@ -82,7 +82,8 @@ impl Entry {
     #[inline]
     pub fn unmixed_status(&self, kind: Kind, schema: &Schema) -> Option<Status> {
         self.plain_status(kind).or_else(|| {
-            let is_unmixed = self.parts(schema).all(|part| part.kind == kind || part.kind == Kind::LIFE);
+            let is_unmixed = self.parts(schema).all(|part| [kind, Kind::LIFE, Kind::DECLARATION].contains(&part.kind))
+                && self.declared(schema).all(|declared| declared == kind);
             (is_unmixed && !kind.carries_life()).then(|| self.judge(schema)).filter(|status| status.kind == Some(kind))
         })
     }
@@ -119,7 +120,8 @@ impl Entry {
     /// The type that it shows until it expires.
     fn kind(&self, schema: &Schema) -> Option<Kind> {
         let filled = self.parts(schema).find(|part| part.kind.makes_key() && !part.view.is_empty());
-        self.declared(schema).chain(filled.map(|part| part.kind)).min()
+        let filled = filled.map(|part| schema.kind(part.kind.number()));
+        self.declared(schema).chain(filled).min_by_key(|kind| (kind.rank(), !kind.is_variant(), kind.code()))
     }
 
     fn judge(&self, schema: &Schema) -> Status {

@@ -74,8 +74,8 @@ impl SeenRun {
     }
 }
 
-fn is_mostly_markers(PartRef { kind, view, .. }: PartRef) -> bool {
-    !kind.is_declared() && view.len() < view.total() / MOSTLY_MARKERS
+fn is_mostly_markers(part: PartRef) -> bool {
+    !part.kind.is_declared() && part.view.len() < part.view.total() / MOSTLY_MARKERS && !part.summary().has_terms()
 }
 
 impl<'a> Sweep<'a> {
@@ -83,7 +83,8 @@ impl<'a> Sweep<'a> {
     pub fn of(part: PartRef, origin: OriginId, buffer: &'a mut Vec<u8>) -> Self {
         let (view, summary) = (part.view, part.summary());
         let seen = summary.seen_as(origin);
-        for record in view.listed().take_while(|_| summary.has_runs_of_others(origin)) {
+        let maybe_live = view.all().take(if summary.has_terms() { view.total() } else { view.len() });
+        for record in maybe_live.take_while(|_| summary.has_runs_of_others(origin)) {
             let mut counted = Counted { member: record.member, runs: SmallVec::new() };
             let mut cell = Cell::default();
             cell.fill(record.value);

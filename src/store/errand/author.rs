@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::cuts::Cuts;
 use super::order::{Filling, Source};
 use super::window::Window;
-use crate::collections::{Frozen, Record, ScoreFn};
+use crate::collections::{Frozen, Record};
 use crate::crdt::cell::Assign;
 use crate::crdt::change::Progress;
 use crate::crdt::{Cell, Stamp, packed};
@@ -24,14 +24,17 @@ pub struct Author<'a, P> {
 
 impl<P: FnMut(&[u8], &Cell)> Author<'_, P> {
     pub fn erase(&mut self, target: &Frozen) {
-        target.all().filter(|record| packed::has_runs(record.value)).for_each(|record| self.edit(record, None));
+        target
+            .all()
+            .filter(|record| packed::has_runs(record.value))
+            .for_each(|record| self.edit(record, Action::Remove));
     }
 
-    pub fn trim(&mut self, target: &Frozen, window: &Window, score: ScoreFn) {
+    pub fn trim(&mut self, target: &Frozen, window: &Window) {
         let listed = target.listed().count();
         for (index, record) in target.all().enumerate() {
-            if index < listed && window.holds(score, record) {
-                self.edit(record, None);
+            if index < listed && window.holds(record) {
+                self.edit(record, Action::Remove);
             } else {
                 (self.put)(record.member, &Cell::skim(record.value));
             }
@@ -42,18 +45,21 @@ impl<P: FnMut(&[u8], &Cell)> Author<'_, P> {
         // The target's other elements go without a trace.
         let counted = || target.all().filter(|record| packed::has_runs(record.value));
         let mut unmet: AHashMap<&[u8], &[u8]> = counted().map(|record| (record.member, record.value)).collect();
-        filling.recipe.make(sources, &mut |member, payload| {
+        filling.recipe.make(sources, &mut |member, payload, deadline| {
             let value = if unmet.is_empty() { None } else { unmet.remove(member) };
-            self.edit(Record { member, value: value.unwrap_or_default() }, Some(payload));
+            self.edit(Record { member, value: value.unwrap_or_default() }, Action::Assign(payload, deadline));
         });
         if !unmet.is_empty() {
-            counted().filter(|record| unmet.contains_key(record.member)).for_each(|record| self.edit(record, None));
+            counted()
+                .filter(|record| unmet.contains_key(record.member))
+                .for_each(|record| self.edit(record, Action::Remove));
         }
     }
 
-    /// Erases an element, and assigns it the payload if there is one.
+    /// Erases an element, and then assigns it if that is the action.
     #[inline]
-    fn edit(&mut self, Record { member, value }: Record, payload: Option<&[u8]>) {
+    fn edit(&mut self, Record { member, value }: Record, action: Action) {
+        let term = action.term();
         let (mut cell, mut runs) = (Cell::default(), SmallVec::<[_; 4]>::new());
         if packed::has_runs(value) {
             cell.fill(value);
@@ -68,11 +74,12 @@ impl<P: FnMut(&[u8], &Cell)> Author<'_, P> {
             }
             self.cuts.add(member, runs.iter().map(|&(position, _)| position));
         }
-        if let Some(payload) = payload {
+        if let Action::Assign(payload, _) = action {
             cell.assigns.push(Assign { stamp: self.stamp, payload });
+            cell.terms.extend(term.as_deref().map(|payload| Assign { stamp: self.stamp, payload }));
         }
-        if payload.is_some() || !runs.is_empty() || self.scope == Scope::Listed {
-            Edit::write(member, payload.map_or(Action::Remove, Action::Assign), &runs, self.edits);
+        if action != Action::Remove || !runs.is_empty() || self.scope == Scope::Listed {
+            Edit::write(member, action, &runs, self.edits);
         }
         (self.put)(member, &cell);
     }

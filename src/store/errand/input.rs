@@ -6,6 +6,7 @@ use ahash::AHashSet;
 
 use super::order::Name;
 use crate::collections::{Frozen, Record, Sorting, Table, TableBuilder, View};
+use crate::crdt::packed;
 use crate::store::entry::{Key, PartRef, Watch};
 use crate::store::keyspace::{Keyspace, Locked};
 
@@ -116,12 +117,16 @@ impl Input {
             if new.total() > was.total() + keyspace.short_work() && matches!(new, View::Table(_)) {
                 return false;
             }
-            let is_kept = |view: View, record: &Record| view.get_any(record.member) == Some(record.value);
-            if new.total() != was.total() || !new.all().all(|record| is_kept(was, &record)) {
+            let is_kept = |one: View, other: View, record: &Record| {
+                // An element that expires is hidden with no change to its cell.
+                other.get_any(record.member) == Some(record.value)
+                    && (!packed::has_terms(record.value) || one.get(record.member) == other.get(record.member))
+            };
+            if new.total() != was.total() || !new.all().all(|record| is_kept(new, was, &record)) {
                 let new = copy(new);
                 for (one, other) in [(was, View::Table(&new)), (View::Table(&new), was)] {
                     one.all()
-                        .filter(|record| !is_kept(other, record))
+                        .filter(|record| !is_kept(one, other, record))
                         .for_each(|record| backlog.add(record.member.into()));
                 }
                 **old = new;

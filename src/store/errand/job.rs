@@ -52,7 +52,7 @@ impl Job {
         let (inputs, frozen) = order.inputs().map(|name| Input::follow(keyspace, locked, name, &mut may_copy)).unzip();
         let window = order
             .ranks()
-            .and_then(|(name, ranks)| inspect(keyspace, locked, name, |part| Window::new(part.view, ranks)));
+            .and_then(|(name, ranks)| inspect(keyspace, locked, name, |part| Window::new(part, ranks)).flatten());
         let seen = if let Task::Apply(received) = &order.task { received.seen.clone() } else { Seen::new() };
         Self {
             inputs,
@@ -83,7 +83,8 @@ impl Job {
         let put = |member: &[u8], cell: &Cell| result.push(member, cell);
         if let Task::Apply(received) = &self.order.task {
             let edits = self.received.insert(Edits::new(received));
-            Reader { received, edits, origins: schema.origins(), cuts: &mut self.cuts, put }.apply_to_all(&frozen[0]);
+            Reader { kind, received, edits, origins: schema.origins(), cuts: &mut self.cuts, put }
+                .apply_to_all(&frozen[0]);
         } else {
             self.write(schema, &frozen, stamp, put);
         }
@@ -94,10 +95,10 @@ impl Job {
     /// Makes this node's own edits for some or all of the members.
     fn write(&mut self, schema: &Schema, frozen: &[Frozen], stamp: Stamp, put: impl FnMut(&[u8], &Cell)) {
         let (scope, target) = (self.order.scope(), &frozen[0]);
-        let window = self.window.as_ref().zip(self.order.ranks().and_then(|(name, _)| name.kind.score()));
+        let window = self.window.as_ref();
         let mut author = Author { stamp, scope, edits: &mut self.fresh, cuts: &mut self.cuts, put };
         match (&self.order.task, window) {
-            (Task::Trim(_), Some((window, score))) => author.trim(target, window, score),
+            (Task::Trim(_), Some(window)) => author.trim(target, window),
             (Task::Fill(filling), mut window) => {
                 let sources: Vec<_> = frozen[1..]
                     .iter()
@@ -163,7 +164,7 @@ impl Job {
         };
         if let (Task::Apply(received), Some(edits)) = (&self.order.task, &mut self.received) {
             let cells: ahash::AHashMap<_, _> = frozen[0].all().map(|record| (record.member, record.value)).collect();
-            let mut reader = Reader { received, edits, origins: schema.origins(), cuts: &mut self.cuts, put };
+            let mut reader = Reader { kind, received, edits, origins: schema.origins(), cuts: &mut self.cuts, put };
             for member in members {
                 reader.apply_to_one(Record { member, value: cells.get(&member[..]).copied().unwrap_or_default() });
             }

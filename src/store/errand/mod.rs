@@ -28,7 +28,7 @@ use ahash::AHashMap;
 use parking_lot::Mutex;
 
 pub use job::restamp;
-pub use order::{Filling, List, Name, Order, Received, Recipe, Source, Task};
+pub use order::{Assigner, Filling, List, Name, Order, Received, Recipe, Source, Task};
 
 use self::job::{Job, Standing};
 use super::entry::{Key, Part, Summary};

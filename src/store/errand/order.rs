@@ -5,18 +5,28 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::window::Window;
-use crate::collections::{Frozen, Record, ScoreFn};
+use crate::collections::{Frozen, Record};
 use crate::crdt::{Origins, Stamp, Time};
 use crate::store::entry::{Key, Kind, Seen};
 use crate::store::journal::Scope;
 
 /// Names one part.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Name {
     pub db: u8,
     pub key: Key,
     pub kind: Kind,
 }
+
+/// What was prepared for a part in one order does not serve for it in another.
+impl PartialEq for Name {
+    fn eq(&self, other: &Self) -> bool {
+        (self.db, &self.key, self.kind.code()) == (other.db, &other.key, other.kind.code())
+    }
+}
+
+/// Takes a member of a result, the payload of its assign, and its deadline.
+pub type Assigner<'r, 'a> = &'r mut dyn FnMut(&'a [u8], &[u8], Option<u64>);
 
 pub struct Order {
     pub target: Name,
@@ -63,22 +73,22 @@ pub trait Recipe: Any + Send + Sync {
     /// Whether the two make the same.
     fn is_same(&self, other: &dyn Any) -> bool;
 
-    /// Gives `assign` each member of the result once, with the payload of its assign.
-    fn make<'a>(&self, sources: &[Source<'a>], assign: &mut dyn FnMut(&'a [u8], &[u8]));
+    /// Gives `assign` each member of the result once.
+    fn make<'a>(&self, sources: &[Source<'a>], assign: Assigner<'_, 'a>);
 }
 
 /// Some or all of the elements of one key.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
     pub(super) records: &'a Frozen,
-    pub(super) window: Option<(&'a Window, ScoreFn)>,
+    pub(super) window: Option<&'a Window>,
     pub(super) origins: &'a Origins,
 }
 
 impl<'a> Source<'a> {
     /// Those that users see.
     pub fn listed(self) -> impl Iterator<Item = Record<'a>> {
-        let is_in = move |record: &Record| self.window.is_none_or(|(window, score)| window.holds(score, *record));
+        let is_in = move |record: &Record| self.window.is_none_or(|window| window.holds(*record));
         self.records.listed().filter(is_in)
     }
 

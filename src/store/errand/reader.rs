@@ -12,7 +12,7 @@ use crate::collections::{Frozen, Record};
 use crate::crdt::change::Erase;
 use crate::crdt::packed::Input;
 use crate::crdt::{Cell, Change, Origins, Stamp};
-use crate::store::entry::{Seen, Sweep, covers};
+use crate::store::entry::{Kind, Seen, Sweep, covers};
 use crate::store::journal::{Action, Edit, Scope};
 
 /// Each member's last edit.
@@ -96,6 +96,7 @@ impl Edits {
 }
 
 pub struct Reader<'a, P> {
+    pub kind: Kind,
     pub received: &'a Received,
     pub edits: &'a mut Edits,
     pub origins: &'a Origins,
@@ -125,7 +126,9 @@ impl<P: FnMut(&[u8], &Cell)> Reader<'_, P> {
         let edit = start.and_then(|start| self.edits.read(start));
         let Some(member) = record.map(|record| record.member).or(edit.as_ref().map(|edit| edit.member)) else { return };
         let unlisted = if scope == Scope::All { Action::Remove } else { Action::Keep };
-        let (action, mut cell) = (edit.as_ref().map_or(unlisted, |edit| edit.action), Cell::default());
+        let action = edit.as_ref().map_or(unlisted, |edit| edit.action);
+        let term = action.term().filter(|_| self.kind.may_expire());
+        let mut cell = Cell::default();
         cell.fill(record.map_or(&[], |record| record.value));
         if action != Action::Keep {
             cell.open();
@@ -134,8 +137,12 @@ impl<P: FnMut(&[u8], &Cell)> Reader<'_, P> {
             let marked = runs.filter(|&&(position, run)| seen.get(position).is_some_and(|of| cell.cut(of.origin, run)));
             self.cuts.add(member, marked.map(|&(position, _)| position));
         }
-        if let (Action::Assign(payload), Some(time)) = (action, assigned_at) {
-            cell.apply(Stamp { origin, time }, &Change::Assign { erase: Erase::default(), payload }, self.origins);
+        if let (Action::Assign(payload, _), Some(time)) = (action, assigned_at) {
+            let stamp = Stamp { origin, time };
+            cell.apply(stamp, &Change::Assign { erase: Erase::default(), payload }, self.origins);
+            if let Some(payload) = &term {
+                cell.apply(stamp, &Change::Term { erase: Erase::default(), payload }, self.origins);
+            }
         }
         (self.put)(member, &cell);
     }

@@ -104,6 +104,15 @@ struct Book {
     state: Mutex<State>,
     /// The length of `records`, to be read without the lock.
     pending: AtomicUsize,
+    /// How many runs `markers` stands for, likewise.
+    marked_runs: AtomicUsize,
+}
+
+impl Book {
+    fn add_markers(&self, held: &mut Vec<Marker>, new: &mut Vec<Marker>) {
+        self.marked_runs.fetch_add(new.iter().map(|marker| marker.runs.count).sum(), Ordering::Relaxed);
+        held.append(new);
+    }
 }
 
 #[derive(Default)]
@@ -295,7 +304,7 @@ impl Journal {
         state.members.merge(members);
         self.follow(&state.members);
         self.custody.count_merge();
-        state.markers.append(&mut markers);
+        self.book.add_markers(&mut state.markers, &mut markers);
         state.changes += 1;
         hand_out(before);
     }
@@ -358,12 +367,14 @@ impl Journal {
 
     /// Hands on the markers made since the last call. The clock covers their cuts from then on.
     pub fn take_markers(&self) -> Vec<Marker> {
-        std::mem::take(&mut self.book.state.lock().markers)
+        let mut state = self.book.state.lock();
+        self.book.marked_runs.store(0, Ordering::Relaxed);
+        std::mem::take(&mut state.markers)
     }
 
     /// How many runs those stand for.
     pub fn count_markers(&self) -> usize {
-        self.book.state.lock().markers.iter().map(|marker| marker.runs.count).sum()
+        self.book.marked_runs.load(Ordering::Relaxed)
     }
 }
 
@@ -389,7 +400,7 @@ impl OpenJournal<'_> {
         state.clock.advance(Stamp { origin, time: last });
         state.changes += op.span + 1;
         if !aftermath.markers.is_empty() {
-            state.markers.append(&mut aftermath.markers);
+            self.journal.book.add_markers(&mut state.markers, &mut aftermath.markers);
         }
         if journal.writer.get().is_some_and(|me| me.id == origin) {
             journal.times.set_written(last);

@@ -4,7 +4,7 @@
 //! many times, and its last edit counts. Any bytes read as some edits.
 //!
 //! ```text
-//! edit  length member  runs<<2|action  (origin start:7 last-start total)...  [assign: length payload]
+//! edit  length member  runs<<2|action  (origin start:7 last-start total)...  [assign: length payload [deadline]]
 //! ```
 
 use std::ops::Range;
@@ -14,7 +14,8 @@ use smallvec::SmallVec;
 
 use crate::crdt::Time;
 use crate::crdt::change::Progress;
-use crate::crdt::packed::{Input, put_number, put_sum};
+use crate::crdt::packed::{Input, put_number, put_sum, put_time};
+use crate::crdt::term::Term;
 use crate::store::entry::Seen;
 
 /// Version 1 does not have it.
@@ -43,7 +44,19 @@ pub enum Scope {
 pub enum Action<'a> {
     Keep,
     Remove,
-    Assign(&'a [u8]),
+    /// With the deadline that it carries, if any.
+    Assign(&'a [u8], Option<u64>),
+}
+
+impl Action<'_> {
+    /// The payload of the term that comes with an assign, and has its stamp.
+    #[inline]
+    pub fn term(self) -> Option<Vec<u8>> {
+        let Self::Assign(_, Some(deadline)) = self else { return None };
+        let mut payload = Vec::new();
+        Term::carried(deadline).write(&mut payload);
+        Some(payload)
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -66,17 +79,19 @@ impl<'a> Edit<'a> {
         let code = match action {
             Action::Keep => 0,
             Action::Remove => 1,
-            Action::Assign(_) => 2,
+            Action::Assign(_, None) => 2,
+            Action::Assign(_, Some(_)) => 3,
         };
         put_number((runs.len() as u64) << 2 | code, out);
         for (origin, Progress { start, last, total }) in runs {
             put_number(*origin as u64, out);
-            out.extend_from_slice(&start.0.to_le_bytes()[..7]);
+            put_time(*start, out);
             put_number(last.0 - start.0, out);
             put_sum(total, out);
         }
-        if let Action::Assign(payload) = action {
+        if let Action::Assign(payload, deadline) = action {
             put_bytes(payload, out);
+            deadline.inspect(|&deadline| put_number(deadline, out));
         }
     }
 
@@ -93,7 +108,8 @@ impl<'a> Edit<'a> {
         let action = match head & 3 {
             0 => Action::Keep,
             1 => Action::Remove,
-            _ => Action::Assign(input.bytes()?),
+            2 => Action::Assign(input.bytes()?, None),
+            _ => Action::Assign(input.bytes()?, Some(input.number()?)),
         };
         Some(Self { member, action, runs })
     }

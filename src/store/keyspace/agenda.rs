@@ -1,6 +1,8 @@
 //! When the keys of one shard need looking at. It lists each key by a part of its hash, which is enough to find the
 //! key in the shard's table and a fraction of the size of its name.
 
+use smallvec::SmallVec;
+
 use crate::collections::SortedList;
 use crate::store::entry::Status;
 
@@ -117,6 +119,20 @@ impl Agenda {
     /// The first deadline that has yet to be dealt with, if it is before `end_ms`.
     pub fn first(&self, end_ms: u64) -> Option<Due> {
         self.coming.iter_after(None).next().filter(|due| due.time_ms() < end_ms)
+    }
+
+    /// The deadlines in a span that have yet to be dealt with.
+    pub fn within(&self, span_ms: std::ops::Range<u64>) -> Vec<Due> {
+        let before = span_ms.start.checked_sub(1).map(|before_ms| Due::new(before_ms, true, u64::MAX));
+        self.coming.iter_after(before).take_while(|due| due.time_ms() < span_ms.end).collect()
+    }
+
+    /// Up to `most` deadlines of keys that have data: the first, or else some in a row at random.
+    pub fn sample(&self, most: usize, random: Option<&mut fastrand::Rng>) -> SmallVec<[Due; 8]> {
+        let from = random.and_then(|random| self.coming.any(random));
+        let later = from.into_iter().chain(self.coming.iter_after(from));
+        let earlier = self.coming.iter_after(None).take_while(|&due| Some(due) < from);
+        later.chain(earlier).chain(self.kept.list.iter_after(None)).filter(|due| due.has_data()).take(most).collect()
     }
 
     /// Moves a deadline out of the way of later ones.

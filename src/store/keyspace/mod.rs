@@ -11,11 +11,12 @@ mod locked;
 mod patience;
 mod place;
 mod shard;
+mod usage;
 mod walk;
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hasher};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use ahash::RandomState;
@@ -30,9 +31,10 @@ pub use lock::{Access, Shard};
 pub use locked::{Locked, Waiting};
 pub use place::{Place, ShardId};
 pub use shard::{Modified, Presence};
+pub use usage::{Candidate, Counting, Meter, Policy, Preference};
 pub use walk::{Census, Walk};
 
-use super::entry::{Entry, Large, Schema};
+use super::entry::{Entry, Large, Schema, Times, Timetable};
 use super::event::Observer;
 use crate::collections::{View, prefetch_address, prefetch_for_write};
 
@@ -82,6 +84,16 @@ struct Side {
     patience: patience::Patience,
     agenda: Mutex<Agenda>,
     duties: Mutex<VecDeque<Box<dyn Duty>>>,
+    timetable: Mutex<Timetable>,
+    /// The timetable's first times, each with its bits flipped so that zero is never.
+    first_due: AtomicU64,
+    first_chore: AtomicU64,
+}
+
+impl Side {
+    fn times(&self) -> Times {
+        Times { due_ms: !self.first_due.load(Ordering::Relaxed), chore_ms: !self.first_chore.load(Ordering::Relaxed) }
+    }
 }
 
 struct Database {
@@ -99,6 +111,9 @@ pub struct Keyspace {
     duties: AtomicUsize,
     schema: Schema,
     observer: OnceLock<Arc<dyn Observer>>,
+    meter: Meter,
+    /// Whether any key has been in a timetable.
+    has_timetables: AtomicBool,
 }
 
 impl Keyspace {
@@ -112,6 +127,8 @@ impl Keyspace {
             duties: AtomicUsize::default(),
             schema,
             observer: OnceLock::new(),
+            meter: Meter::default(),
+            has_timetables: AtomicBool::default(),
         }
     }
 
@@ -190,6 +207,46 @@ impl Keyspace {
 
     pub fn agenda(&self, id: ShardId) -> &Mutex<Agenda> {
         &self.side(id).agenda
+    }
+
+    #[inline]
+    pub fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    /// If not, no key that is locked needs settling.
+    #[inline]
+    pub fn has_timetables(&self) -> bool {
+        self.has_timetables.load(Ordering::Relaxed)
+    }
+
+    /// The keys of a shard that have elements which expire.
+    pub fn timetable(&self, id: ShardId) -> &Mutex<Timetable> {
+        &self.side(id).timetable
+    }
+
+    /// The first times in that, a moment ago. It takes no lock.
+    pub fn times(&self, id: ShardId) -> Times {
+        self.side(id).times()
+    }
+
+    /// How many keys of a shard a policy allowed to evict a moment ago.
+    pub fn evictable_in(&self, id: ShardId, policy: Policy) -> usize {
+        if policy.only_expiring { self.side(id).expiring.load(Ordering::Relaxed) } else { self.keys_in(id) }
+    }
+
+    /// Tells the observer of the keys whose deadlines lie in a span. They are erased only later.
+    pub fn announce_expired(&self, span_ms: std::ops::Range<u64>) {
+        for id in self.used_shards() {
+            let expired = self.agenda(id).lock().within(span_ms.clone());
+            for batch in expired.chunks(self.short_work.div_ceil(4)) {
+                self.visit(id, Access::Read, |shard| {
+                    let announce =
+                        |entry: &Entry| _ = self.observer().map(|observer| observer.lapsed(id.db, entry.name()));
+                    batch.iter().for_each(|&due| shard.for_each_listed(due, Due::of_deadline, announce));
+                });
+            }
+        }
     }
 
     /// How many keys of a shard had data a moment ago, expired or not. It takes no lock.

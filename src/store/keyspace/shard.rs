@@ -10,7 +10,7 @@ use super::lock::Shard;
 use super::place::Place;
 use crate::collections::View;
 use crate::collections::{Pack, prefetch_address};
-use crate::store::entry::{Entry, Key, Kind, Status};
+use crate::store::entry::{Entry, Key, Kind, Status, Times};
 
 /// Whether a key had data before a change, and after it.
 #[derive(Clone, Copy)]
@@ -68,13 +68,22 @@ impl Shard<'_> {
     /// The keys that the agenda lists so. That is nearly always one.
     pub fn keys_listed(&self, due: Due, listing: Listing) -> SmallVec<[Key; 1]> {
         let mut keys = SmallVec::new();
+        self.for_each_listed(due, listing, |entry| keys.push(entry.name().into()));
+        keys
+    }
+
+    pub(super) fn for_each_listed(&self, due: Due, listing: Listing, mut visit: impl FnMut(&Entry)) {
         self.slots().get(due.probe(), |(entry, _)| {
             if listing(entry.status(self.schema()), self.keyspace().hash(entry.name())) == Some(due) {
-                keys.push(entry.name().into());
+                visit(entry);
             }
             false
         });
-        keys
+    }
+
+    /// The first times among its keys.
+    pub fn times(&self) -> Times {
+        self.side.times()
     }
 
     /// The presence of a key that nothing changed.
@@ -90,6 +99,14 @@ impl Shard<'_> {
     fn entries_unread(&self) -> impl ExactSizeIterator<Item = &Entry> {
         // SAFETY: the iterator and the references borrow `self`, whose guard keeps the table alive and unchanged.
         unsafe { self.slots().iter().map(|bucket| bucket.as_ref()).map(|(entry, _)| entry) }
+    }
+
+    /// All entries in the table's order, from about this place in it and round.
+    pub(super) fn entries_from(&self, place: usize) -> impl Iterator<Item = &Entry> {
+        let (slots, buckets) = (self.slots(), self.slots().buckets());
+        let indexes = (place % buckets..buckets).chain(0..place % buckets);
+        // SAFETY: each index is below the number of buckets, only full ones are read, and they borrow `self` as above.
+        indexes.filter_map(|index| unsafe { slots.is_bucket_full(index).then(|| &slots.bucket(index).as_ref().0) })
     }
 
     /// Changes a key's entry. For a key that has none, `change` gets an empty one of this kind.
@@ -109,8 +126,12 @@ impl Shard<'_> {
             && let Some((entry, _)) = self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key)
             && entry.large_mut(kind).is_some_and(|large| View::Table(large.table()).len() > 1)
         {
+            let (usage, before) = (entry.usage().get(), entry.times());
             change(entry);
             keep_name(entry, place.key);
+            entry.usage().set(usage);
+            let after = entry.times();
+            self.reschedule(place.key, before, after);
             return Presence { existed: true, exists: true };
         }
         self.modify(place, kind, change).presence
@@ -126,13 +147,17 @@ impl Shard<'_> {
         judge: impl FnOnce(&Entry) -> Option<Status>,
         change: impl FnOnce(&mut Entry, Status) -> Option<(R, Option<Status>)>,
     ) -> Option<Modified<R>> {
-        let schema = self.schema();
+        let (schema, meter) = (self.schema(), self.keyspace().meter());
         let mut fresh = None;
         let (before, entry) = match self.slots_mut().get_mut(place.hash, |(entry, _)| entry.name() == place.key) {
             Some((entry, _)) => (judge(entry)?, entry),
             None => (Status::default(), fresh.insert(Entry::new(kind, place.key))),
         };
+        // A key that is made anew beside its old records is as good as new.
+        let (usage, times) = (if before.kind.is_some() { entry.usage().get() } else { meter.fresh() }, entry.times());
         let (result, after) = change(entry, before)?;
+        entry.usage().set(usage);
+        let new_times = entry.times();
         debug_assert!(after.is_none_or(|after| after == entry.status(schema)));
         let after = after.unwrap_or_else(|| entry.status(schema));
         let is_empty = after.kind.is_none() && entry.is_empty();
@@ -147,6 +172,7 @@ impl Shard<'_> {
         if before != after {
             self.reindex(place.hash, before, after);
         }
+        self.reschedule(place.key, times, new_times);
         Some(Modified { result, presence: Presence { existed: before.kind.is_some(), exists: after.kind.is_some() } })
     }
 
@@ -155,17 +181,27 @@ impl Shard<'_> {
         let schema = self.schema();
         for (mut entry, _) in std::mem::take(self.slots_mut()) {
             let (key, before) = (Key::from(entry.name()), entry.status(schema));
+            let usage = if before.kind.is_some() { entry.usage().get() } else { self.keyspace().meter().fresh() };
+            self.reschedule(&key, entry.times(), Times::NEVER);
             change(&key, &mut entry, before);
-            self.put(&key, entry, before);
+            entry.usage().set(usage);
+            self.store(&key, entry, before);
         }
     }
 
+    /// Stores the entry of a key that is new.
+    pub fn put(&mut self, key: &[u8], entry: Entry) {
+        entry.usage().set(self.keyspace().meter().fresh());
+        self.store(key, entry, Status::default());
+    }
+
     /// Stores the entry of a key that the table does not hold, and whose status was `before`.
-    pub fn put(&mut self, key: &[u8], mut entry: Entry, before: Status) {
+    fn store(&mut self, key: &[u8], mut entry: Entry, before: Status) {
         let (after, hash) = (entry.status(self.schema()), self.keyspace().hash(key));
         if before != after {
             self.reindex(hash, before, after);
         }
+        self.reschedule(key, Times::NEVER, entry.times());
         if !entry.is_empty() {
             keep_name(&mut entry, key);
             self.insert(hash, entry);
@@ -195,6 +231,26 @@ impl Shard<'_> {
         if slots.buckets() > 16 && slots.len() * 8 < slots.buckets() {
             slots.shrink_to(slots.len() * 2, |(entry, _)| keyspace.hash(entry.name()));
         }
+    }
+
+    #[inline(always)]
+    fn reschedule(&self, key: &[u8], before: Times, after: Times) {
+        if before != after {
+            self.move_in_timetable(key, before, after);
+        }
+    }
+
+    #[cold]
+    fn move_in_timetable(&self, key: &[u8], before: Times, after: Times) {
+        if !self.keyspace().has_timetables() {
+            self.keyspace().has_timetables.store(true, Ordering::Relaxed);
+        }
+        let timetable = &mut *self.side.timetable.lock();
+        timetable.remove(key, before);
+        timetable.insert(key, after);
+        let Times { due_ms, chore_ms } = timetable.first();
+        self.side.first_due.store(!due_ms, Ordering::Relaxed);
+        self.side.first_chore.store(!chore_ms, Ordering::Relaxed);
     }
 
     fn reindex(&self, hash: u64, before: Status, after: Status) {

@@ -87,7 +87,7 @@ impl Duty for Foreign {
                 let (existed, exists) = (before.kind.is_some(), kind.is_some());
                 if existed || exists {
                     let event = kind.map_or(Event::Del, Kind::merge_event);
-                    observer.touched(Touch { db, key, event, existed, exists });
+                    observer.merged(Touch { db, key, event, existed, exists });
                 }
             }
         };
@@ -99,7 +99,7 @@ impl Duty for Foreign {
         for (key, theirs) in rest {
             let mut entry = Entry::default();
             merge(&key, &mut entry, Status::default(), Some(theirs));
-            shard.put(&key, entry, Status::default());
+            shard.put(&key, entry);
         }
     }
 }
@@ -152,7 +152,7 @@ fn merge_entry<'a>(
     }
     parts.sort_by_key(Part::kind);
     parts.iter_mut().for_each(|part| part.repack_integers(schema));
-    *entry = Entry::of_parts(key, parts);
+    *entry = Entry::of_parts(key, parts, schema);
     changed
 }
 

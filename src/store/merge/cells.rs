@@ -42,7 +42,8 @@ impl Target<'_> {
         if !erase.runs.is_empty() {
             losses.push(Loss { db, key: key.into(), kind, member: member.into(), erase });
         }
-        let is_news = cell.assigns != before.assigns || !cell.live_runs().eq(before.live_runs());
+        let is_news =
+            cell.assigns != before.assigns || cell.terms != before.terms || !cell.live_runs().eq(before.live_runs());
         MergedCell { outcome: store_cell(kind, &cell, out), is_news }
     }
 

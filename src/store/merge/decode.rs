@@ -67,7 +67,7 @@ impl<'s> ImageBuilder<'s> {
             match codec::take(&mut chunk)? {
                 Item::Part { db, .. } if db >= DATABASES => return Err(Malformed("a key is in an unknown database")),
                 Item::Part { db, kind, key } => {
-                    let kind = self.replica.schema().find(kind)?;
+                    let kind = self.replica.schema().find_variant(kind)?;
                     self.finish_part()?;
                     let (held, earlier_markers) = (self.held(db, key, kind), self.image.markers.len());
                     let elements = PartBuilder::new(self.replica.schema(), kind);
@@ -111,7 +111,9 @@ impl<'s> ImageBuilder<'s> {
         let part = self.part.as_mut().ok_or(Malformed("an element belongs to no key"))?;
         let (kind, schema) = (part.elements.kind(), self.replica.schema());
         let cell = Cell::import(cell, &self.numbering, &self.image.clock, schema.origins())?;
-        if !schema.admits(kind, member) || (!kind.counts() && !cell.runs.is_empty()) {
+        let has_fitting_writes =
+            (kind.counts() || cell.runs.is_empty()) && (kind.may_expire() || cell.terms.is_empty());
+        if !schema.admits(kind, member) || !has_fitting_writes {
             return Err(Malformed("an element does not fit its type"));
         }
         if let Held::Table(shared) = &mut part.held {
@@ -161,7 +163,7 @@ impl<'s> ImageBuilder<'s> {
                 true
             }
             (Held::Pack, Part::Pack(_, pack)) => {
-                offer.rivals.push(Name { kind: kind.number(), key: &key }, Some(pack));
+                offer.rivals.push(Name { kind: kind.code(), key: &key }, Some(pack));
                 true
             }
             (Held::Table(shared), rest) => {

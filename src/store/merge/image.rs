@@ -29,7 +29,7 @@ impl Offer {
     pub fn add(&mut self, key: Key, part: Part, schema: &Schema) -> bool {
         match self.entries.get_mut(&key) {
             None => {
-                let entry = Entry::of_parts(&key, smallvec::smallvec![part]);
+                let entry = Entry::of_parts(&key, smallvec::smallvec![part], schema);
                 self.entries.insert(key, entry);
             }
             Some(entry) if entry.contents(part.kind()).is_some_and(|held| held.total() > 0) => return false,

@@ -67,6 +67,7 @@ pub fn recall_twin(mine: &Part, seen: &Clock, schema: &Schema) -> Part {
     for record in mine.view().all() {
         let mut cell = Cell::decode(record.value);
         cell.assigns.retain(|assign| seen.has(assign.stamp));
+        cell.terms.retain(|term| seen.has(term.stamp));
         cell.runs.retain(|run| seen.has(run.first_stamp()));
         twin.push(record.member, &cell);
     }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::Item;
 use crate::codec;
 use crate::collections::{Frozen, Record};
-use crate::store::entry::PartRef;
+use crate::store::entry::{PartRef, Schema};
 use crate::store::journal::Checkpoint;
 use crate::store::keyspace::{Duty, Gate, Keyspace, Shard, ShardId};
 use crate::store::txn::Replica;
@@ -48,7 +48,7 @@ impl Captured {
         let (mut pieces, mut items) = (Vec::new(), Vec::new());
         for (key, entry) in shard.entries() {
             entry.for_each_part(shard.schema(), |PartRef { kind, view, large }| {
-                let opening = Item::Part { db: shard.id().db, kind: kind.number(), key };
+                let opening = Item::Part { db: shard.id().db, kind: kind.code(), key };
                 if let Some(large) = large {
                     let mut bytes = Vec::new();
                     codec::encode(&opening, &mut bytes);
@@ -95,6 +95,10 @@ impl<'s> Capture<'s> {
         let (captured, shards) = (Arc::<Captured>::default(), keyspace.used_shards());
         shards.iter().for_each(|&id| keyspace.assign_duty(id, Box::new(SetAside(captured.clone()))));
         Self { keyspace, checkpoint, captured, shards }
+    }
+
+    pub(super) fn schema(&self) -> &'s Schema {
+        self.keyspace.schema()
     }
 
     pub fn checkpoint(&self) -> &Checkpoint {

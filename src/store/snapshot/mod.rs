@@ -17,6 +17,7 @@ pub enum Item<'a> {
     Element(#[serde(with = "serde_bytes")] &'a [u8], #[serde(with = "serde_bytes")] &'a [u8]),
     Part {
         db: u8,
+        /// A code, so that a variant is built in its order at once. That is only a hint: the declaration decides.
         kind: KindNumber,
         #[serde(with = "serde_bytes")]
         key: &'a [u8],

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 
+use super::elements;
 use crate::crdt::Time;
 use crate::store::entry::Key;
 use crate::store::keyspace::{Access, Agenda, Due, Gate, Listing, Place, Round, ShardId};
@@ -25,7 +26,7 @@ struct Pass<'a> {
     large: RefCell<Vec<(u8, Key)>>,
 }
 
-/// Deals with up to `budget` keys that are due, as far as the witnesses allow, and returns how many.
+/// Deals with up to `budget` keys and elements that are due, as far as the witnesses allow, and returns how many.
 pub fn erase_expired(replica: &Replica, now: Time, witnesses: &Witnesses, budget: usize) -> usize {
     let end_ms = witnesses.horizon_ms().max(witnesses.graced_ms).min(now.millis());
     let mut pass = Pass { replica, witnesses, now, end_ms, budget, large: RefCell::default() };
@@ -42,6 +43,9 @@ pub fn erase_expired(replica: &Replica, now: Time, witnesses: &Witnesses, budget
         }
     }
     pass.erase_large();
+    for id in replica.keyspace().used_shards().into_iter().filter(|_| replica.keyspace().has_timetables()) {
+        elements::Pass { replica, witnesses, id, now, end_ms }.run(&mut pass.budget);
+    }
     budget - pass.budget
 }
 

@@ -8,6 +8,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -85,6 +86,8 @@ impl Epochs {
 #[derive(Default)]
 pub struct Markers {
     epochs: Mutex<Epochs>,
+    /// How many are in those or are being dropped, to be read without the lock.
+    sealed: AtomicUsize,
 }
 
 impl Markers {
@@ -120,6 +123,7 @@ impl Markers {
                     }
                 }
             }
+            self.sealed.fetch_sub(epoch.count, Ordering::Relaxed);
         }
         count
     }
@@ -129,6 +133,7 @@ impl Markers {
         let markers = &mut *self.epochs.lock();
         let has_ended = |awaited: &Awaited| matches!(*awaited, Awaited::Origin(origin) if !is_running(origin));
         let ended: Vec<Awaited> = markers.0.keys().copied().filter(has_ended).collect();
+        self.sealed.fetch_add(journal.count_markers(), Ordering::Relaxed);
         let made = journal.take_markers();
         if made.is_empty() && ended.is_empty() {
             return;
@@ -143,6 +148,7 @@ impl Markers {
             let awaited = if is_running(site.origin) { Awaited::Origin(site.origin) } else { Awaited::EveryMember };
             markers.open(awaited, &clock).add(site, runs);
         }
+        self.sealed.store(markers.0.values().flatten().map(|epoch| epoch.count).sum(), Ordering::Relaxed);
     }
 
     /// For each who is waited for, the clock that must be acknowledged for the oldest markers to go. It gives nothing
@@ -152,10 +158,9 @@ impl Markers {
         Some(markers.0.iter().map(|(&awaited, epochs)| (awaited, epochs[0].clock.clone())).collect())
     }
 
-    /// How many there are, sealed or not.
+    /// How many there are, sealed or not. It takes no lock.
     pub fn count(&self, journal: &Journal) -> usize {
-        let sealed: usize = self.epochs.lock().0.values().flatten().map(|epoch| epoch.count).sum();
-        sealed + journal.count_markers()
+        self.sealed.load(Ordering::Relaxed) + journal.count_markers()
     }
 }
 

@@ -128,6 +128,8 @@ impl Txn<'_> {
     pub fn begin_joint<'k>(&mut self, db: u8, keys: impl IntoIterator<Item = &'k [u8]>, access: Access) -> bool {
         if self.attempt.joint.is_none() {
             let (keyspace, known) = (self.keyspace(), self.attempt.retry.as_ref().map(|retry| retry.shards.clone()));
+            // A key may need settling, and that cannot wait until another lock is taken.
+            let access = if keyspace.has_timetables() { Access::Write } else { access };
             let named = keys.into_iter().map(|key| keyspace.place(db, key).shard);
             if !self.lock_shards(named.chain(known.into_iter().flatten()), access) {
                 return false;
@@ -141,7 +143,11 @@ impl Txn<'_> {
     /// Locks a key beside those that are locked, and returns where it lives if it could.
     pub(super) fn reach<'k>(&mut self, db: u8, key: &'k [u8]) -> Option<Place<'k>> {
         let place = self.keyspace().place(db, key);
-        self.add_shard(place.shard, self.attempt.joint.unwrap_or(Access::Write)).then_some(place)
+        let is_locked = self.add_shard(place.shard, self.attempt.joint.unwrap_or(Access::Write));
+        if is_locked && self.keyspace().has_timetables() {
+            self.settle(db, std::iter::once(key));
+        }
+        is_locked.then_some(place)
     }
 
     #[inline]

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Txn;
+use super::op::Intent;
 use crate::store::entry::{Kind, Summary};
 use crate::store::errand::{Errand, Filling, JobId, Name, Order, Prepared, Recipe, Task};
 use crate::store::event::Event;
@@ -64,7 +65,7 @@ impl Txn<'_> {
             return false;
         }
         let place = self.place(key);
-        match self.order(place, kind, Task::Trim(ranks)) {
+        match self.order(place, self.ordered(place, kind), Task::Trim(ranks)) {
             Prepared::Ready(job) => {
                 let before = self.clear_the_way(place, kind, event);
                 self.rewrite(place, kind, event, job, None);
@@ -87,7 +88,8 @@ impl Txn<'_> {
         self.order(place, kind, Task::Fill(Filling { sources, ranks, recipe }))
     }
 
-    /// Deletes a key, and gives it what a recipe makes. Returns how many elements that is, unless it is left to the caller.
+    /// Deletes a key, and gives it what a recipe makes. It is declared if the kind is a variant, unless it would be new and empty.
+    /// Returns how many elements that is, unless it is left to the caller.
     /// Call it only for work that [is long](Self::is_long).
     pub fn fill(&mut self, key: &[u8], kind: Kind, sources: Sources, event: Event) -> Option<usize> {
         let place = self.place(key);
@@ -97,13 +99,14 @@ impl Txn<'_> {
             Prepared::Not => return None,
         };
         let (count, status) = (self.applier.errand.as_ref()?.count(job), self.status(place));
+        let is_declared = kind.is_variant() && (count > 0 || self.variant(place).is_some());
         let ending = match status.shown(self.now_ms()) {
             None => Event::Expired,
-            Some(_) if count == 0 => Event::Del,
+            Some(_) if count == 0 && !is_declared => Event::Del,
             Some(_) => Event::Silent,
         };
         let replaced = self.detach(place, kind, ending);
-        if count == 0 {
+        if count == 0 && !is_declared {
             self.rewrite(place, kind, ending, job, Some(replaced));
             if status.kind.is_some() {
                 self.bury(place, ending);
@@ -113,6 +116,9 @@ impl Txn<'_> {
                 self.bury(place, ending);
             }
             let found = self.clear_the_way(place, kind, event);
+            if is_declared {
+                self.assign_declaration(place, kind, event, Intent::Assign);
+            }
             self.rewrite(place, kind, event, job, Some(replaced));
             self.record_write(place, event, found);
         }

@@ -8,11 +8,11 @@ use super::bulk::Sources;
 use super::lifetime::Found;
 use super::op::{Element, Intent};
 use crate::collections::Record;
-use crate::crdt::Cell;
 use crate::crdt::carried::Carried;
 use crate::crdt::life::Role;
+use crate::crdt::{Cell, term};
 use crate::store::entry::Kind;
-use crate::store::errand::{Prepared, Recipe, Source};
+use crate::store::errand::{Assigner, Prepared, Recipe, Source};
 use crate::store::event::Event;
 use crate::store::keyspace::Place;
 
@@ -26,6 +26,13 @@ pub struct Transfer<'k> {
     pub leaving: Option<Event>,
 }
 
+/// One element of a key's copy.
+struct Copied {
+    member: Vec<u8>,
+    payload: Vec<u8>,
+    deadline: Option<u64>,
+}
+
 /// Makes the elements of a key's copy.
 #[derive(PartialEq)]
 struct Copying(Kind);
@@ -35,12 +42,12 @@ impl Recipe for Copying {
         other.downcast_ref() == Some(self)
     }
 
-    fn make<'a>(&self, sources: &[Source<'a>], assign: &mut dyn FnMut(&'a [u8], &[u8])) {
+    fn make<'a>(&self, sources: &[Source<'a>], assign: Assigner<'_, 'a>) {
         let Self(kind) = self;
         for source in sources {
             let copy = |record: Record<'a>| {
                 if let Some(payload) = kind.copy(&Cell::decode(record.value), Carried::default(), source.origins()) {
-                    assign(record.member, &payload);
+                    assign(record.member, &payload, term::deadline(record.value));
                 }
             };
             if kind.is_declared() { source.all().for_each(copy) } else { source.listed().for_each(copy) }
@@ -77,16 +84,20 @@ impl Txn<'_> {
         let ending = if self.shown(to).is_some() { Event::Silent } else { Event::Expired };
         let job = if let Prepared::Ready(job) = prepared { Some((job, self.detach(to, kind, ending))) } else { None };
         self.erase(to, ending, |_| true);
-        if kind.is_declared() {
+        self.erase_lapsed(to);
+        let is_declared = kind.is_declared() || kind.is_variant();
+        if is_declared {
             self.declare(to, kind, event, Intent::Assign);
         }
         if let Some((job, replaced)) = job {
             self.rewrite(to, kind, event, job, Some(replaced));
         }
-        for (member, payload) in elements {
-            self.write_declared(Element { place: to, kind, member: &member }, event, Intent::Assign, payload);
+        for Copied { member, payload, deadline } in elements {
+            let element = Element { place: to, kind, member: &member };
+            self.write_declared(element, event, Intent::Assign, payload);
+            deadline.inspect(|&deadline| self.carry_deadline(element, deadline, event));
         }
-        if !kind.carries_life() && !kind.is_declared() {
+        if !kind.carries_life() && !is_declared {
             self.record_write(to, event, Found::Nothing);
         }
         if deadline.is_some() && !kind.carries_life() {
@@ -96,13 +107,15 @@ impl Txn<'_> {
         true
     }
 
-    /// The members of a key, each with the payload of its copy.
-    fn copy_elements(&self, place: Place, deadline: Option<u64>) -> Vec<(Vec<u8>, Vec<u8>)> {
+    fn copy_elements(&self, place: Place, deadline: Option<u64>) -> Vec<Copied> {
         let Some(shown) = self.shown(place) else { return Vec::new() };
         let life = Carried { deadline, lifetime: self.new_lifetime() };
         let copy = |record: Record| {
-            Some((record.member.to_vec(), shown.kind.copy(&Cell::decode(record.value), life, self.origins())?))
+            let payload = shown.kind.copy(&Cell::decode(record.value), life, self.origins())?;
+            Some(Copied { member: record.member.to_vec(), payload, deadline: term::deadline(record.value) })
         };
-        shown.unfold().iter().flat_map(|part| part.all()).filter_map(copy).collect()
+        let Some(part) = shown.unfold() else { return Vec::new() };
+        let count = if shown.kind.is_declared() { part.view().total() } else { part.view().len() };
+        part.all().take(count).filter_map(copy).collect()
     }
 }

@@ -12,13 +12,22 @@ impl Txn<'_> {
     /// with this.
     pub fn declare(&mut self, place: Place, kind: Kind, event: Event, intent: Intent) {
         let before = self.clear_the_way(place, kind, event);
-        let declaration = Element { place, kind: Kind::DECLARATION, member: &[kind.number().0] };
+        self.assign_declaration(place, kind, event, intent);
+        self.record_write(place, event, before);
+        self.keep_deadline(place, event, before);
+    }
+
+    /// Says again what variant a key is, after an [edit](Self::edit) that has assigned or incremented one of its elements.
+    pub fn confirm_variant(&mut self, place: Place, kind: Kind, event: Event) {
+        self.assign_declaration(place, kind, event, Intent::Reassign);
+    }
+
+    pub(super) fn assign_declaration(&mut self, place: Place, kind: Kind, event: Event, intent: Intent) {
+        let declaration = Element { place, kind: Kind::DECLARATION, member: &[kind.code().0] };
         if !self.has_assigned(declaration) {
             self.payload.clear();
             self.write(declaration, event, intent);
         }
-        self.record_write(place, event, before);
-        self.keep_deadline(place, event, before);
     }
 
     /// Writes to an element of a key that this command has declared, or cleared.

@@ -8,7 +8,7 @@ use super::lifetime::Found;
 use super::op::{Briefing, Element, Intent, Planned};
 use crate::collections::Outcome;
 use crate::crdt::life::Role;
-use crate::crdt::{Cell, Change, carried};
+use crate::crdt::{Cell, Change, carried, packed, term};
 use crate::error::{Error, Result};
 use crate::store::entry::{Entry, Kind};
 use crate::store::event::Event;
@@ -47,16 +47,22 @@ impl Txn<'_> {
         mut decide: impl FnMut(&Cell, &mut Vec<u8>) -> Result<Option<Intent>>,
     ) -> Result<()> {
         let (Element { place, kind, member }, now_ms, schema) = (element, self.now_ms(), self.schema());
+        let meter = self.is_new_use(place).then(|| self.keyspace().meter());
         let Self { locked, draft, applier, payload, records_lives, .. } = self;
         payload.clear();
         // Most keys need nothing erased first, and then one lookup serves to read and to write.
         let judge = |entry: &Entry| {
             let status = entry.unmixed_status(kind, schema).filter(|status| !status.is_expired(now_ms));
+            meter.inspect(|meter| meter.touch(entry.usage()));
             status.filter(|_| reach != Reach::Key || !entry.has_records())
         };
         let modified = locked.get_mut(place.shard).modify_if(place, kind, judge, |entry, status| {
-            let mut decided = Ok(None);
+            let (mut decided, mut has_terms) = (Ok(None), false);
             entry.update(kind, member, schema, &mut applier.cell, |old, out| {
+                has_terms = old.is_some_and(packed::has_terms);
+                if has_terms {
+                    return Outcome::Keep;
+                }
                 let mut cell = Cell::default();
                 cell.fill(old.unwrap_or_default());
                 decided = decide(&cell, payload);
@@ -64,6 +70,9 @@ impl Txn<'_> {
                 let planned = Planned { element, event, intent, payload };
                 draft.write(planned, (old.unwrap_or_default(), &mut cell), &mut applier.effects, out)
             });
+            if has_terms {
+                return None;
+            }
             let before = if status.kind.is_some() { Found::Key { deadline: status.deadline } } else { Found::Nothing };
             let is_added =
                 reach == Reach::Element && matches!(decided, Ok(Some(intent)) if !matches!(intent, Intent::Remove));
@@ -110,6 +119,13 @@ impl Txn<'_> {
             existed = cell.is_live();
             Ok(existed.then_some(Intent::Remove))
         })?;
+        // An extension would bring back one that has expired.
+        if !existed
+            && self.keyspace().has_timetables()
+            && let Some(terms) = self.terms(element).filter(|terms| terms.is_live())
+        {
+            self.erase_element(element, &terms);
+        }
         Ok(existed)
     }
 
@@ -129,6 +145,7 @@ impl Txn<'_> {
             Some(_) if reach == Reach::Element => return Err(Error::WrongType),
             _ => None,
         };
+        let old = old.filter(|old| term::deadline(old).is_none_or(|deadline| deadline >= self.now_ms()));
         let intent = decide(&Cell::skim(old.unwrap_or_default()), &mut payload)?;
         self.payload = payload;
         let Some(intent) = intent else { return Ok(()) };
@@ -137,7 +154,10 @@ impl Txn<'_> {
         if reach == Reach::Key {
             self.erase(place, event, |other| other == Kind::LIFE);
         }
-        self.write(element, event, intent);
+        match self.terms(element) {
+            Some(terms) => self.write_expiring(element, event, intent, &terms),
+            None => self.write(element, event, intent),
+        }
         match (intent, reach) {
             (_, Reach::Key) => return Ok(()),
             (Intent::Remove, _) if self.status(place).kind.is_none() => self.bury(place, event),
@@ -159,13 +179,14 @@ impl Txn<'_> {
     }
 
     pub(super) fn erase_other_types(&mut self, place: Place, kind: Kind, event: Event) {
+        let is_declared = kind.is_declared() || self.ordered(place, kind).is_variant();
         self.erase(place, event, |other| {
-            let is_needed = other == kind || other == Kind::LIFE || (other == Kind::DECLARATION && kind.is_declared());
+            let is_needed = other == kind || other == Kind::LIFE || (other == Kind::DECLARATION && is_declared);
             !is_needed
         });
         let declared = self.entry(place).into_iter().flat_map(|entry| entry.declared(self.schema()));
         for other in declared.filter(|&other| other != kind).collect::<Vec<_>>() {
-            self.write(Element { place, kind: Kind::DECLARATION, member: &[other.number().0] }, event, Intent::Remove);
+            self.write(Element { place, kind: Kind::DECLARATION, member: &[other.code().0] }, event, Intent::Remove);
         }
     }
 

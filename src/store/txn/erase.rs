@@ -21,7 +21,19 @@ impl Txn<'_> {
         if status.kind.is_some() || !self.records_lives {
             self.bury(place, if existed { event } else { Event::Expired });
         }
+        if self.keyspace().has_timetables() {
+            self.erase_lapsed(place);
+        }
         existed
+    }
+
+    /// Removes all elements of a key. One whose kind is declared stays.
+    pub fn empty(&mut self, key: &[u8], event: Event) {
+        let place = self.place(key);
+        match self.variant(place) {
+            Some(kind) => self.erase(place, event, |other| other == kind),
+            None => _ = self.delete(key, event),
+        }
     }
 
     /// Erases every live write of the chosen kinds in a key.
@@ -37,7 +49,7 @@ impl Txn<'_> {
         kinds.into_iter().for_each(|kind| self.sweep(place, kind, event));
     }
 
-    fn sweep(&mut self, place: Place, kind: Kind, event: Event) {
+    pub(super) fn sweep(&mut self, place: Place, kind: Kind, event: Event) {
         match self.prepare_erasure(place, kind) {
             Prepared::Ready(job) => return self.rewrite(place, kind, event, job, None),
             Prepared::Later => return,

@@ -4,7 +4,7 @@
 use smallvec::SmallVec;
 
 use super::Txn;
-use super::witness::Witnesses;
+use super::replica::Witnesses;
 use crate::crdt::Stamp;
 use crate::crdt::life::Role;
 use crate::store::entry::Status;

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Txn;
 use super::op::{Briefing, Element};
 use super::read::Shown;
-use super::witness::Witnesses;
+use super::replica::Witnesses;
 use crate::crdt::carried::{Carried, Lifetime};
 use crate::crdt::change::Erase;
 use crate::crdt::life::{self, Births, Expiry, Life, Payload, Role};

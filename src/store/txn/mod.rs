@@ -23,7 +23,8 @@ mod prefetch;
 mod read;
 mod receive;
 mod replica;
-mod witness;
+mod settle;
+mod terms;
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -37,8 +38,7 @@ pub use op::{Element, Intent};
 pub use prefetch::WINDOW as PREFETCH_WINDOW;
 pub use read::Shown;
 pub use receive::{Offer, Receipt};
-pub use replica::Replica;
-pub use witness::{Witness, Witnesses};
+pub use replica::{Replica, Witness, Witnesses};
 
 use self::attempt::{Attempt, Setback};
 use self::exclusive::Hands;
@@ -84,6 +84,9 @@ pub struct Txn<'s> {
     payload: Vec<u8>,
     has_missed: Cell<bool>,
     records_lives: bool,
+    /// Whether the command's look at a key counts as a use, and the hash of the last that has.
+    counts_uses: bool,
+    last_used: Cell<u64>,
 }
 
 impl<'s> Txn<'s> {
@@ -121,6 +124,8 @@ impl<'s> Txn<'s> {
             payload,
             has_missed: Cell::new(false),
             records_lives: replica.journal().version() >= 2,
+            counts_uses: true,
+            last_used: Cell::new(0),
             gate,
         }
     }
@@ -137,11 +142,26 @@ impl<'s> Txn<'s> {
     /// Starts a command: selects its database and locks its keys. Only those may be read or written, and none if that has
     /// set an attempt back.
     #[inline]
-    pub fn lock<'k>(&mut self, db: u8, keys: impl IntoIterator<Item = &'k [u8]>, access: Access) {
+    pub fn lock<'k>(&mut self, db: u8, keys: impl IntoIterator<Item = &'k [u8], IntoIter: Clone>, access: Access) {
+        self.begin_command(db);
+        let (keyspace, keys) = (self.keyspace(), keys.into_iter());
+        if self.lock_shards(keys.clone().map(|key| keyspace.place(db, key).shard), access) && keyspace.has_timetables()
+        {
+            self.settle(db, keys);
+        }
+    }
+
+    #[inline]
+    fn begin_command(&mut self, db: u8) {
         self.db = db;
         self.has_missed.set(false);
-        let keyspace = self.keyspace();
-        self.lock_shards(keys.into_iter().map(|key| keyspace.place(db, key).shard), access);
+        self.last_used.set(0);
+    }
+
+    /// Says whether the next commands count as uses of their keys.
+    #[inline]
+    pub fn count_uses(&mut self, counts: bool) {
+        self.counts_uses = counts;
     }
 
     /// Returns whether it could.

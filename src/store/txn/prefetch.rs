@@ -36,8 +36,7 @@ impl Txn<'_> {
             keyspace.prefetch_lock(place.shard);
             places.push(place);
         }
-        self.db = db;
-        self.has_missed.set(false);
+        self.begin_command(db);
         if !self.lock_shards(places.iter().map(|place| place.shard), access) {
             return;
         }
@@ -48,6 +47,9 @@ impl Txn<'_> {
         let first = || places.iter().take(8 * WINDOW).map(|&place| (self.locked.get(place.shard), place));
         first().for_each(|(shard, place)| shard.prefetch_slot(place));
         first().filter_map(|(shard, place)| shard.guess(place)?.form().left()).for_each(Pack::prefetch);
+        if keyspace.has_timetables() {
+            self.settle(db, places.iter().map(|place| place.key));
+        }
     }
 
     /// Takes the first [`WINDOW`] of them.

@@ -1,11 +1,18 @@
 //! What a command can read of its locked keys. An expired key reads as absent, and another type as an error.
 
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
 use super::Txn;
 use super::op::Element;
 use crate::crdt::Cell;
 use crate::error::{Error, Result};
 use crate::store::entry::{Contents, Entry, Kind, Large, LiveWrite, Unfolded};
-use crate::store::keyspace::{Census, DATABASES, Place, Walk};
+use crate::store::keyspace::{Access, Candidate, Census, DATABASES, Place, Policy, ShardId, Waiting, Walk};
+
+/// The most keys of one shard that are looked at for some that may be evicted.
+const MOST_DRAWN: usize = 64;
 
 /// A key that users can see.
 #[derive(Clone, Copy)]
@@ -33,10 +40,30 @@ impl<'s> Txn<'s> {
         self.locked.get(place.shard).get(place)
     }
 
-    /// Whether the key has data whose deadline has passed.
+    /// Whether the key has data or elements whose deadline has passed.
     pub fn looks_expired(&self, key: &[u8]) -> bool {
         let status = self.status(self.place(key));
-        status.kind.is_some() && status.is_expired(self.now_ms())
+        let has_lapsed = self.entry(self.place(key)).is_some_and(|entry| entry.times().chore_ms < self.now_ms());
+        has_lapsed || (status.kind.is_some() && status.is_expired(self.now_ms()))
+    }
+
+    pub(in crate::store) fn may_expire(&self, place: Place) -> bool {
+        self.status(place).deadline.is_some()
+    }
+
+    /// The variant that a key is declared to be, if users see it.
+    #[inline]
+    pub fn variant(&self, place: Place) -> Option<Kind> {
+        self.entry(place)?
+            .form()
+            .right()
+            .filter(|parts| parts.last().is_some_and(|last| last.kind() == Kind::DECLARATION))?;
+        self.shown(place).map(|shown| shown.kind).filter(|kind| kind.is_variant())
+    }
+
+    /// A kind, or the variant of it that a key declares, expired or not.
+    pub(super) fn ordered(&self, place: Place, kind: Kind) -> Kind {
+        self.status(place).kind.filter(|&shown| shown == kind).unwrap_or(kind)
     }
 
     /// The key's part of this kind, if that is a table.
@@ -71,11 +98,64 @@ impl<'s> Txn<'s> {
 
     #[inline]
     fn find(&self, key: &[u8]) -> Option<Shown<'_>> {
-        let found = self.shown(self.place(key));
-        if found.is_none() {
-            self.has_missed.set(true);
+        let place = self.place(key);
+        let found = self.shown(place);
+        match found {
+            Some(shown) if self.is_new_use(place) => self.keyspace().meter().touch(shown.entry.usage()),
+            Some(_) => {}
+            None => self.has_missed.set(true),
         }
         found
+    }
+
+    /// Whether a look at a key counts as a use, which it does once for each command.
+    #[inline(always)]
+    pub(super) fn is_new_use(&self, place: Place) -> bool {
+        self.counts_uses && self.last_used.replace(place.hash) != place.hash
+    }
+
+    /// A key of this family, whatever its kind.
+    #[inline]
+    pub fn of_family(&self, key: &[u8], family: Kind) -> Result<Option<Shown<'_>>> {
+        match self.find(key) {
+            Some(shown) if shown.kind != family && shown.kind.family() != family => Err(Error::WrongType),
+            found => Ok(found),
+        }
+    }
+
+    /// Whether the node counts how often its keys are used, and so does not know when.
+    pub fn counts_frequency(&self) -> bool {
+        self.keyspace().meter().counts()
+    }
+
+    /// How long ago a key was used, if it exists.
+    pub fn idle_time(&self, key: &[u8]) -> Option<Duration> {
+        Some(self.keyspace().meter().idle(self.find(key)?.entry.usage()))
+    }
+
+    pub fn frequency(&self, key: &[u8]) -> Option<u8> {
+        Some(self.keyspace().meter().frequency(self.find(key)?.entry.usage()))
+    }
+
+    /// Some keys of a shard that may be evicted, unless that is in use. It is locked in place of all others.
+    pub(in crate::store) fn sample(
+        &mut self,
+        id: ShardId,
+        policy: Policy,
+        most: usize,
+        random: &mut fastrand::Rng,
+    ) -> Option<SmallVec<[Candidate; 4]>> {
+        self.locked.replace(self.replica.keyspace(), [id], Access::Read, Waiting::Briefly).ok()?;
+        let mut candidates = SmallVec::<[Candidate; 4]>::new();
+        // Exclusive keys may be most of a shard.
+        let drawn = if self.has_rules() { MOST_DRAWN } else { most };
+        self.locked.get(id).sample(policy, drawn, random, |candidate| {
+            if !self.is_ruled(&candidate.key) {
+                candidates.push(candidate);
+            }
+            candidates.len() < most
+        });
+        Some(candidates)
     }
 
     /// Whether the command has looked for a key that is absent.
@@ -88,7 +168,7 @@ impl<'s> Txn<'s> {
     #[inline]
     pub fn view(&self, key: &[u8], family: Kind) -> Result<Option<Contents<'_>>> {
         match self.find(key) {
-            Some(shown) if shown.kind == family => Ok(shown.entry.contents(family)),
+            Some(shown) if shown.kind.code() == family.code() => Ok(shown.entry.contents(family)),
             Some(shown) if shown.kind.family() == family => Ok(shown.view().filter(|view| !view.is_empty())),
             Some(_) => Err(Error::WrongType),
             None => Ok(None),

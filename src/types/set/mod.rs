@@ -41,6 +41,7 @@ impl DataType for Type {
     const NAME: &str = "set";
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 128, value: 64, integers: 512 });
     const MERGE_EVENT: Event = Event::Sadd;
+    const EXPIRED_EVENT: Event = Event::Sexpired;
 
     fn copy(_: &Cell, _: Carried, _: &Origins) -> Option<Vec<u8>> {
         Some(Vec::new())

@@ -1,6 +1,8 @@
 //! Giving a string a new value, whatever the key was.
 
+use super::paged::bitmap;
 use super::payload::{self, Payload};
+use super::text::{self, Text};
 use crate::crdt::carried::{Carried, Lifetime};
 use crate::error::{Error, Result};
 use crate::store::{Event, Intent, Reach, Splice, Txn};
@@ -26,16 +28,19 @@ pub fn set(txn: &mut Txn, key: &[u8], value: &[u8], expiry: Expiry, event: Event
 
 /// Writes `part` at an offset, or at the end, with zeros in any gap before it. Returns the new length.
 pub fn write_at(txn: &mut Txn, key: &[u8], offset: Option<usize>, part: &[u8], event: Event) -> Result<usize> {
-    let old_len = payload::read(txn, key)?.map_or(0, |old| old.len());
+    let old = text::open(txn, key)?.unwrap_or_default();
+    let (old_len, is_bitmap) = (old.size(), matches!(old, Text::Bitmap(_)));
     let offset = offset.unwrap_or(old_len);
     let end = offset.saturating_add(part.len());
     if end > txn.max_string() {
         return Err(Error::err("string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
     let (len, splice) = (end.max(old_len), Splice { from_end: offset as i64 - old_len as i64, bytes: part });
-    if old_len < SHORT || !txn.patch(txn.element(key, STRING, b""), event, splice) {
+    if is_bitmap && end <= bitmap::MAX_BYTES {
+        bitmap::write(txn, key, offset, part, event)?;
+    } else if old_len < SHORT || !txn.patch(txn.element(key, STRING, b""), event, splice) {
         let mut value = vec![0; len];
-        value[..old_len].copy_from_slice(&payload::read(txn, key)?.unwrap_or_default());
+        value[..old_len].copy_from_slice(&text::read(txn, key)?.unwrap_or_default());
         value[offset..end].copy_from_slice(part);
         let is_open = len >= SHORT && txn.records_lives();
         assign(txn, key, Payload { value: &value, is_open, ..Default::default() }, Expiry::Keep, event);

@@ -1,13 +1,19 @@
 //! A string: one element, whose assigns carry a value and the expiry that was set with it.
 //!
-//! A string is also a counter, and a [`register`] that devices update.
+//! A string is also a counter, and a [`register`] that devices update. A bitmap or a HyperLogLog is held as [`paged`].
 
 mod assign;
+mod paged;
 mod payload;
 pub mod register;
+mod text;
 
 pub use assign::{Expiry, set, write_at};
-pub use payload::{read, time};
+pub use paged::bitmap::MAX_BYTES as MAX_BITMAP_BYTES;
+pub use paged::sketch::Sketch;
+pub use paged::{bitmap, hyperloglog};
+pub use payload::time;
+pub use text::{Text, open, read, set_bits, write_bits};
 
 use self::payload::Payload;
 use super::STRING;
@@ -52,19 +58,38 @@ impl DataType for Type {
     }
 }
 
-#[inline]
-fn counter<'k>(txn: &Txn, key: &'k [u8], event: Event, fault: Error) -> Counter<'k> {
-    Counter { element: txn.element(key, STRING, b""), assigned: payload::assigned, event, fault }
-}
-
 /// Returns the new value.
 pub fn increment(txn: &mut Txn, key: &[u8], delta: i64) -> Result<i64> {
-    counter(txn, key, Event::IncrBy, Error::NotInteger).add_integer(txn, delta)
+    counting(txn, key, Event::IncrBy, Error::NotInteger, |counter, txn| counter.add_integer(txn, delta))
+}
+
+/// Lets `add` at a string's counter. One that is held as pages is first made a plain one, if it is a number.
+#[inline]
+fn counting<R>(
+    txn: &mut Txn,
+    key: &[u8],
+    event: Event,
+    fault: Error,
+    add: impl Fn(&Counter, &mut Txn) -> Result<R>,
+) -> Result<R> {
+    /// No number's text is longer.
+    const LONGEST: usize = 5 << 10;
+    let counter = Counter { element: txn.element(key, STRING, b""), assigned: payload::assigned, event, fault };
+    match add(&counter, txn) {
+        Err(Error::WrongType) => {
+            let text = open(txn, key)?.filter(|text| text.size() <= LONGEST).unwrap_or_default();
+            let value = text.slice(0..text.size()).into_owned();
+            LongDouble::parse(&value).ok_or_else(|| counter.fault.clone())?;
+            set(txn, key, &value, Expiry::Keep, Event::Silent);
+            add(&counter, txn)
+        }
+        result => result,
+    }
 }
 
 /// Returns the new value's text.
 pub fn increment_float(txn: &mut Txn, key: &[u8], delta: LongDouble) -> Result<Vec<u8>> {
-    match counter(txn, key, Event::IncrByFloat, Error::NotFloat).add_float(txn, delta)? {
+    match counting(txn, key, Event::IncrByFloat, Error::NotFloat, |counter, txn| counter.add_float(txn, delta))? {
         FloatSum::Written(text) => Ok(text),
         FloatSum::TooLarge(text) => {
             set(txn, key, &text, Expiry::Keep, Event::IncrByFloat);

@@ -10,9 +10,7 @@ use crate::crdt::cell::{Assign, Run};
 use crate::crdt::device::{DeviceTime, MAX_LEAD_MS};
 use crate::crdt::packed::{self, Input, put_number};
 use crate::crdt::{Cell, Origins, Stamp};
-use crate::error::Result;
-use crate::store::Txn;
-use crate::types::{STRING, counter};
+use crate::types::counter;
 
 const HAS_TIME: u8 = 2;
 const IS_JSON: u8 = 4;
@@ -155,16 +153,10 @@ pub fn assigned<'a>(cell: &Cell<'a>, origins: &Origins) -> Option<&'a [u8]> {
 
 /// The value of a packed cell.
 #[inline]
-fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u8]>> {
+pub fn packed_value<'a>(bytes: &'a [u8], origins: &Origins) -> Option<Cow<'a, [u8]>> {
     if let Some(assign) = packed::sole_assign(bytes) {
         return Some(Cow::Borrowed(Payload::read(assign.payload).value));
     }
     let cell = Cell::skim(bytes);
     counter::text(&cell, assigned(&cell, origins))
-}
-
-#[inline]
-pub fn read<'t>(txn: &'t Txn, key: &[u8]) -> Result<Option<Cow<'t, [u8]>>> {
-    let cell = txn.view(key, STRING)?.and_then(|view| view.cells()?.get(b""));
-    Ok(cell.and_then(|cell| packed_value(cell, txn.origins())))
 }

@@ -1,18 +1,19 @@
 //! A sorted set: an element for each member, kept in the order of the scores that their cells come to.
 
+pub mod board;
 mod score;
 
 use std::ops::Range;
 
-pub use score::{Condition, packed_score, score, write_payload};
+pub use score::{Assigned, Condition, packed_score, score, write_payload};
 
-use self::score::{Assigned, Step, short_score};
+use self::score::{Step, short_score};
 use super::ZSET;
 use super::collection::{Cells, Collection, Elements};
 use crate::collections::{Record, Sorting};
 use crate::crdt::carried::Carried;
 use crate::crdt::cell::Assign;
-use crate::crdt::{Cell, Origins, Stamp, Sum};
+use crate::crdt::{Cell, Origins, Stamp, Sum, Time};
 use crate::error::{Error, Result};
 use crate::store::{DataType, Description, Event, Intent, Reach, Threshold, Txn};
 
@@ -25,6 +26,7 @@ impl DataType for Type {
     const SHORT_SORTING: Sorting = Sorting::ByScore(short_score);
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 128, value: 64, integers: 0 });
     const MERGE_EVENT: Event = Event::Zadd;
+    const EXPIRED_EVENT: Event = Event::Zexpired;
 
     fn winner(cell: &Cell, _: &Origins) -> Option<Stamp> {
         score::winner(cell).map(|assign| assign.stamp)
@@ -37,7 +39,7 @@ impl DataType for Type {
     }
 
     fn describe(_: &[u8], assign: &Assign, _: &Origins) -> Description {
-        let Assigned { score, condition } = score::read_payload(assign.payload);
+        let Assigned { score, condition, .. } = score::read_payload(assign.payload);
         let write = match condition {
             Condition::Always => "assign",
             Condition::Greater => "assign-gt",
@@ -115,6 +117,8 @@ pub struct Add<'m> {
     pub score: f64,
     /// It settles a conflict with a concurrent assign, and does not stop this one.
     pub condition: Condition,
+    /// For a board that ranks ties, when the member got that score, if not now.
+    pub since: Option<Time>,
 }
 
 /// Assigns a score if `allow` accepts the member's present one, and returns that.
@@ -127,12 +131,20 @@ pub fn add(
     allow: impl Fn(Option<f64>) -> bool,
 ) -> Result<Option<f64>> {
     // Adding zero turns -0 into 0, as Redis's small sorted sets do.
-    let (new, mut old) = (add.score + 0.0, None);
-    txn.edit(txn.element(key, ZSET, add.member), event, Reach::Element, |cell, payload| {
+    let (new, mut old, mut is_written) = (add.score + 0.0, None, false);
+    let element = txn.element(key, ZSET, add.member);
+    let variant = txn.variant(element.place);
+    txn.edit(element, event, Reach::Element, |cell, payload| {
         old = score(cell);
-        write_payload(new, add.condition, payload);
-        Ok(allow(old).then_some(if old == Some(new) { Intent::Reassign } else { Intent::Assign }))
+        is_written = allow(old);
+        let is_same = old == Some(new);
+        let since = if is_same && variant.is_some() { Some(board::arrival(cell)) } else { add.since };
+        Assigned { score: new, condition: add.condition, since }.write(payload);
+        Ok(is_written.then_some(if is_same { Intent::Reassign } else { Intent::Assign }))
     })?;
+    if let Some(kind) = variant.filter(|_| is_written) {
+        txn.confirm_variant(element.place, kind, event);
+    }
     Ok(old)
 }
 
@@ -147,7 +159,9 @@ pub fn increment(
     allow: impl Fn(Option<f64>, f64) -> bool,
 ) -> Result<Option<f64>> {
     let (me, mut new) = (txn.me(), None);
-    txn.edit(txn.element(key, ZSET, member), Event::Zincr, Reach::Element, |cell, payload| {
+    let element = txn.element(key, ZSET, member);
+    let variant = txn.variant(element.place);
+    txn.edit(element, Event::Zincr, Reach::Element, |cell, payload| {
         let old = score(cell);
         let sum = old.map_or(delta, |old| old + delta);
         if !allow(old, sum) {
@@ -156,14 +170,22 @@ pub fn increment(
         if sum.is_nan() {
             return Err(Error::NanScore);
         }
+        // An increment would move the member behind those that it is level with.
+        if variant.is_some() && delta == 0.0 && old.is_some() {
+            new = old;
+            return Ok(None);
+        }
         let (result, intent) = match score::step(cell, me, delta, sum) {
             Step::Increment { result, exact } => (result, Intent::Increment { delta: Sum::from_float(delta), exact }),
-            Step::Assign { result } => (result, Intent::Assign),
+            Step::Assign { result } => (result, Intent::Amend),
         };
         write_payload(result, Condition::Always, payload);
         new = Some(result);
         Ok(Some(intent))
     })?;
+    if let Some(kind) = variant.filter(|_| new.is_some()) {
+        txn.confirm_variant(element.place, kind, Event::Zincr);
+    }
     Ok(new)
 }
 

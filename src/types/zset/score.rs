@@ -1,13 +1,13 @@
 //! A sorted set's member: its cell read as a score.
 //!
 //! An assign's payload is the score, in four bytes if it is a small integer and else in eight, and then a byte for
-//! GT or LT. Live assigns are replayed oldest first, each with its condition, so a concurrent lower `ZADD GT` cannot
+//! GT or LT. On a [board](super::board) that ranks ties, seven more may say since when the member has had that score. Live assigns are replayed oldest first, each with its condition, so a concurrent lower `ZADD GT` cannot
 //! replace a high score.
 
 use crate::crdt::cell::Assign;
-use crate::crdt::packed::SoleRun;
+use crate::crdt::packed::{Input, SoleRun, put_time};
 use crate::crdt::short::{self, Value};
-use crate::crdt::{Cell, OriginId, Sum, packed};
+use crate::crdt::{Cell, OriginId, Sum, Time, packed};
 
 /// When an assign replaces an older, concurrent one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,11 +35,37 @@ pub fn write_payload(score: f64, condition: Condition, out: &mut Vec<u8>) {
 pub struct Assigned {
     pub score: f64,
     pub condition: Condition,
+    /// When the member got that score, if that was before this assign. Version 1 does not have it.
+    pub since: Option<Time>,
+}
+
+impl Assigned {
+    #[inline]
+    pub fn write(&self, out: &mut Vec<u8>) {
+        write_payload(self.score, self.condition, out);
+        self.since.inspect(|&since| put_time(since, out));
+    }
+
+    /// Whether it replaces an older, concurrent assign of this score.
+    #[inline]
+    pub fn replaces(&self, old: f64) -> bool {
+        match self.condition {
+            Condition::Always => true,
+            Condition::Greater => self.score > old,
+            Condition::Less => self.score < old,
+        }
+    }
 }
 
 /// Any bytes read as some score, never NaN.
 #[inline]
 pub fn read_payload(payload: &[u8]) -> Assigned {
+    /// A payload with a time is longer than any without.
+    const TIMED: usize = 11;
+    let (payload, since) = match payload.len() {
+        ..TIMED => (payload, None),
+        len => (&payload[..len - 7], Input(&payload[len - 7..]).time()),
+    };
     let (score, rest) = match (payload.split_first_chunk(), payload.split_first_chunk()) {
         (Some((&float, rest)), _) => (f64::from_le_bytes(float), rest),
         (None, Some((&integer, rest))) => (i32::from_le_bytes(integer).into(), rest),
@@ -50,20 +76,14 @@ pub fn read_payload(payload: &[u8]) -> Assigned {
         b"<" => Condition::Less,
         _ => Condition::Always,
     };
-    Assigned { score: if score.is_nan() { 0.0 } else { score }, condition }
+    Assigned { score: if score.is_nan() { 0.0 } else { score }, condition, since }
 }
 
 /// The assign that the increments are added to.
 #[inline]
 pub fn winner<'c, 'a>(cell: &'c Cell<'a>) -> Option<&'c Assign<'a>> {
     cell.assigns.iter().reduce(|held, next| {
-        let old = read_payload(held.payload).score;
-        let Assigned { score: new, condition } = read_payload(next.payload);
-        match condition {
-            Condition::Greater if new <= old => held,
-            Condition::Less if new >= old => held,
-            _ => next,
-        }
+        if read_payload(next.payload).replaces(read_payload(held.payload).score) { next } else { held }
     })
 }
 
@@ -87,6 +107,7 @@ pub fn score(cell: &Cell) -> Option<f64> {
 pub fn packed_score(bytes: &[u8]) -> f64 {
     match packed::sole_assign(bytes) {
         Some(assign) => read_payload(assign.payload).score,
+        None if packed::has_terms(bytes) => any_score(bytes),
         None => counted_score(bytes),
     }
 }

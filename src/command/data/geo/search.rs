@@ -151,7 +151,7 @@ impl<'a> Search<'a> {
             let scored =
                 hits.iter().map(|hit| (hit.member, if self.store_distance { hit.distance } else { hit.score }));
             let event = if form == Form::Search { Event::GeoSearchStore } else { Event::GeoRadiusStore };
-            out.count(scored.collect::<Batch<f64>>().store(txn, target, event)?);
+            out.count(scored.collect::<Batch<f64>>().store(txn, target, &[], event)?);
         } else {
             out.array(hits.len());
             hits.iter().for_each(|hit| self.write(hit, out));

@@ -14,10 +14,9 @@ use crate::error::{Error, Result};
 use crate::number::parse_f64;
 use crate::resp::Reply;
 use crate::store::{Event, Sources, Txn};
-use crate::types::ZSET;
 use crate::types::combination::{self, Aggregate, Operation, Term, zero_if_nan};
 use crate::types::set::{self, Item, Set};
-use crate::types::zset::{self, Zset};
+use crate::types::zset::{self, Zset, board};
 
 /// One key, which is a sorted set, a set or absent.
 struct Input<'t> {
@@ -107,13 +106,13 @@ impl<'t> Combination<'t> {
         }
     }
 
-    fn recipe(&self) -> combination::Combination {
+    fn recipe(&self, is_timed: bool) -> combination::Combination {
         let mut terms = vec![Term { is_sorted: true, weight: 1.0 }; self.inputs.len()];
         for input in &self.inputs {
             terms[input.position] = Term { is_sorted: input.set.is_none(), weight: input.weight };
         }
         let order = self.inputs.iter().map(|input| input.position).collect();
-        combination::Combination { operation: self.operation, aggregate: Some(self.aggregate), terms, order }
+        combination::Combination { operation: self.operation, aggregate: Some(self.aggregate), terms, order, is_timed }
     }
 
     /// The result, by score and then by member.
@@ -153,17 +152,19 @@ fn list(args: &mut Args, txn: &Txn, out: &mut Reply, operation: Operation) -> Re
 fn store(args: &mut Args, txn: &mut Txn, out: &mut Reply, operation: Operation, event: Event) -> Result<()> {
     let target = args.bytes()?;
     let mut combination = Combination::parse(&mut args.clone(), txn, operation, true)?;
+    let keys: Vec<_> = args.clone().skip(1).take(combination.inputs.len()).collect();
     if txn.is_long(combination.effort()) {
-        let keys = args.clone().skip(1).take(combination.inputs.len()).collect();
-        let sources = Sources { keys, ranks: None, recipe: Arc::new(combination.recipe()) };
-        if let Some(count) = txn.fill(target, ZSET, sources, event) {
+        let kind = board::kind_to_store(txn, target, &keys);
+        let sources =
+            Sources { keys: keys.clone(), ranks: None, recipe: Arc::new(combination.recipe(kind.is_variant())) };
+        if let Some(count) = txn.fill(target, kind, sources, event) {
             out.count(count);
             return Ok(());
         }
         combination = Combination::parse(args, txn, operation, true)?;
     }
     let members = Batch::from_iter(combination.members());
-    out.count(members.store(txn, target, event)?);
+    out.count(members.store(txn, target, &keys, event)?);
     Ok(())
 }
 

@@ -74,8 +74,9 @@ impl AddOptions {
         };
         let mut count = 0;
         for &(member, score) in members {
-            let old =
-                zset::add(txn, key, Add { member, score, condition }, Event::Zadd, |old| self.allows(old, score))?;
+            let old = zset::add(txn, key, Add { member, score, condition, since: None }, Event::Zadd, |old| {
+                self.allows(old, score)
+            })?;
             count += usize::from(self.allows(old, score) && old.is_none_or(|old| self.ch && old != score));
         }
         Ok(count)

@@ -11,7 +11,7 @@ use crate::resp::Reply;
 use crate::store::{Event, Sources, Txn};
 use crate::types::ZSET;
 use crate::types::combination::Combination;
-use crate::types::zset::{self, Order, Zset};
+use crate::types::zset::{self, Order, Zset, board};
 
 /// The arguments of ZRANGE and its kin.
 struct Query<'a> {
@@ -26,7 +26,7 @@ struct Query<'a> {
 impl<'a> Query<'a> {
     /// The older commands have a `fixed` order and direction, and no options to choose them.
     #[inline]
-    fn parse(args: &mut Args<'a>, fixed: Option<(By, bool)>, stores: bool) -> Result<Self> {
+    fn parse(args: &mut Args<'a>, txn: &Txn, fixed: Option<(By, bool)>, stores: bool) -> Result<Self> {
         let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
         let (mut by, mut reverse) = fixed.unzip();
         let (mut offset, mut count, mut with_scores) = (0, -1, false);
@@ -51,7 +51,9 @@ impl<'a> Query<'a> {
         }
         let or_all = |number: i64| usize::try_from(number).unwrap_or(usize::MAX);
         let limit = (if by == By::Rank { 0 } else { or_all(offset) }, or_all(count));
-        Ok(Self { key, span: Span::parse(by, from, to, reverse)?, reverse, limit, with_scores })
+        let span = Span::parse(by, from, to, reverse)?;
+        check_order(txn, key, by)?;
+        Ok(Self { key, span, reverse, limit, with_scores })
     }
 
     #[inline]
@@ -64,8 +66,13 @@ impl<'a> Query<'a> {
     }
 }
 
+#[inline]
+fn check_order(txn: &Txn, key: &[u8], by: By) -> Result<()> {
+    if by == By::Name { board::check_by_name(txn, key) } else { Ok(()) }
+}
+
 fn list(args: &mut Args, txn: &Txn, out: &mut Reply, fixed: Option<(By, bool)>) -> Result<()> {
-    let query = Query::parse(args, fixed, false)?;
+    let query = Query::parse(args, txn, fixed, false)?;
     match zset::read(txn, query.key)? {
         Some(zset) => {
             let ranks = query.ranks(zset);
@@ -102,12 +109,14 @@ pub fn zrevrangebylex(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result
 }
 
 pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()> {
-    let (target, query) = (args.bytes()?, Query::parse(args, None, true)?);
+    let (target, query) = (args.bytes()?, Query::parse(args, txn, None, true)?);
     if let Some(ranks) =
         zset::read(txn, query.key)?.map(|zset| query.ranks(zset)).filter(|ranks| txn.is_long(ranks.len()))
     {
-        let sources = Sources { keys: vec![query.key], ranks: Some(ranks), recipe: Arc::new(Combination::identity()) };
-        if let Some(count) = txn.fill(target, ZSET, sources, Event::ZrangeStore) {
+        let kind = board::kind_to_store(txn, target, &[query.key]);
+        let recipe = Arc::new(Combination::identity(kind.is_variant()));
+        let sources = Sources { keys: vec![query.key], ranks: Some(ranks), recipe };
+        if let Some(count) = txn.fill(target, kind, sources, Event::ZrangeStore) {
             out.count(count);
             return Ok(());
         }
@@ -116,13 +125,14 @@ pub fn zrangestore(args: &mut Args, txn: &mut Txn, out: &mut Reply) -> Result<()
         .into_iter()
         .flat_map(|zset| zset.range(query.ranks(zset), Order::LowestFirst))
         .collect();
-    out.count(members.store(txn, target, Event::ZrangeStore)?);
+    out.count(members.store(txn, target, &[query.key], Event::ZrangeStore)?);
     Ok(())
 }
 
 /// Reads a key and the two ends of a range, and finds the ranks between them.
 fn locate<'a>(args: &mut Args<'a>, txn: &Txn, by: By) -> Result<(&'a [u8], Range<usize>)> {
     let (key, span) = (args.bytes()?, Span::parse(by, args.bytes()?, args.bytes()?, false)?);
+    check_order(txn, key, by)?;
     Ok((key, zset::read(txn, key)?.map_or(0..0, |zset| span.ranks(zset))))
 }
 
@@ -141,8 +151,8 @@ fn remove(args: &mut Args, txn: &mut Txn, out: &mut Reply, by: By, event: Event)
         return Ok(());
     }
     if zset::read(txn, key)?.is_some_and(|zset| zset.count() == ranks.len()) {
-        // Deleting the key erases the same writes, without listing each member to the peers.
-        txn.delete(key, event);
+        // That erases the same writes, without listing each member to the peers.
+        txn.empty(key, event);
     } else if !txn.trim(key, ZSET, ranks.clone(), event)
         && let Some(zset) = zset::read(txn, key)?
     {

@@ -22,13 +22,17 @@ fn base_in(note: &[u8]) -> Base {
 
 #[inline]
 fn payloads(kind: Kind) -> Payloads {
-    if let Sorting::ByScore(_) = kind.sorting() { Payloads::Numbers } else { Payloads::Borrowed }
+    if let Sorting::ByScore(_) | Sorting::ByScoreAndTie(..) = kind.sorting() {
+        Payloads::Numbers
+    } else {
+        Payloads::Borrowed
+    }
 }
 
 impl<'a> Short<'a> {
     #[inline(always)]
     pub(super) fn view(self) -> View<'a> {
-        View::Pack(self.pack, self.kind.short_score())
+        View::Pack(self.pack, self.kind.short_ranking().map(|ranking| ranking.score))
     }
 
     pub(super) fn cell<'r>(self, member: &[u8], room: &'r mut Vec<u8>) -> Option<&'r [u8]>
@@ -90,7 +94,7 @@ pub(super) fn update(
     let (note, body) = pack.glance();
     let (mut base, is_first, mut longest) = (base_in(note), body.right() == Some(0) && pack.is_empty(), None);
     with_spare(|spare| {
-        pack.update(kind.short_score(), member, spare, |old, out| {
+        pack.update(kind.short_ranking(), member, spare, |old, out| {
             scratch.clear();
             let outcome = change(old.map(|old| short::restore(old, base, out)), scratch);
             if matches!(outcome, Outcome::Listed | Outcome::Hidden) {

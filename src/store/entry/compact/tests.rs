@@ -173,7 +173,7 @@ fn an_entry_gives_back_the_cells_that_it_took_in_every_form() {
                 }
                 4 => entry.with_part(kind, &schema, |part| part.repack_integers(&schema)),
                 5 => {
-                    entry = entry.take_parts(&schema).into();
+                    entry = Entry::of_parts(b"", entry.take_parts(&schema), &schema);
                     entry.rename(&name);
                 }
                 6 if step % 4 == 0 => {

@@ -17,6 +17,8 @@ pub enum Intent {
     Assign,
     /// An assign of what the element shows already. As in Redis, it breaks no WATCH here and is not announced.
     Reassign,
+    /// An assign that leaves the element its deadline.
+    Amend,
     /// With `exact`, the payload is the resulting value.
     Increment {
         delta: Sum,
@@ -169,7 +171,7 @@ impl<'s> Draft<'s> {
         effects.undo.note_cell(element.place, element.kind, element.member, old);
         let stamp = self.stamp();
         let change = match intent {
-            Intent::Assign | Intent::Reassign => {
+            Intent::Assign | Intent::Reassign | Intent::Amend => {
                 cell.open();
                 Change::Assign { erase: cell.erase_as(stamp.origin), payload }
             }

@@ -20,7 +20,7 @@ pub struct Herald {
 impl Herald {
     #[inline]
     pub fn announce(&mut self, keyspace: &Keyspace, db: u8, key: &[u8], event: Event, presence: Presence) {
-        let Presence { existed, exists } = presence;
+        let (existed, exists) = (presence.existed || event.ends_elements(), presence.exists);
         match keyspace.observer().filter(|_| existed || exists) {
             Some(_) if self.is_holding => self.held.push(Held { db, key: key.into(), event, presence }),
             Some(observer) => observer.touched(Touch { db, key, event, existed, exists }),

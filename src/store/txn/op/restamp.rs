@@ -117,8 +117,9 @@ impl<'a> Restamp<'a> {
                     change.mirror_times(time);
                     shift.change(change);
                     change.mirror_times(self.moved(time));
-                    if let Change::Assign { payload, .. } = change {
-                        new_payload = shift.payload(payload);
+                    let is_term = matches!(change, Change::Term { .. });
+                    if let Change::Assign { payload, .. } | Change::Term { payload, .. } = change {
+                        new_payload = if is_term { Some(shift.term(payload)) } else { shift.payload(payload) };
                         *payload = new_payload.as_deref().unwrap_or(payload);
                     }
                 }

@@ -65,6 +65,7 @@ impl Applier<'_> {
     /// Sweeps the small parts of a database, which cannot be undone. The large ones must have been swept.
     pub fn flush(&mut self, locked: &mut Locked, db: u8, origin: OriginId, seen: &Seen) {
         let (keyspace, mut sweep) = (self.keyspace, Sweep { seen: seen.clone(), runs: &[] });
+        keyspace.observer().inspect(|observer| observer.flushing());
         // No run refers to this order, so it is sorted once for all keys.
         sweep.seen.sort_unstable_by_key(|stamp| stamp.origin);
         for shard in keyspace.shards_of(db) {
@@ -74,10 +75,10 @@ impl Applier<'_> {
                     // Only an undo would need the hash.
                     self.sweep_part(Place { key, hash: 0, shard }, part, origin, &sweep);
                 }
-                *entry = parts.into();
+                *entry = Entry::of_parts(key, parts, keyspace.schema());
                 if before.kind.is_some() && keyspace.observer().is_some() {
                     let presence = Presence { existed: true, exists: entry.status(keyspace.schema()).kind.is_some() };
-                    self.effects.herald.announce(keyspace, db, key, Event::Silent, presence);
+                    self.effects.herald.announce(keyspace, db, key, Event::Flushed, presence);
                 }
             });
         }

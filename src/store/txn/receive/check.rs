@@ -56,9 +56,12 @@ pub fn check(keyspace: &Keyspace, offer: &Offer, first: Time, out: &mut Vec<u8>)
             Write::Element { kind, member, change } => {
                 ensure(has_key, "a write names no key")?;
                 let kind = keyspace.schema().find(*kind)?;
-                let is_increment = matches!(change, Change::Increment { .. });
-                let fits = keyspace.schema().admits(kind, member) && (kind.counts() || !is_increment);
-                ensure(fits, "a write does not fit its type")?;
+                let fits = match change {
+                    Change::Increment { .. } => kind.counts(),
+                    Change::Term { .. } => kind.may_expire(),
+                    Change::Assign { .. } | Change::Remove { .. } | Change::Erase { .. } => true,
+                };
+                ensure(fits && keyspace.schema().admits(kind, member), "a write does not fit its type")?;
                 change.mirror_times(time);
                 ensure(change.is_possible_at(time), "an increment's times are impossible")?;
                 change.mirror_times(time);
@@ -74,7 +77,7 @@ pub fn check(keyspace: &Keyspace, offer: &Offer, first: Time, out: &mut Vec<u8>)
             Write::Rewrite { kind, rewrite: Rewrite { seen, assigned_at, edits, .. } } => {
                 let (kind, annex) = (keyspace.schema().find(*kind)?, annex.ok_or(Malformed("an op lacks its annex"))?);
                 ensure(has_key, "a write names no key")?;
-                ensure(kind.family().first_threshold().is_some(), "a write does not fit its type")?;
+                ensure(kind.threshold_owner().is_some(), "a write does not fit its type")?;
                 ensure(assigned_at.is_none_or(|time| previous < time && time < first), "an op's time is impossible")?;
                 for range in edits.iter() {
                     let listed = annex.get(range.clone()).and_then(|edits| unlisted.checked_sub(edits.len()));

@@ -178,7 +178,7 @@ impl Txn<'_> {
         received: impl Fn() -> Received,
         annex: Option<&Arc<Vec<u8>>>,
     ) -> Option<Presence> {
-        let (keyspace, first) = (self.keyspace(), received());
+        let (keyspace, first, kind) = (self.keyspace(), received(), self.ordered(place, kind));
         let origin = first.stamp.origin;
         let new_errand = || Errand::new(keyspace, origin, annex.cloned().unwrap_or_default());
         let order = |received| Order { target: name(place, kind), task: Task::Apply(received) };

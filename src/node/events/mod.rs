@@ -1,4 +1,6 @@
-//! What follows from a change to a key, wherever it was made: broken watches, woken clients and notifications.
+//! What follows from a change to a key, wherever it was made: broken watches, woken clients, stale caches and notifications.
+
+pub mod tracking;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -16,6 +18,7 @@ pub struct Events {
     pub pubsub: PubSub,
     pub watches: Watches<Arc<Client>>,
     pub blocking: Blocking,
+    pub tracking: tracking::Tracking,
     notifications: AtomicU32,
 }
 
@@ -50,7 +53,21 @@ impl Observer for Events {
     #[inline]
     fn is_listening(&self) -> bool {
         self.notifications.load(Ordering::Relaxed) != 0
-            || self.watches.key_count() + self.blocking.waiters.key_count() > 0
+            || self.watches.key_count() + self.blocking.waiters.key_count() + self.tracking.client_count() > 0
+    }
+
+    /// Any client's thread may come to do a merge, whose writes are not that client's.
+    fn merged(&self, touch: Touch) {
+        let _nobody = tracking::Writer::new(None);
+        self.touched(touch);
+    }
+
+    fn lapsed(&self, _: u8, key: &[u8]) {
+        self.tracking.invalidate(key, false);
+    }
+
+    fn flushing(&self) {
+        self.tracking.invalidate_all();
     }
 
     fn touched(&self, Touch { db, key, event, existed, exists }: Touch) {
@@ -63,13 +80,17 @@ impl Observer for Events {
                 clients.values().for_each(|client| client.is_dirty.store(true, Ordering::Relaxed))
             });
         }
+        if event != Event::Flushed {
+            self.tracking.invalidate(key, true);
+        }
         self.blocking.signal(db, key);
         let Some(described) = event.describe() else { return };
         if !existed {
             self.notify(db, key, ("new", b'n'));
         }
         self.notify(db, key, described);
-        let is_emptied = !exists && !matches!(event, Event::Del | Event::Expired | Event::RenameFrom | Event::MoveFrom);
+        let is_emptied = !exists
+            && !matches!(event, Event::Del | Event::Expired | Event::Evicted | Event::RenameFrom | Event::MoveFrom);
         if is_emptied {
             self.notify(db, key, ("del", b'g'));
         }

@@ -1,11 +1,14 @@
 //! One node's copy of the data: all that a transaction works on.
 
+mod witness;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use parking_lot::RwLock;
 
-use super::witness::Witnesses;
+pub use witness::{Witness, Witnesses};
+
 use crate::codec::Malformed;
 use crate::crdt::{Origin, OriginId, Origins};
 use crate::store::entry::Schema;
@@ -22,6 +25,7 @@ pub struct Replica {
     is_alone: AtomicBool,
     max_string: AtomicUsize,
     expired_keys: AtomicU64,
+    evicted_keys: AtomicU64,
     has_turned_away: AtomicBool,
 }
 
@@ -35,6 +39,7 @@ impl Replica {
             is_alone: AtomicBool::default(),
             max_string: AtomicUsize::new(512 << 20),
             expired_keys: AtomicU64::default(),
+            evicted_keys: AtomicU64::default(),
             has_turned_away: AtomicBool::default(),
         }
     }
@@ -110,7 +115,16 @@ impl Replica {
         self.expired_keys.fetch_add(count, Ordering::Relaxed);
     }
 
-    pub fn reset_expired_keys(&self) {
+    pub fn evicted_keys(&self) -> u64 {
+        self.evicted_keys.load(Ordering::Relaxed)
+    }
+
+    pub(in crate::store) fn count_evicted_keys(&self, count: u64) {
+        self.evicted_keys.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn reset_counts(&self) {
         self.expired_keys.store(0, Ordering::Relaxed);
+        self.evicted_keys.store(0, Ordering::Relaxed);
     }
 }

@@ -1,5 +1,7 @@
 //! The connected clients, as other clients and threads see them.
 
+mod pause;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,8 +30,18 @@ pub struct Details {
     /// The commands queued since MULTI.
     pub queued: Option<usize>,
     pub is_monitor: bool,
+    pub switches: Switches,
+    /// If it tracks keys, the id of the client that gets its messages, or zero.
+    pub redirect: Option<u64>,
     pub input_bytes: usize,
     pub output_bytes: usize,
+}
+
+/// What CLIENT NO-EVICT and NO-TOUCH have set.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Switches {
+    pub no_evict: bool,
+    pub no_touch: bool,
 }
 
 impl Details {
@@ -177,6 +189,7 @@ impl Client {
 
 #[derive(Default)]
 pub struct Clients {
+    pub pause: pause::Pause,
     all: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
     mail_limit: Arc<AtomicUsize>,
@@ -216,7 +229,8 @@ impl Clients {
     }
 
     pub fn remove(&self, id: u64) {
-        self.all.lock().remove(&id);
+        // Whoever still refers to it must not take it for alive.
+        self.all.lock().remove(&id).inspect(|client| client.is_killed.store(true, Ordering::Release));
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<Client>> {

@@ -1,9 +1,13 @@
 //! The process's memory: how much is allocated, and giving back what is not.
 
+mod eviction;
+
 use std::alloc::{GlobalAlloc, Layout};
 use std::time::Duration;
 
 use mimalloc::MiMalloc;
+
+pub use eviction::Evictor;
 
 use crate::tally::{self, count};
 

@@ -1,5 +1,9 @@
 //! Setting and reading a key's expiry. The store knows only deadlines, in milliseconds since 1970.
 
+pub mod elements;
+
+use std::ops::RangeInclusive;
+
 use crate::command::{Args, Keyword};
 use crate::error::{Error, Result, excerpt};
 use crate::number::parse_i64;
@@ -37,17 +41,17 @@ impl Timing {
         }
     }
 
-    /// The deadline for a `time` of at least `min`. One before 1970 is as good as 1970.
-    fn deadline(self, time: &[u8], min: i64, args: &Args, txn: &Txn) -> Result<u64> {
+    /// The deadline for a `time`. Both must be `allowed`. One before 1970 is as good as 1970.
+    fn deadline(self, time: &[u8], allowed: RangeInclusive<i64>, args: &Args, txn: &Txn) -> Result<u64> {
         let (time, (start, unit)) = (parse_i64(time).ok_or(Error::NotInteger)?, self.scale(txn));
         match time.checked_mul(unit as i64).and_then(|millis| millis.checked_add_unsigned(start)) {
-            Some(deadline) if time >= min => Ok(deadline.max(0) as u64),
+            Some(deadline) if allowed.contains(&time) && deadline <= *allowed.end() => Ok(deadline.max(0) as u64),
             _ => Err(Error::err(format_args!("invalid expire time in '{}' command", args.spec().name))),
         }
     }
 
     pub fn positive_deadline(self, time: &[u8], args: &Args, txn: &Txn) -> Result<u64> {
-        self.deadline(time, 1, args, txn)
+        self.deadline(time, 1..=i64::MAX, args, txn)
     }
 }
 
@@ -83,7 +87,7 @@ fn set(args: &mut Args, txn: &mut Txn, out: &mut Reply, timing: Timing) -> Resul
     if gt && lt {
         return Err(Error::err("GT and LT options at the same time are not compatible"));
     }
-    let new = timing.deadline(time, i64::MIN, args, txn)?;
+    let new = timing.deadline(time, i64::MIN..=i64::MAX, args, txn)?;
     let allowed = match txn.deadline(key) {
         Some(old) => !(nx || (gt && new <= old) || (lt && new >= old)),
         None => !xx && !gt && txn.kind(key).is_some(),

@@ -13,7 +13,7 @@ use crate::report::Spread;
 use crate::rows::{BOARD, KEYSPACE, MESH_KEYSPACE, SET, Scale, Speed, ZADD, ZINCRBY};
 use crate::servers::{Contender, Group, Links, Server};
 use crate::stalls::Stalled;
-use crate::{Result, load, queues, stalls, wait};
+use crate::{Result, boards, caches, load, queues, stalls, wait};
 
 pub type Figures = Vec<(String, f64)>;
 
@@ -23,7 +23,7 @@ pub struct Study {
     run: fn(&Contender, Scale) -> Result<Figures>,
 }
 
-pub const STUDIES: [Study; 8] = [
+pub const STUDIES: [Study; 12] = [
     Study { name: "size", title: "One million members and ten million", run: size },
     Study { name: "waits", title: "The longest wait of a request, in ms, at a million members", run: waits },
     Study { name: "large-stalls", title: "Stalls at ten million members: the longest wait, in ms", run: large_stalls },
@@ -32,6 +32,10 @@ pub const STUDIES: [Study; 8] = [
     Study { name: "threads", title: "ZADD over 100 keys, with one thread and with two", run: threads },
     Study { name: "long-lists", title: "Long queues and long lists", run: queues::long_lists },
     Study { name: "batons", title: "Exclusive keys", run: queues::batons },
+    Study { name: "ties", title: "A board with ties, to a plain sorted set", run: boards::ties },
+    Study { name: "falling-due", title: "A million elements that expire at one moment", run: boards::falling_due },
+    Study { name: "bits", title: "Bitmaps and HyperLogLogs", run: caches::bits },
+    Study { name: "eviction", title: "A cache under allkeys-lru", run: caches::eviction },
 ];
 
 impl Study {

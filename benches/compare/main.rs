@@ -4,6 +4,8 @@
 //! one contender has load at a time. Rounds are the outer loop, so that a slow spell of the machine falls on all contenders
 //! alike. It needs Linux, for `/proc`.
 
+mod boards;
+mod caches;
 mod chart;
 mod cpu;
 mod growth;

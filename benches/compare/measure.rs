@@ -75,16 +75,15 @@ fn speed(group: &Group, speed: &Speed, scale: Scale) -> Result<Sample> {
 /// that a server uses from the first turn to the last counts, also between its own.
 pub fn mix_speeds(contenders: &[Contender], mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
     let groups = contenders.iter().map(|contender| Group::start(contender, 1, Links::Direct));
-    speeds_in_turns(groups, mix, scale)
+    speeds_in_turns(&groups.collect::<Result<Vec<_>>>()?, mix, scale)
 }
 
 /// The same on servers that the caller starts.
-pub fn speeds_in_turns(groups: impl Iterator<Item = Result<Group>>, mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
+pub fn speeds_in_turns(groups: &[Group], mix: &Mix, scale: Scale) -> Result<Vec<f64>> {
     const TURNS: u32 = 20;
     let whole = Duration::from_millis(scale.of(1000) as u64);
     let mut runs = Vec::new();
     for group in groups {
-        let group = group?;
         if let Some(fill) = mix.fill {
             load::fill(&group.servers[0], fill, scale.of(mix.keys))?;
         }
@@ -99,7 +98,7 @@ pub fn speeds_in_turns(groups: impl Iterator<Item = Result<Group>>, mix: &Mix, s
             *spent += start.elapsed();
         }
     }
-    let speed = |((load, group, _), before): (&(Load, Group, _), f64)| {
+    let speed = |((load, group, _), before): (&(Load, &Group, _), f64)| {
         group.settle()?;
         Ok(load.answered as f64 / (group.cpu_seconds()? - before) / 1000.0)
     };

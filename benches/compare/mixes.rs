@@ -3,6 +3,7 @@
 //! The load runs for a fixed time, so a faster server gets further. A mix therefore starts from the state that it would
 //! reach, or makes new keys at an even rate.
 
+use crate::caches::BITS;
 use crate::rows::{Fill, HASH, Method, Row};
 use crate::template::letters;
 
@@ -188,5 +189,7 @@ pub const ROWS: &[Row] = &[
         Mix::new("XREADGROUP GROUP workers ann COUNT 1 STREAMS events >; XACK events workers 1-{behind:1000}")
             .after(700_000, EVENTS),
     ),
+    row("setbit", "SETBIT on a bitmap of 10 MB", Mix::new("SETBIT seen {below:80000000} 1").after(1_000_000, BITS)),
+    row("pfadd", "PFADD to 100 HyperLogLogs", Mix::new("PFADD visitors:{below:100} user:{round/1}")),
     row("set-del", "SET and DEL", Mix::new("SET job:{key} {bytes:32}; DEL job:{key}")),
 ];

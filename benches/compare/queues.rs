@@ -69,7 +69,7 @@ pub fn batons(contender: &Contender, scale: Scale) -> Result<Figures> {
         pattern.iter().try_for_each(|pattern| run(&group.servers[0], &format!("CRDT.EXCLUSIVE ADD {pattern}")))?;
         Ok(group)
     });
-    let speeds = speeds_in_turns(groups, &Mix::new("INCR hits:{key}"), scale)?;
+    let speeds = speeds_in_turns(&groups.collect::<Result<Vec<_>>>()?, &Mix::new("INCR hits:{key}"), scale)?;
     let mut figures = vec![
         ("INCR where the baton is, to the rate without a rule".into(), speeds[1] / speeds[0]),
         ("INCR of keys that no rule matches, to the same".into(), speeds[2] / speeds[0]),

@@ -138,6 +138,18 @@ impl Stall {
     }
 }
 
+/// The longest wait, while `work` runs, of a client on each node that takes writes and sets keys of its own.
+pub fn of_other_keys(group: &Group, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let is_done = &AtomicBool::new(false);
+    thread::scope(|scope| {
+        let start = |server| scope.spawn(move || probe(server, |turn| format!("SET other:{turn} 1"), is_done));
+        let probes = group.writers().iter().map(start).collect();
+        let worked = work();
+        is_done.store(true, Ordering::Relaxed);
+        worked.and(longest(probes))
+    })
+}
+
 /// Makes a client's commands, given a number that counts up.
 type Request = fn(usize) -> String;
 
@@ -171,7 +183,7 @@ fn timed(client: &mut Client, commands: &str) -> Result<f64> {
 
 /// Waits out work in the background, such as freeing memory, which no reply tells of: until the nodes have used little
 /// more than the `usual` cores for a whole window.
-fn await_rest(group: &Group, usual: f64, window: Duration) -> Result<()> {
+pub fn await_rest(group: &Group, usual: f64, window: Duration) -> Result<()> {
     group.settle()?;
     wait::until("the nodes are at rest", Duration::ZERO, || Ok(cores_in_use(group, window)? < usual * 1.5 + 0.1))
 }

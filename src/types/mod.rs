@@ -57,7 +57,7 @@ table! {
     MC_SET:          8,  36, set::Ruled<set::Counted>;
     SET:             9,  40, set::Type;
     STRING:         10,  50, string::Type;
-    HYPERLOGLOG:    15,  60, string::hyperloglog::Type;
+    HYPERLOGLOG:    15,  60, string::HyperLogLog;
     BITMAP:         16,  70, string::bitmap::Type;
     =>
 //  variant         code, of, type

@@ -56,7 +56,6 @@ fn a_directive_whose_loss_would_harm_stops_the_start() {
         ("replicaof", "10.0.0.1 6379", "zmesh copy"),
         ("slaveof", "10.0.0.1 6379", "no replica"),
         ("cluster-enabled", "yes", "no cluster mode"),
-        ("maxmemory-policy", "allkeys-lru", "evicts nothing"),
         ("user", "ann on +get", "requirepass"),
         ("aclfile", "users.acl", "no ACL"),
         ("rename-command", "FLUSHALL x", "stay open"),

@@ -8,7 +8,8 @@ const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
 const HEAD: &str = "\
 # Commands
 
-Every command that zmesh has. Arguments, replies and errors are those of Redis 7.2; [moving from Redis](migrating.md)
+Every command that zmesh has. Arguments, replies and errors are those of Redis 7.2, or of the later
+Redis that brought a command; [moving from Redis](migrating.md)
 lists what differs and what is missing. `CRDT.HELP name` gives the same at the prompt.
 `REWRITE_DOCS=1 cargo test reference` writes this page from the command table.
 

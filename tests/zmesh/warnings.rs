@@ -8,7 +8,7 @@ fn a_command_that_a_script_misses_is_named() {
     let call = |words: &str| node.run(&format!("EVAL return(redis.call({words})) 0"));
     let unknown = "error ERR Unknown Redis command called from script";
     assert!(call("'SWAPDB','k','v'").starts_with(&format!("{unknown}: 'SWAPDB' is not supported by zmesh script: ")));
-    assert!(call("'object','freq','k'").contains("'object|freq' is not supported"));
+    assert!(call("'memory','doctor'").contains("'memory|doctor' is not supported"));
     for _ in 0..3 {
         assert!(call("'no\\nsuch'").starts_with(&format!("{unknown} script: ")));
     }

@@ -7,6 +7,7 @@
 //! cursor means nothing to it, and its data may be gone.
 
 mod condition;
+mod elements;
 mod groups;
 mod piece;
 mod progress;
@@ -136,9 +137,6 @@ impl Job {
         let mut progress = Progress::new(pass, keys, self.faults > 0);
         (source.bar, target.bar) = (progress.bar.clone(), progress.bar.clone());
         for db in &self.databases {
-            if db.has_field_expiries {
-                progress.skip(format_args!("the expiries of hash fields in database {}: zmesh has none", db.number));
-            }
             if self.only.is_some_and(|only| only != db.number) {
                 progress.skip(format_args!("database {}, with {} keys: TO names one database", db.number, db.keys));
             } else if !target.select(self.into.unwrap_or(db.number))? {
@@ -146,7 +144,9 @@ impl Job {
             } else {
                 source.enter(db.number)?;
                 progress.db = db.number;
-                source::read(source, &mut Target::new(target, pass, &mut progress))?;
+                let mut target = Target::new(target, pass, &mut progress);
+                target.expiring = db.has_field_expiries.then(|| source.info.is_zmesh());
+                source::read(source, &mut target)?;
             }
         }
         // The closing line is true only if both are still what they were.

@@ -4,11 +4,11 @@
 //! keys are all of them. Then the large keys are read to their ends, one by one. So are those that a busy source
 //! put off, since a key's reading moves on only with a reply that is taken.
 
-use super::groups;
 use super::piece::{Deadline, HASH, Kind, LIST, Piece, SET, STREAM, STRING, ZSET, id_after, words_of};
 use super::server::{Request, Server, request};
 use super::target::Target;
 use super::wait::Obstacle;
+use super::{elements, groups};
 use crate::resp::client::Frame;
 
 const KEYS_PER_BATCH: &[u8] = b"200";
@@ -75,6 +75,7 @@ fn begin(source: &mut Server, batch: Vec<Reading>, target: &mut Target) -> Resul
     if let Some(obstacle) = obstacle {
         source.sit_out(obstacle, &mut source.wait())?;
     }
+    elements::read(source, target)?;
     Ok(unfinished)
 }
 
@@ -145,7 +146,9 @@ impl Reading {
             } else {
                 source.timed_pipeline(requests)?
             };
-            if !self.take(replies, source, now_ms, target)? {
+            let has_more = self.take(replies, source, now_ms, target)?;
+            elements::read(source, target)?;
+            if !has_more {
                 return Ok(self.ended);
             }
         }

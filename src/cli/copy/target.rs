@@ -4,7 +4,10 @@
 //! A pipeline of writes is one transaction. Otherwise a target that is full would delete the keys and refuse what
 //! replaces them. Its requests are kept until they are answered, to be sent again if the target is busy.
 
+use std::collections::{HashMap, HashSet};
+
 use super::Pass;
+use super::elements::Names;
 use super::piece::{Deadline, LIST, Piece, SET, STREAM, STRING, ZSET, words_of};
 use super::progress::Progress;
 use super::server::{Request, Server, request};
@@ -48,6 +51,14 @@ pub struct Target<'a> {
     pub progress: &'a mut Progress,
     /// The deadline of the key that is being sent.
     deadline: Option<Deadline>,
+    /// If single elements of the source expire, whether members may as well as fields.
+    pub expiring: Option<bool>,
+    /// The elements whose expiries have yet to be read.
+    pub named: Vec<Names>,
+    /// Which commands it has, of those that it was asked about.
+    known: HashMap<Vec<u8>, bool>,
+    /// The keys whose elements' expiries it cannot take.
+    lasting: HashSet<Vec<u8>>,
     requests: Vec<Request>,
     waiting: Vec<Waiting>,
     waiting_bytes: usize,
@@ -55,12 +66,25 @@ pub struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub fn new(server: &'a mut Server, pass: Pass, progress: &'a mut Progress) -> Self {
-        Self { server, pass, progress, deadline: None, requests: Vec::new(), waiting: Vec::new(), waiting_bytes: 0 }
+        Self {
+            server,
+            pass,
+            progress,
+            deadline: None,
+            expiring: None,
+            named: Vec::new(),
+            known: HashMap::new(),
+            lasting: HashSet::new(),
+            requests: Vec::new(),
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+        }
     }
 
     pub fn take(&mut self, piece: Piece) -> Result<(), String> {
         self.progress.advance(&piece);
         self.deadline = piece.deadline;
+        self.named.extend(self.expiring.and_then(|has_members| Names::of(&piece, has_members)));
         self.waiting_bytes += piece.bytes();
         match self.pass {
             Pass::Write => self.write(piece),
@@ -72,6 +96,24 @@ impl<'a> Target<'a> {
     /// Whether it has the counts of entries that came with Redis 7.0.
     pub fn counts_entries(&self) -> bool {
         self.server.info.major_version() >= 7
+    }
+
+    /// Whether it has the command of a request that only reads.
+    pub fn knows(&mut self, request: &Request) -> Result<bool, String> {
+        if !self.known.contains_key(&request[0]) {
+            let is_unknown =
+                matches!(self.server.call(request)?, Frame::Error(error) if error.contains("unknown command"));
+            self.known.insert(request[0].clone(), !is_unknown);
+        }
+        Ok(self.known[&request[0]])
+    }
+
+    /// Lists a key once.
+    pub fn skip_expiries(&mut self, key: &[u8]) {
+        if self.lasting.insert(key.into()) {
+            let (key, db) = (key.escape_ascii(), self.progress.db);
+            self.progress.skip(format_args!("the expiries within \"{key}\" in database {db}: the target has none"));
+        }
     }
 
     /// Sends a request about the key of the last piece, if this pass writes.

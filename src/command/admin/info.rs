@@ -297,6 +297,8 @@ fn errorstats(node: &Node, _: &Txn, text: &mut Text) {
 
 fn keyspace(_: &Node, txn: &Txn, text: &mut Text) {
     for (db, census) in txn.censuses() {
-        text.field(format_args!("db{db}"), format_args!("keys={},expires={},avg_ttl=0", census.keys, census.expiring));
+        let (keys, expiring, with_terms) = (census.keys, census.expiring, txn.count_with_terms(db));
+        let more = if with_terms > 0 { format!(",subexpiry={with_terms}") } else { String::new() };
+        text.field(format_args!("db{db}"), format_args!("keys={keys},expires={expiring},avg_ttl=0{more}"));
     }
 }

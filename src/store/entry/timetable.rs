@@ -79,6 +79,11 @@ impl Timetable {
         Times { due_ms: first(&self.due), chore_ms: first(&self.chores) }
     }
 
+    /// How many will fall due.
+    pub fn expiring(&self) -> usize {
+        self.due.len()
+    }
+
     /// The first of those that are due.
     pub fn due(&self, now_ms: u64, most: usize) -> Vec<Key> {
         self.due.iter().take_while(|&&(time, _)| time < now_ms).take(most).map(|(_, name)| name.clone()).collect()

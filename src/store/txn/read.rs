@@ -210,6 +210,11 @@ impl<'s> Txn<'s> {
         Walk::new(self.keyspace(), &self.locked, db, self.now_ms()).census()
     }
 
+    /// How many keys have a field or member that will expire.
+    pub fn count_with_terms(&self, db: u8) -> usize {
+        self.keyspace().shards_of(db).map(|id| self.keyspace().timetable(id).lock().expiring()).sum()
+    }
+
     /// The databases that have keys.
     pub fn censuses(&self) -> impl Iterator<Item = (u8, Census)> + use<'_, 's> {
         (0..DATABASES).map(|db| (db, self.census(db))).filter(|(_, census)| census.keys > 0)

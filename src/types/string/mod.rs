@@ -3,15 +3,17 @@
 //! A string is also a counter, and a [`register`] that devices update. A bitmap or a HyperLogLog is held as [`paged`].
 
 mod assign;
+pub mod hyperloglog;
 mod paged;
 mod payload;
 pub mod register;
 mod text;
 
 pub use assign::{Expiry, set, write_at};
+pub use paged::bitmap;
 pub use paged::bitmap::MAX_BYTES as MAX_BITMAP_BYTES;
+pub use paged::hyperloglog::Type as HyperLogLog;
 pub use paged::sketch::Sketch;
-pub use paged::{bitmap, hyperloglog};
 pub use payload::time;
 pub use text::{Text, open, read, set_bits, write_bits};
 

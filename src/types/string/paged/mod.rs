@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::store::{Event, Intent, Kind, Reach, Txn};
 
 /// Gives a key these pages in place of whatever value it has. It lives on as it was.
-fn convert<M: AsRef<[u8]>>(
+pub(super) fn convert<M: AsRef<[u8]>>(
     txn: &mut Txn,
     key: &[u8],
     kind: Kind,
@@ -30,6 +30,6 @@ fn convert<M: AsRef<[u8]>>(
     Ok(())
 }
 
-fn check_version(txn: &Txn) -> Result<()> {
+pub(super) fn check_version(txn: &Txn) -> Result<()> {
     txn.check_version("bitmaps and HyperLogLogs")
 }

@@ -176,3 +176,9 @@ fn node_redis_works() {
 fn ruby_redis_works() {
     run_program(&mut Command::new("ruby"), "with_ruby_redis.rb");
 }
+
+#[test]
+#[ignore = "it needs the Python packages redis and django"]
+fn redis_py_caches_at_the_client_and_django_caches_past_maxmemory() {
+    run_program(&mut python("current"), "with_caches.py");
+}

@@ -82,7 +82,7 @@ fn show(bytes: &mut &[u8], sorted: bool) -> String {
 }
 
 fn is_error(reply: &str) -> bool {
-    ["-ERR", "-WRONGTYPE", "-NOGROUP", "-BUSYGROUP"].iter().any(|code| reply.starts_with(code))
+    ["-ERR", "-WRONGTYPE", "-NOGROUP", "-BUSYGROUP", "-INVALIDOBJ"].iter().any(|code| reply.starts_with(code))
 }
 
 fn check(script: &str) {
@@ -114,6 +114,8 @@ macro_rules! scripts {
 
 scripts! {
     sorted_sets_reply_as_in_redis: "zset.txt",
+    boards_rank_ties_by_time: "boards.txt",
+    elements_expire_and_conditions_hold: "elements.txt",
     sets_reply_as_in_redis: "set.txt",
     strings_reply_as_in_redis: "string.txt",
     hashes_reply_as_in_redis: "hash.txt",
@@ -192,6 +194,12 @@ fn writes_announce_the_events_of_redis() {
         ("DECR k", "incrby:k"),
         ("RENAME k t", "rename_from:k rename_to:t"),
         ("EXPIRE t 0", "del:t"),
+        ("HSETEX h EX 9 FIELDS 2 a 1 b 2", "hset:h hexpire:h"),
+        ("HPERSIST h FIELDS 1 a", "hpersist:h"),
+        ("HEXPIRE h 0 FIELDS 1 a", "hdel:h"),
+        ("SETBIT bits 9 1", "setbit:bits"),
+        ("PFADD sketch a b", "pfadd:sketch"),
+        ("PFADD sketch a", ""),
         ("RPUSH l a b c d", "rpush:l"),
         ("LMOVE l l2 LEFT RIGHT", "rpush:l2 lpop:l"),
         ("LTRIM l 1 1", "ltrim:l"),
@@ -224,7 +232,8 @@ fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
     let words = "z z s s h k n g p or-set tagged new 0 0 1 1 2 2 3 -1 -2 1.5 (1 [a - + inf -inf nan a b * 9223372036854775807 \
         -9223372036854775807 -9223372036854775808 nx xx gt ch incr rev byscore bylex limit withscores weights aggregate \
         min max count match get ex keepttl persist db replace idx km store storedist frommember byradius bybox any \
-                 l l x x x left right before by alpha w* # streams group block > $ 1-1 2-* maxlen minid ~ force justid full";
+                 l l x x x left right before by alpha w* # streams group block > $ 1-1 2-* maxlen minid ~ force justid full \
+        fields fields members members u8 i64 #1 set incrby overflow fail or not bit bits hll ifeq ifne fnx px highest-first";
     let words: Vec<_> = words.split(' ').collect();
     let rows = COMMANDS.iter().filter(|spec| !spec.needs_connection());
     for (seed, spec) in (0..).zip(rows.cycle().take(3000)) {
@@ -232,7 +241,8 @@ fn any_arguments_get_one_reply_and_an_error_writes_nothing() {
         let kinds = ["CRDT.CREATE g g-set", "SADD g a 2", "CRDT.CREATE p 2p-set", "SADD p a b", "SREM p a"];
         let plain = ["ZADD z 1 a 2 b inf c", "SADD s a 1", "HSET h a 1 b x", "SET k text", "SET n 1 EX 9"];
         let queues = ["RPUSH l 2 a 1", "XADD x 1-1 a b", "XGROUP CREATE x a 0", "XREADGROUP GROUP a b STREAMS x >"];
-        for line in plain.into_iter().chain(kinds).chain(queues) {
+        let others = ["SETBIT bits 999 1", "PFADD hll a", "HEXPIRE h 9 FIELDS 1 a", "ZEXPIRE z 9 MEMBERS 1 a"];
+        for line in plain.into_iter().chain(kinds).chain(queues).chain(others) {
             session.call(line, false);
         }
         for _ in 0..30 {

@@ -6,6 +6,7 @@
 
 mod absence;
 mod applications;
+mod elements;
 mod faults;
 mod frontier;
 mod machine;

@@ -37,9 +37,8 @@ fn contents(store: &Store, now: Time) -> Vec<String> {
         let whole = ["TYPE {}", "PTTL {}", "GET {}", "ZRANGE {} 0 -1 WITHSCORES", "SCARD {}", "HLEN {}"];
         seen.extend(whole.map(|line| format!("{key} in {db}: {:?}", read(line.replace("{}", key)))));
         let members: String = (0..MEMBERS).map(|member| format!(" {member}")).collect();
-        seen.extend(
-            ["SMISMEMBER", "HMGET"].map(|verb| format!("{key} in {db}: {:?}", read(format!("{verb} {key}{members}")))),
-        );
+        let each = ["SMISMEMBER {}", "HMGET {}", "ZPTTL {} MEMBERS 14", "SPTTL {} MEMBERS 14", "HPTTL {} FIELDS 14"];
+        seen.extend(each.map(|line| format!("{key} in {db}: {:?}", read(line.replace("{}", key) + &members))));
     }
     seen
 }
@@ -47,7 +46,8 @@ fn contents(store: &Store, now: Time) -> Vec<String> {
 fn small_write(rng: &mut Rng) -> String {
     let (board, member, number) = (pick(rng, &BOARDS), rng.usize(..MEMBERS), rng.u8(..6));
     let (set, long) = (pick(rng, &["s", "t"]), "y".repeat(rng.usize(1..90)));
-    match rng.u8(..24) {
+    let millis = rng.u16(1..300);
+    match rng.u8(..32) {
         0..6 => format!("ZINCRBY {board} {number} {member}"),
         6..9 => format!("ZADD {board} {number} {member} 1.5 {}", rng.usize(..MEMBERS)),
         9 => format!("ZREM {board} {member}"),
@@ -62,6 +62,13 @@ fn small_write(rng: &mut Rng) -> String {
         20 => format!("PEXPIRE {} {}", pick(rng, &["a", "b", "h", "x"]), rng.u16(50..900)),
         21 => format!("PERSIST {board}"),
         22 => format!("CRDT.CREATE t {}", pick(rng, &["g-set", "2p-set"])),
+        23 | 24 => format!("ZPEXPIRE {board} {millis} MEMBERS 2 {member} {}", rng.usize(..MEMBERS)),
+        25 => format!("SPEXPIRE s {millis} MEMBERS 1 {member}"),
+        26 => format!("HSETEX h PX {millis} FIELDS 1 {member} {number}"),
+        27 => format!("ZPERSIST {board} MEMBERS 1 {member}"),
+        28 => format!("CRDT.CREATE {board} {}", pick(rng, &["highest-first", "lowest-first"])),
+        29 => format!("SETBIT x {} {}", rng.usize(..2000), number % 2),
+        30 => format!("PFADD x {member}"),
         _ => format!("ZINCRBY {board} 0.25 {member}"),
     }
 }

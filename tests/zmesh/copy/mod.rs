@@ -244,3 +244,40 @@ fn verifying_finds_each_difference_in_a_list_or_a_stream() {
         assert_refuses(&url(&from.port), &url(&to.port), &["--verify-only"], &format!("differs in its {what}"));
     }
 }
+
+#[test]
+fn the_expiries_of_fields_and_members_are_copied() {
+    let (from, to) = (Node::started(&[]), Node::started(&[]));
+    let members: String = (0..500).map(|number| format!(" {number}")).collect();
+    from.wire().run_all(&format!(
+        "HSET h a 1 b 2; HPEXPIREAT h 4102444800123 FIELDS 1 a; ZADD z 1 a; ZPEXPIREAT z 4102444800456 MEMBERS 1 a; \
+         SADD s{members}; SPEXPIREAT s 4102444800789 MEMBERS 500{members}; CRDT.CREATE g g-set; SADD g a"
+    ));
+    assert_copies(&url(&from.port), &url(&to.port), &["--verify"]);
+    for read in
+        ["HPEXPIRETIME h FIELDS 2 a b", "ZPEXPIRETIME z MEMBERS 1 a", &format!("SPEXPIRETIME s MEMBERS 500{members}")]
+    {
+        assert_eq!(to.run(read), from.run(read));
+    }
+    to.run("ZPERSIST z MEMBERS 1 a");
+    assert_refuses(&url(&from.port), &url(&to.port), &["--verify-only"], "differs in its elements' expiries");
+}
+
+#[test]
+#[ignore = "it needs Redis 8"]
+fn sketches_bitmaps_and_expiring_fields_go_on_working_after_a_copy_either_way() {
+    let (node, redis) = (Node::started(&[]), Redis::start(std::env::var_os("REDIS8_SERVER").unwrap(), &[]));
+    let many = |first: u32| (first..first + 5000).map(|number| format!(" {number}")).collect::<String>();
+    for (from, to) in [(&redis.port, &node.port), (&node.port, &redis.port)] {
+        let mut clients = [from, to].map(|port| Wire::to(port.address));
+        let writes = "FLUSHALL; PFADD sparse a b c; SETBIT bits 900000 1; HSETEX h PXAT 4102444800123 FIELDS 1 a 1";
+        clients[0].run_all(&format!("{writes}; PFADD dense{}", many(0)));
+        assert_copies(&url(from), &url(to), &["--verify"]);
+        let more = format!("PFADD dense{}; PFADD sparse d; SETBIT bits 3 1; PFCOUNT dense", many(4000));
+        for read in [&more, "PFCOUNT sparse", "PFCOUNT sparse dense", "BITCOUNT bits", "HPEXPIRETIME h FIELDS 1 a"] {
+            assert_eq!(clients[1].run_all(read), clients[0].run_all(read));
+        }
+    }
+    node.wire().run_all("SADD s a; SEXPIRE s 999 MEMBERS 1 a");
+    assert_refuses(&url(&node.port), &url(&redis.port), &[], "skipped the expiries within \"s\"");
+}

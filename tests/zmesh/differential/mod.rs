@@ -19,7 +19,9 @@ const LINES_PER_PIPELINE: usize = 100;
 /// The commands whose replies are random, or describe the server or the moment, or end the conversation.
 const NOT_COMPARED: &str = "\
     scan randomkey quit reset client|id client|list client|info info time role shutdown save bgsave bgrewriteaof \
-    lastsave monitor memory|usage command command|count command|info command|docs";
+    lastsave monitor memory|usage command command|count command|info command|docs object|idletime client|caching";
+/// Neither peer has these, nor those that let members expire.
+const NEWER: &str = "delex digest msetex";
 /// The commands whose replies have no order.
 const UNORDERED: &str = "\
     zrandmember zscan smembers spop srandmember sscan sunion sinter sdiff hkeys hvals hgetall hrandfield hscan keys";
@@ -45,7 +47,10 @@ fn the_generator_covers_every_command_with_a_deterministic_reply() {
         if !spec.subcommands().is_empty() {
             continue;
         }
-        let is_exempt = is_own || is_among(NOT_COMPARED, spec.name);
+        let is_exempt = is_own
+            || is_among(NOT_COMPARED, spec.name)
+            || is_among(NEWER, spec.name)
+            || spec.usage().contains("MEMBERS nummembers");
         assert_ne!(covered.contains(spec.name), is_exempt, "{} must be either generated or exempt", spec.name);
     }
 }
@@ -102,8 +107,8 @@ impl Pair {
                 let (Ok(ours), Ok(theirs)) = (ours.parse::<f64>(), theirs.parse::<f64>()) else { return false };
                 // The servers read their clocks at different moments.
                 let slack = match name {
-                    "ttl" | "expiretime" => 30.0,
-                    "pttl" | "pexpiretime" => 30_000.0,
+                    "ttl" | "expiretime" | "httl" | "hexpiretime" => 30.0,
+                    "pttl" | "pexpiretime" | "hpttl" | "hpexpiretime" => 30_000.0,
                     // Redis 8 prints a coordinate's shortest digits, and 7.2 printed 17 places.
                     _ if self.is_redis_8 && name.starts_with("geo") => return (ours - theirs).abs() <= 1e-17,
                     // ZSCAN of a large sorted set gives 17 digits.

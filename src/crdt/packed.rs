@@ -130,6 +130,23 @@ pub fn whole_increments(mut bytes: &[u8]) -> Option<(Option<i128>, &[u8])> {
     Some((sum, bytes))
 }
 
+/// The time of the newest live increment, if there is one, and the cell's assigns.
+#[inline]
+pub fn last_increment(bytes: &[u8]) -> Option<(Option<Time>, &[u8])> {
+    let (mut input, mut newest) = (Input(without_terms(bytes)), None);
+    while let Some(&tag) = input.0.first().filter(|&tag| tag & RUN != 0) {
+        input.array::<1>()?;
+        let (start, length) = (input.stamp(tag, RUN_ORIGIN)?.time, input.number()?);
+        input.skip_sum()?;
+        let cut = if tag & CUT == 0 { None } else { Some((input.number()?, input.skip_sum()?).0) };
+        if tag & EXACT != 0 {
+            input.exact()?;
+        }
+        newest = newest.max((cut < Some(length)).then_some(Time(start.0.checked_add(length)?)));
+    }
+    Some((newest, input.0))
+}
+
 /// Visits the stamp of each assign and term, and of each run's last increment along with the run's start. It may pass over those
 /// that the `known` cell holds too.
 #[inline]

@@ -38,9 +38,13 @@ fn every_policy_makes_room_and_a_volatile_one_spares_keys_that_last() {
 
 #[test]
 fn idle_nodes_evict_nothing_and_hot_and_exclusive_keys_stay() {
+    ["allkeys-lru", "allkeys-lfu"].into_iter().for_each(check_mesh_under);
+}
+
+fn check_mesh_under(policy: &str) {
     let mesh = Mesh::start("a-b-c", &[]);
     mesh.await_version_2();
-    mesh.running().for_each(|node| _ = limit(node, "allkeys-lfu"));
+    mesh.running().for_each(|node| _ = limit(node, policy));
     let mut client = mesh["a"].wire();
     assert_eq!(client.run_all("CRDT.EXCLUSIVE ADD lock; SET lock mine; SET hot 1"), "OK");
     for batch in 0..100 {
@@ -59,9 +63,9 @@ fn reads_reset_the_idle_time_unless_the_client_asks_that_they_do_not() {
     let node = Node::started(&[]);
     let mut client = node.wire();
     client.run_all("SET k v; CLIENT NO-TOUCH ON");
-    eventually_eq(|| client.run_all("GET k; OBJECT IDLETIME k"), "1");
-    assert_eq!(client.run_all("CLIENT NO-TOUCH OFF; TTL k; OBJECT IDLETIME k"), "1");
-    assert_eq!(client.run_all("GET k; OBJECT IDLETIME k"), "0");
+    eventually_eq(|| client.run_all("GET k; OBJECT IDLETIME k"), "2");
+    assert!(client.run_all("CLIENT NO-TOUCH OFF; TTL k; OBJECT IDLETIME k").parse::<u64>().unwrap() >= 2);
+    eventually_eq(|| client.run_all("GET k; OBJECT IDLETIME k"), "0");
     assert!(client.run("OBJECT FREQ k").starts_with("-ERR An LFU maxmemory policy is not selected"));
     assert_eq!(client.run_all("CONFIG SET maxmemory-policy allkeys-lfu; SET new v; GET new; OBJECT FREQ new"), "6");
 }

@@ -62,8 +62,9 @@ fn a_directive_whose_loss_would_harm_stops_the_start() {
         ("min-replicas-to-write", "1", "WAIT"),
     ] {
         fs::write(&file, format!("hz 10\n{name} {value}")).unwrap();
-        assert_fails(&[file.path().to_str().unwrap()], 1, &[&format!(":2: {name}"), why]);
-        assert_fails(&[&format!("--{name}"), value], 1, &[name, why]);
+        let port = Port::claim();
+        assert_fails(&[file.path().to_str().unwrap(), "--port", &port.to_string()], 1, &[&format!(":2: {name}"), why]);
+        assert_fails(&[&format!("--{name}"), value, "--port", &port.to_string()], 1, &[name, why]);
     }
 }
 

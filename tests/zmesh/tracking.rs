@@ -9,8 +9,8 @@ const CASES: &[(&str, &str, &str)] = &[
     ("CLIENT TRACKING ON; GET a; HGET h f", "SET a 1; SET a 2; SET b 1; HSET h g 1", "[a] [h]"),
     ("CLIENT TRACKING ON; MGET a b", "SELECT 3; SET b 1", "[b]"),
     ("CLIENT TRACKING ON; GET a; CLIENT TRACKING OFF", "SET a 1", ""),
-    ("CLIENT TRACKING ON; GET a", "FLUSHALL", "nil"),
-    ("CLIENT TRACKING ON; MULTI; GET a; EXEC; EVAL return(redis.call('GET','b')) 0", "SET b 1; SET a 1", "[b] [a]"),
+    ("SET a 1; CLIENT TRACKING ON; GET a", "FLUSHALL", "nil"),
+    ("CLIENT TRACKING ON; MULTI; GET a; EXEC; EVAL return(redis.call('GET','b')) 1 b", "SET b 1; SET a 1", "[b] [a]"),
     ("CLIENT TRACKING ON NOLOOP; MGET a b; SET a 1", "SET a 2; SET b 2", "[b]"),
     ("CLIENT TRACKING ON OPTIN; GET a; CLIENT CACHING YES; GET b; GET c", "MSET a 1 b 1 c 1", "[b]"),
     ("CLIENT TRACKING ON OPTOUT; CLIENT CACHING NO; GET a; GET b", "MSET a 1 b 1", "[b]"),
@@ -79,7 +79,7 @@ fn a_client_is_told_of_a_state_merge_and_of_what_expires_while_peers_are_away() 
     client.run("GET merged");
     mesh["b"].run("SET merged 1");
     mesh.heal();
-    assert_eq!(told(&mut client), "[merged]");
+    assert_eq!(client.read(), ">[invalidate [merged]]");
 }
 
 #[test]

@@ -15,7 +15,7 @@ fn a_command_that_a_script_misses_is_named() {
     node.run("EVAL redis.pcall('lolwut') 0");
     node.process().wait_for_output("a script called \"lolwut\"");
     let log = node.process().output();
-    assert_eq!(["\"SWAPDB\"", "\"object freq\"", "such\""].map(|name| log.matches(name).count()), [1, 1, 1], "{log}");
+    assert_eq!(["\"SWAPDB\"", "\"memory doctor\"", "such\""].map(|name| log.matches(name).count()), [1, 1, 1], "{log}");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The expiries of single fields and members. They are asked for once their elements have been passed on.
 
-use super::piece::{HASH, Kind, Piece, SET, ZSET};
+use super::piece::{HASH, Names};
 use super::server::{Request, Server, request};
 use super::target::{Target, is_of_the_key};
 use crate::resp::client::Frame;
@@ -8,25 +8,7 @@ use crate::resp::client::Frame;
 /// An expiry that is so near may have come by the time that the target is asked about it.
 const LAST_MOMENTS_MS: i64 = 2000;
 
-/// The elements of one piece.
-pub struct Names {
-    key: Vec<u8>,
-    kind: &'static Kind,
-    names: Vec<Vec<u8>>,
-}
-
 impl Names {
-    /// Only zmesh lets members expire.
-    pub fn of(piece: &Piece, has_members: bool) -> Option<Self> {
-        let may_expire = *piece.kind == HASH || (has_members && [&SET, &ZSET].contains(&piece.kind));
-        let names = || piece.words.iter().step_by(piece.kind.words).cloned().collect();
-        (may_expire && !piece.words.is_empty()).then(|| Self {
-            key: piece.key.into(),
-            kind: piece.kind,
-            names: names(),
-        })
-    }
-
     /// A command's name without its type's letter, a time if it takes one, and the names.
     fn request(&self, verb: &str, time: Option<i64>, names: &[Vec<u8>]) -> Request {
         let mut words = vec![format!("{}{verb}", &self.kind.write[..1]).into(), self.key.clone()];

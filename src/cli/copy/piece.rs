@@ -73,3 +73,23 @@ pub struct Deadline {
     /// If not, it was worked out from a time to live.
     pub is_exact: bool,
 }
+
+/// The elements of one piece.
+pub struct Names {
+    pub key: Vec<u8>,
+    pub kind: &'static Kind,
+    pub names: Vec<Vec<u8>>,
+}
+
+impl Names {
+    /// Only zmesh lets members expire.
+    pub fn of(piece: &Piece, has_members: bool) -> Option<Self> {
+        let may_expire = *piece.kind == HASH || (has_members && [&SET, &ZSET].contains(&piece.kind));
+        let names = || piece.words.iter().step_by(piece.kind.words).cloned().collect();
+        (may_expire && !piece.words.is_empty()).then(|| Self {
+            key: piece.key.into(),
+            kind: piece.kind,
+            names: names(),
+        })
+    }
+}

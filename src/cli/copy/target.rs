@@ -7,8 +7,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::Pass;
-use super::elements::Names;
-use super::piece::{Deadline, LIST, Piece, SET, STREAM, STRING, ZSET, words_of};
+use super::piece::{Deadline, LIST, Names, Piece, SET, STREAM, STRING, ZSET, words_of};
 use super::progress::Progress;
 use super::server::{Request, Server, request};
 use crate::number::parse_f64;

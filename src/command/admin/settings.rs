@@ -54,7 +54,7 @@ pub fn set(call: &mut Call, args: &mut Args) -> Result<Flow> {
             call.node.reload_tls(config).map_err(|why| failure(name, &why))?;
         }
         if seen.contains(&"maxmemory") || seen.contains(&"maxmemory-policy") {
-            call.node.evictor.ask();
+            call.node.review_limit(config, &call.state.client);
         }
         if seen.contains(&"requirepass") || seen.contains(&"peer-secret") {
             config.doubts_of_secrets().iter().for_each(|doubt| tracing::warn!("{doubt}"));

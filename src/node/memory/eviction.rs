@@ -26,15 +26,11 @@ const LARGE_BUFFERS: u64 = 256 << 10;
 pub struct Evictor {
     /// The bytes of clients' buffers and of Lua, a moment ago.
     overhead: AtomicU64,
-    /// Whether the limit has been changed, so that any command makes room.
+    /// Whether the limit has been set below what is used, so that any command makes room.
     is_asked: AtomicBool,
 }
 
 impl Evictor {
-    pub fn ask(&self) {
-        self.is_asked.store(true, Ordering::Relaxed);
-    }
-
     #[inline]
     pub fn is_asked(&self) -> bool {
         self.is_asked.load(Ordering::Relaxed)
@@ -45,6 +41,13 @@ impl Node {
     pub(in crate::node) fn review_overhead(&self) {
         let (_, lua_bytes) = self.scripts.usage();
         self.evictor.overhead.store(self.clients.buffered_bytes() + lua_bytes as u64, Ordering::Relaxed);
+    }
+
+    /// The limit or the policy has been changed.
+    pub fn review_limit(&self, config: &Config, client: &Client) {
+        self.review_overhead();
+        let is_past = config.maxmemory > 0 && self.has_more_than(config.maxmemory, client);
+        self.evictor.is_asked.store(is_past, Ordering::Relaxed);
     }
 
     /// Whether the data is past a limit.

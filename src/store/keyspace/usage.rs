@@ -1,7 +1,8 @@
 //! How lately or how often this node's clients have used each key, and the choice of keys to evict.
 //!
-//! Each entry holds one number of 24 bits. That is the tick of its last use, or else, as in Redis, the minute of that and a
-//! count that grows ever more slowly and falls with time. Peers' writes are no use.
+//! Each entry holds one number of 24 bits. That is the second of its last use and whether it has had up to three, which
+//! decides in a cache that turns over within a second. Or else it is, as in Redis, the minute of its last use and a count that
+//! grows ever more slowly and falls with time. Peers' writes are no use.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -12,9 +13,11 @@ use super::lock::Shard;
 use crate::collections::Usage;
 use crate::store::entry::{Entry, Key};
 
-const TICK_MS: u64 = 500;
+const TICK_MS: u64 = 1000;
 const TICKS_IN_A_MINUTE: u32 = (60_000 / TICK_MS) as u32;
-const MASK: u32 = (1 << 24) - 1;
+const USE_BITS: u32 = 2;
+const MANY_USES: u32 = (1 << USE_BITS) - 1;
+const TICKS: u32 = (1 << (24 - USE_BITS)) - 1;
 /// A new key's count, so that it is not the first to go.
 const FIRST_COUNT: u8 = 5;
 
@@ -77,15 +80,20 @@ impl Meter {
         u32::from(self.minute()) << 8 | u32::from(count)
     }
 
+    #[inline]
+    fn timed(&self, uses: u32) -> u32 {
+        (self.tick.load(Relaxed) & TICKS) << USE_BITS | uses.min(MANY_USES)
+    }
+
     /// What a new key holds.
     #[inline]
     pub fn fresh(&self) -> u32 {
-        if self.counts() { self.counted(FIRST_COUNT) } else { self.tick.load(Relaxed) & MASK }
+        if self.counts() { self.counted(FIRST_COUNT) } else { self.timed(0) }
     }
 
     #[inline]
     pub fn touch(&self, usage: &Usage) {
-        let new = if self.counts() { self.count_once_more(usage) } else { self.tick.load(Relaxed) & MASK };
+        let new = if self.counts() { self.count_once_more(usage) } else { self.timed((usage.get() & MANY_USES) + 1) };
         // Readers of one key would otherwise take its cache line from each other.
         if usage.get() != new {
             usage.set(new);
@@ -106,15 +114,16 @@ impl Meter {
 
     pub fn idle(&self, usage: &Usage) -> Duration {
         // In this order, so that a use meanwhile is not later than the tick.
-        let held = usage.get();
-        Duration::from_millis(u64::from(self.tick.load(Relaxed).wrapping_sub(held) & MASK) * TICK_MS)
+        let held = usage.get() >> USE_BITS;
+        Duration::from_millis(u64::from(self.tick.load(Relaxed).wrapping_sub(held) & TICKS) * TICK_MS)
     }
 }
 
 /// A key that could be evicted. The greater goes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Candidate {
-    pub merit: u64,
+    merit: u64,
+    lot: u64,
     pub key: Key,
 }
 
@@ -129,13 +138,14 @@ impl Shard<'_> {
     ) {
         let (meter, noise) = (self.keyspace().meter(), random.u64(..));
         let mut offer = |entry: &Entry| {
+            let usage = entry.usage();
             let merit = match policy.preference {
-                Preference::LeastRecent => meter.idle(entry.usage()).as_millis() as u64,
-                Preference::LeastFrequent => (u8::MAX - meter.frequency(entry.usage())).into(),
-                Preference::Any => noise ^ self.keyspace().hash(entry.name()),
+                Preference::LeastRecent => meter.idle(usage).as_millis() as u64 + u64::from(!usage.get() & MANY_USES),
+                Preference::LeastFrequent => (u8::MAX - meter.frequency(usage)).into(),
+                Preference::Any => 0,
                 Preference::SoonestDue => u64::MAX - entry.status(self.schema()).deadline.unwrap_or(u64::MAX),
             };
-            visit(Candidate { merit, key: entry.name().into() })
+            visit(Candidate { merit, lot: noise ^ self.keyspace().hash(entry.name()), key: entry.name().into() })
         };
         if !policy.only_expiring {
             // Entries with only markers may be most of a shard.

@@ -66,10 +66,20 @@ pub(super) fn arrival(cell: &Cell) -> Time {
 
 #[inline]
 pub(in crate::types) fn packed_arrival(cell: &[u8]) -> Time {
-    match packed::sole_assign(cell) {
-        Some(assign) => score::read_payload(assign.payload).since.unwrap_or(assign.stamp.time),
-        None => arrival(&Cell::skim(cell)),
-    }
+    let of_sole = |bytes| {
+        packed::sole_assign(bytes).map(|assign| score::read_payload(assign.payload).since.unwrap_or(assign.stamp.time))
+    };
+    let time = of_sole(cell).or_else(|| match packed::last_increment(cell)? {
+        (last, []) => last,
+        (last, assigns) => Some(of_sole(assigns)?.max(last.unwrap_or_default())),
+    });
+    debug_assert!(time.is_none_or(|time| time == any_arrival(cell)));
+    time.unwrap_or_else(|| any_arrival(cell))
+}
+
+#[inline(never)]
+fn any_arrival(cell: &[u8]) -> Time {
+    arrival(&Cell::skim(cell))
 }
 
 /// The kind with this name.

@@ -77,7 +77,8 @@ impl Pair {
             if is_among(UNORDERED, name) {
                 sort(
                     &mut reply,
-                    is_among("zscan hscan hgetall", name) || (name.contains("rand") && command.contains("with")),
+                    (is_among("zscan hscan hgetall", name) && !command.ends_with("novalues"))
+                        || (name.contains("rand") && command.contains("with")),
                 );
             }
             reply

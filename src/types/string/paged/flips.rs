@@ -15,8 +15,10 @@ use crate::crdt::packed::Input;
 /// So that a write to a full page takes under 100 bytes, and its stamp and index add less than its size.
 pub const BYTES: usize = 48;
 const DENSE: u8 = u8::MAX;
-/// A plane with more bytes that are not zero is written whole. Each change of size moves a record.
-const SPARSE_BYTES: usize = 8;
+/// A plane with more bytes that are not zero is written whole. Each change of size moves a record, so a shorter list
+/// is filled up, with the first byte, to this length or that of a few.
+const SPARSE_BYTES: usize = 10;
+const FEW_BYTES: usize = 2;
 const MAX_PLANES: usize = 64;
 
 pub type Plane = [u8; BYTES];
@@ -71,8 +73,15 @@ impl Flips {
                 out.push(DENSE);
                 out.extend_from_slice(plane);
             } else {
+                let (mut pairs, mut at) = ([[0, plane[0]]; SPARSE_BYTES + 1], 0);
+                for (place, &byte) in (0..).zip(plane) {
+                    pairs[at] = [place, byte];
+                    at += usize::from(byte != 0);
+                }
+                pairs[at] = [0, plane[0]];
+                let count = if count <= FEW_BYTES { FEW_BYTES } else { SPARSE_BYTES };
                 out.push(count as u8);
-                out.extend((0..).zip(*plane).filter(|&(_, byte)| byte != 0).flat_map(<[u8; 2]>::from));
+                out.extend_from_slice(pairs[..count].as_flattened());
             }
         }
     }

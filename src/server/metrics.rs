@@ -111,6 +111,7 @@ fn data(node: &Node, running: &Running, page: &Page) -> Result<()> {
     let status = running.storage.status();
     page.figures([
         ("expired_keys_total", "Expired keys that this node erased.", node.store.expired_keys()),
+        ("evicted_keys_total", "Keys that this node evicted.", node.store.evicted_keys()),
         ("log_failing", "1 while the disk makes the node refuse writes.", status.write_error.is_some().into()),
         ("log_bytes", "The size of the log.", status.log_bytes),
         ("snapshot_failing", "1 if the last snapshot failed.", status.save_error.is_some().into()),

@@ -118,6 +118,24 @@ fn a_busy_chain_with_a_secret_is_upgraded_while_a_node_of_version_1_relays() {
 
 #[test]
 #[ignore = "it needs the released zmesh"]
+fn what_version_1_lacks_is_refused_in_a_mixed_mesh() {
+    let mut mesh = released_mesh("a-b", &[]);
+    mesh["b"].run("HSET h f v");
+    mesh.sync();
+    restart_as(&mut mesh["a"], built());
+    let commands = "RPUSH k a; XADD k * f v; XGROUP CREATE k g 0 MKSTREAM; CRDT.EXCLUSIVE ADD k; SETBIT k 1 1; \
+        BITFIELD k SET u8 0 1; PFADD k a; PFMERGE k; CRDT.CREATE k lowest-first; HEXPIRE h 9 FIELDS 1 f; \
+        HSETEX k EX 9 FIELDS 1 f v; HGETEX h EX 9 FIELDS 1 f";
+    for command in commands.split("; ") {
+        assert!(mesh["a"].run(command).contains("need every member to be upgraded"), "{command}");
+    }
+    assert_eq!(mesh["a"].run("MSETEX 1 new v EX 999"), "1");
+    mesh.sync();
+    assert_eq!(mesh["b"].run("EXISTS k h new"), "2");
+}
+
+#[test]
+#[ignore = "it needs the released zmesh"]
 fn a_node_can_go_back_until_the_mesh_has_moved_on() {
     let mut mesh = released_mesh("a-b", &[]);
     restart_as(&mut mesh["a"], built());

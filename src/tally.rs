@@ -4,7 +4,7 @@
 //! node's data, except while the thread works on the backlog in memory or on a snapshot in transit.
 //!
 //! The backlog's bytes are allocated and freed on its account. What is in transit may well be kept, and may replace
-//! data, so when the last transit ends its balance moves to the data. The links' buffers are allocated amid work on the
+//! data, so when the last transit ends its balance moves to the data. The buffers of the links and the log are allocated amid work on the
 //! data, so they are measured instead, and [moved](Buffers) to the backlog's account.
 
 use std::cell::Cell;

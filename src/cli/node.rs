@@ -51,6 +51,7 @@ pub(super) fn flag(directive: &'static Directive) -> Arg {
         .allow_negative_numbers(true)
         .allow_hyphen_values(directive.is_secret())
         .help(help)
+        .next_line_help(true)
         .help_heading("Settings")
 }
 

@@ -24,6 +24,8 @@ pub enum Sorting {
     ByScore(ScoreFn),
     ByScoreAndTie(ScoreFn, TieFn),
     ByMember,
+    /// With an index from the start, for members that are used at random.
+    ByMemberIndexed,
 }
 
 impl Sorting {
@@ -33,7 +35,7 @@ impl Sorting {
             Self::None => None,
             Self::ByScore(score) => Some(Ranking { score, tie: None }),
             Self::ByScoreAndTie(score, tie) => Some(Ranking { score, tie: Some(tie) }),
-            Self::ByMember => Some(Ranking { score: no_score, tie: None }),
+            Self::ByMember | Self::ByMemberIndexed => Some(Ranking { score: no_score, tie: None }),
         }
     }
 }

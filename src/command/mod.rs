@@ -46,7 +46,13 @@ pub fn run(spec: &'static Spec, request: Request, db: u8, txn: &mut Txn, out: &m
         }
         _ => txn.lock_several(db, spec.keys(request), access),
     }
-    if access == Access::Write && txn.has_rules() && (txn.is_joint() || !spec.has(flag::SHARES | flag::BLOCKING)) {
+    // A push would erase a list that looks expired, although the holder may have extended it.
+    let is_shared = |txn: &Txn| spec.has(flag::SHARES) && !spec.keys(request).any(|key| txn.looks_expired(key));
+    if access == Access::Write
+        && txn.has_rules()
+        && !txn.is_set_back()
+        && (txn.is_joint() || !(spec.has(flag::BLOCKING) || is_shared(txn)))
+    {
         txn.need_batons(spec.written_keys(request))?;
     }
     if txn.is_set_back() {

@@ -99,10 +99,11 @@ impl Ahead {
         let end = requests.len().min(first + PREFETCH_WINDOW);
         if end - first > 1 {
             (self.first, self.end) = (first, end);
-            let wanted = (first..end).zip(&mut self.specs).filter_map(|(index, spec)| {
+            let mut rooms = [[0; 4]; PREFETCH_WINDOW];
+            let wanted = (first..end).zip(&mut self.specs).zip(&mut rooms).filter_map(|((index, spec), room)| {
                 let request = requests.get(index);
                 *spec = request.get(0).and_then(command::find).filter(|spec| spec.subcommands().is_empty());
-                command::wanted((*spec)?, request)
+                command::wanted((*spec)?, request, room)
             });
             txn.prefetch(wanted.map(|(key, member)| Wanted { db, key, member }));
         }

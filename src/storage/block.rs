@@ -8,6 +8,7 @@ use super::error::{Result, StorageError};
 use super::folder::Handle;
 use crate::crdt::members::VERSION;
 use crate::store::Checkpoint;
+use crate::tally::Buffers;
 
 /// The magic, then the version.
 pub const PREAMBLE: u64 = 12;
@@ -98,6 +99,7 @@ impl Flaw {
 #[derive(Default)]
 pub struct Reader {
     buffer: Vec<u8>,
+    room: Buffers,
     /// The file's offset of `buffer[0]`.
     start: u64,
     filled: usize,
@@ -126,6 +128,7 @@ impl Reader {
             // One huge block must not leave a huge buffer behind.
             if self.buffer.len() < wanted || self.buffer.len() > 4 * wanted.max(READ_AHEAD as usize) {
                 self.buffer = vec![0; wanted];
+                self.room.set(wanted);
             }
             self.filled = 0;
             file.read_at(offset, &mut self.buffer[..wanted])?;

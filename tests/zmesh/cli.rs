@@ -26,6 +26,7 @@ pub fn assert_fails(arguments: &[&str], status: i32, words: &[&str]) {
 fn help_lists_every_directive_and_subcommand() {
     let (status, help) = finish(&["--help"]);
     assert_eq!(status, 0);
+    assert!(help.lines().all(|line| !line.starts_with(&" ".repeat(90))), "the descriptions have no room:\n{help}");
     let flags = DIRECTIVES.iter().map(|directive| format!("--{} <", directive.name));
     for word in
         flags.chain(["cluster", "status", "explain", "copy", "ping", "check"].map(|name| format!("\n  {name} ")))

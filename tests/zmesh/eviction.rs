@@ -1,6 +1,6 @@
 //! Eviction at `maxmemory`, on one node and in a mesh.
 
-use crate::harness::{Mesh, Node, Wire, eventually_eq};
+use crate::harness::{Mesh, Node, Wire, eventually, eventually_eq};
 
 const ROOM: u64 = 2 << 20;
 
@@ -55,6 +55,26 @@ fn check_mesh_under(policy: &str) {
     assert!(mesh["a"].figure("stats", "evicted_keys") > 5000);
     for node in [&mesh["b"], &mesh["c"]] {
         assert_eq!((node.run("MGET hot lock"), node.figure("stats", "evicted_keys")), ("[1 mine]".into(), 0));
+    }
+}
+
+#[test]
+fn a_large_write_and_a_catch_up_leave_the_room_for_data() {
+    let mesh = Mesh::start("a-b", &[]);
+    mesh.await_version_2();
+    let data = |node: &Node| node.figure("memory", "used_memory") - node.figure("memory", "mem_not_counted_for_evict");
+    let before: Vec<_> = mesh.running().map(data).collect();
+    mesh.cut("a", "b");
+    let mut client = mesh["a"].wire();
+    (0..30).for_each(|batch| _ = write_pages(&mut client, batch * 100, ""));
+    mesh["a"].fill("large", 6 << 20).unwrap();
+    mesh.heal();
+    mesh.sync();
+    client.run("FLUSHALL");
+    drop(client);
+    mesh.sync();
+    for (node, before) in mesh.running().zip(before) {
+        eventually("only data counts", || data(node) < before + (400 << 10));
     }
 }
 

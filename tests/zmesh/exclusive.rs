@@ -102,6 +102,17 @@ fn blocked_workers_on_every_node_get_each_job_once() {
 }
 
 #[test]
+fn a_push_without_the_baton_does_not_erase_a_list_that_its_holder_has_extended() {
+    let mesh = ruled("a-b", &["x:*"], IMPATIENT);
+    mesh["a"].wire().run_all("RPUSH x:list job; PEXPIRE x:list 2500");
+    mesh.sync();
+    isolate(&mesh);
+    assert_eq!(mesh["a"].run("PERSIST x:list"), "1");
+    eventually_eq(|| mesh["b"].run("LLEN x:list"), "0");
+    assert!(mesh["b"].run("RPUSH x:list more").contains("TRYAGAIN"));
+}
+
+#[test]
 fn without_the_baton_a_write_changes_nothing_and_all_else_goes_on() {
     let mesh = ruled("a-b", &["x:*"], IMPATIENT);
     mesh["a"].wire().run_all("SET x:k 1; RPUSH x:list job");

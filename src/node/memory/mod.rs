@@ -72,7 +72,7 @@ pub fn peak() -> u64 {
     tally::peak()
 }
 
-/// Those of the allocated bytes that `maxmemory` does not count: snapshots in transit, the links' buffers, and a backlog in memory.
+/// Those of the allocated bytes that `maxmemory` does not count: snapshots in transit, the links' and the log's buffers, and a backlog in memory.
 pub fn not_data() -> u64 {
     used().saturating_sub(tally::data())
 }

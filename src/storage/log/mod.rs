@@ -25,6 +25,7 @@ use super::folder::Folder;
 use super::segment::{Position, Segment};
 use crate::crdt::Clock;
 use crate::store::{Checkpoint, Sink, Store};
+use crate::tally::Buffers;
 
 /// Writes are refused unless this much room is reserved, so that those already under way still fit.
 const HEADROOM: u64 = 256 << 10;
@@ -64,6 +65,7 @@ struct Appender {
     tail: Tail,
     /// The next block: room for its header, then the records that are drained and not yet written.
     block: Vec<u8>,
+    room: Buffers,
     /// What the log reaches once `block` is written.
     drained_clock: Clock,
     written_clock: Clock,
@@ -93,6 +95,7 @@ impl Log {
         let appender = Appender {
             tail: Tail::Discarding,
             block: vec![0; HEADER],
+            room: Buffers::default(),
             drained_clock: Clock::default(),
             written_clock: clock.clone(),
             reserved: 0,
@@ -196,11 +199,13 @@ impl Log {
     fn drain(&self, appender: &mut Appender) {
         self.drained.fetch_add(1, SeqCst);
         appender.drained_clock = self.store.drain(&mut appender.block);
+        appender.room.set(appender.block.capacity());
     }
 
     fn drain_and_checkpoint(&self, appender: &mut Appender) -> Checkpoint {
         self.drained.fetch_add(1, SeqCst);
         let checkpoint = self.store.drain_and_checkpoint(&mut appender.block);
+        appender.room.set(appender.block.capacity());
         appender.drained_clock = checkpoint.clock.clone();
         checkpoint
     }
@@ -352,6 +357,7 @@ impl Appender {
     fn clear_block(&mut self) {
         self.block.truncate(HEADER);
         self.block.shrink_to(MAX_IDLE_BUFFER);
+        self.room.set(self.block.capacity());
     }
 }
 

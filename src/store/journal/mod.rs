@@ -28,6 +28,7 @@ use super::custody::Custody;
 use crate::codec::{self, Malformed};
 use crate::crdt::members::{Motion, VERSION};
 use crate::crdt::{Clock, MemberId, Members, Origin, OriginId, Origins, Stamp, Time};
+use crate::tally::Buffers;
 
 /// One large op must not leave a large buffer behind.
 const MAX_IDLE_BYTES: usize = 4 << 20;
@@ -118,6 +119,7 @@ impl Book {
 #[derive(Default)]
 struct State {
     records: Vec<u8>,
+    room: Buffers,
     /// Off during recovery, whose records come from the log.
     logging: bool,
     clock: Clock,
@@ -154,6 +156,7 @@ impl Book {
     fn log(&self, state: &mut State, record: &Record) {
         if state.logging {
             codec::encode(record, &mut state.records);
+            state.room.set(state.records.capacity());
             self.pending.store(state.records.len(), Ordering::Release);
         }
     }
@@ -183,6 +186,7 @@ impl Book {
             buffer.append(&mut state.records);
             state.records.shrink_to(MAX_IDLE_BYTES);
         }
+        state.room.set(state.records.capacity());
         self.pending.store(0, Ordering::Release);
     }
 }

@@ -54,10 +54,7 @@ impl<'s> Txn<'s> {
     /// The variant that a key is declared to be, if users see it.
     #[inline]
     pub fn variant(&self, place: Place) -> Option<Kind> {
-        self.entry(place)?
-            .form()
-            .right()
-            .filter(|parts| parts.last().is_some_and(|last| last.kind() == Kind::DECLARATION))?;
+        self.entry(place)?.contents(Kind::DECLARATION)?;
         self.shown(place).map(|shown| shown.kind).filter(|kind| kind.is_variant())
     }
 

@@ -76,7 +76,7 @@ impl Link {
     }
 
     pub fn buffered_bytes(&self) -> usize {
-        self.inbox.allocated() + self.receiver.held_bytes() + self.wire.outbox.allocated()
+        self.inbox.allocated() + self.receiver.held_bytes() + self.wire.outbox.allocated() + self.sender.allocated()
     }
 
     /// Sends a report, unless it went out on this link before.

@@ -93,6 +93,10 @@ impl Sender {
         }
     }
 
+    pub fn allocated(&self) -> usize {
+        if let Task::Stream(_, stream) = &self.task { stream.batch.capacity() } else { 0 }
+    }
+
     /// `can_export` says whether snapshots can be made, as far as is known.
     pub fn subscribe(&mut self, wish: Wish, storage: &Storage, can_export: bool) {
         let Wish { number, mode, subscriber, has } = wish;

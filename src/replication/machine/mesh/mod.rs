@@ -220,6 +220,6 @@ impl Mesh {
     /// What is on its way to or from a peer is not this node's data. `in_hand` is the packet that is being read.
     fn count_buffers(&mut self, in_hand: usize) {
         let links: usize = self.links.values().map(Link::buffered_bytes).sum();
-        self.buffers.set(links + self.broadcast.waiting_bytes + in_hand);
+        self.buffers.set(links + self.broadcast.waiting_bytes + self.packet.capacity() + in_hand);
     }
 }

@@ -21,7 +21,7 @@ pub struct Type;
 impl DataType for Type {
     const NAME: &str = "bitmap";
     const FAMILY: Option<Kind> = Some(STRING);
-    const SORTING: Sorting = Sorting::ByMember;
+    const SORTING: Sorting = Sorting::ByMemberIndexed;
     const THRESHOLD: Option<Threshold> = Some(Threshold { entries: 32, value: usize::MAX, integers: 0 });
     const MERGE_EVENT: Event = Event::SetBit;
 

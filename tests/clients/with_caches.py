@@ -43,7 +43,8 @@ assert near.wait(1, 20_000) == 1
 assert there.get("visits") == 100
 assert near.info("stats")["evicted_keys"] > 2000
 assert 500 < near.dbsize() == far.dbsize()
-assert all(node.info("memory")["used_memory"] < 1.25 * limit for node in (near, far))
+for memory in (near.info("memory"), far.info("memory")):
+    assert memory["used_memory"] - memory["mem_not_counted_for_evict"] < 1.25 * limit, memory
 assert there.get("page:0:0") is None
 assert there.get_or_set("page:0:0", "again") == "again"
 print("done")

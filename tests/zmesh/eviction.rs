@@ -67,7 +67,8 @@ fn a_large_write_and_a_catch_up_leave_the_room_for_data() {
     mesh.cut("a", "b");
     let mut client = mesh["a"].wire();
     (0..30).for_each(|batch| _ = write_pages(&mut client, batch * 100, ""));
-    mesh["a"].fill("large", 6 << 20).unwrap();
+    let large: String = std::iter::repeat_with(fastrand::alphanumeric).take(6 << 20).collect();
+    client.run(&format!("SET large {large}"));
     mesh.heal();
     mesh.sync();
     client.run("FLUSHALL");

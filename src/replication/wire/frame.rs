@@ -96,6 +96,8 @@ fn checksum(word: [u8; 4], body: &[u8]) -> u32 {
 #[derive(Default)]
 pub struct Inbox {
     frames: BytesMut,
+    /// As in an [`Outbox`].
+    frames_capacity: usize,
     packet: Vec<u8>,
     decompressed: Vec<u8>,
 }
@@ -103,6 +105,7 @@ pub struct Inbox {
 impl Inbox {
     pub fn push(&mut self, bytes: &[u8]) {
         self.frames.extend_from_slice(bytes);
+        self.frames_capacity = self.frames_capacity.max(self.frames.capacity());
     }
 
     /// Whether a part of a packet has arrived.
@@ -111,7 +114,7 @@ impl Inbox {
     }
 
     pub fn allocated(&self) -> usize {
-        self.frames.capacity() + self.packet.capacity() + self.decompressed.capacity()
+        self.frames_capacity + self.packet.capacity() + self.decompressed.capacity()
     }
 
     /// Puts the next whole packet in `packet`, if one has arrived.

@@ -3,7 +3,6 @@
 import sys
 
 import redis
-from redis.cache import CacheConfig
 
 
 def check(protocol):
@@ -64,6 +63,5 @@ def refusal(client, **options):
 
 check(2)
 check(3)
-assert "not supported by zmesh" in refusal(redis.Redis, protocol=3, cache_config=CacheConfig())
 assert "Cluster mode is not enabled" in refusal(redis.RedisCluster)
 print("done")

@@ -102,9 +102,12 @@ impl World<'_> {
         let (before, end_ms) = (counts(self), self.now_ms + 1500);
         self.run_until("writing", true, |world| world.now_ms >= end_ms);
         self.run_until("becoming equal", false, Self::is_level);
-        // An op that a job applied is counted only when its link goes on.
-        let counted_ms = self.now_ms + 500;
-        self.run_until("counting", false, |world| world.now_ms >= counted_ms && world.is_level());
+        // An op that a job applied is counted only when its link goes on, and keys that fall due make more ops.
+        let mut made = None;
+        while made.replace(self.oracle.history.ops.len()) != made {
+            let counted_ms = self.now_ms + 500;
+            self.run_until("counting", false, |world| world.now_ms >= counted_ms && world.is_level());
+        }
         let [due, sent, applied, wasted] = std::array::from_fn(|index| counts(self)[index] - before[index]);
         assert_eq!((sent, applied, wasted), (due, due, 0), "ops sent, applied, and repeated or merged");
     }

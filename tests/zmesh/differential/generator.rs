@@ -98,8 +98,9 @@ fn value(token: &str, rng: &mut Rng) -> String {
         "I" => "0 0 1 2 3 5 -1 -1 -2 -7",
         // An offset. Valkey and Redis disagree about negative ones.
         "O" => "0 0 1 2 9",
-        // A bit's offset, and a field's type.
+        // A bit's offset, and a field's value and type.
         "BIT" => "0 1 7 8 13 63 380 383 384 1000 #2 -1",
+        "FIELD" => "0 1 -1 5 -200 1000 9223372036854775807",
         "WIDTH" => "u1 u4 i5 u8 i16 u63 i64 u64",
         "N" => "1 -1 5 1000 9223372036854775807 -9223372036854775808",
         // Seconds from now, and since 1970. With three zeros they are milliseconds.

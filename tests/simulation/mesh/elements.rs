@@ -3,16 +3,12 @@
 //! The model does not follow their keys. What each must hold in the end is worked out from the ops that survive.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use zmesh::command;
 use zmesh::crdt::Time;
-use zmesh::replication::Stage;
 use zmesh::resp::{OwnedRequest, Protocol, Reply};
 use zmesh::store::{Access, Policy, Preference, Store, Txn};
 
-use super::faults::{Fault, GROUPS};
-use super::machine::Process;
 use super::world::{STEP_MS, Shape, Totals, World};
 use crate::seeds::{self, pick, trace};
 use crate::store::rig::{NOW, Rig};
@@ -63,15 +59,6 @@ fn sorted(store: &Store, now: Time, line: &str) -> BTreeSet<String> {
 }
 
 impl Clients<'_, '_> {
-    fn store(&self, at: usize) -> Arc<Store> {
-        self.world.machines[at].process.as_ref().unwrap().store.clone()
-    }
-
-    fn serves(&self, at: usize) -> bool {
-        let is_ready = |process: &Process| process.mesh.stage() > Stage::Greeting && process.store.version() == 2;
-        self.world.is_writable(at) && self.world.machines[at].process.as_ref().is_some_and(is_ready)
-    }
-
     fn new_request(&mut self) -> (Vec<String>, Option<Deed>) {
         self.number += 1;
         let (rng, number) = (&mut self.world.rng, self.number);
@@ -120,7 +107,7 @@ impl Clients<'_, '_> {
 
     /// Lets a node make at most one op, and notes its deed if it does.
     fn act(&mut self, at: usize, act: impl FnOnce(&Store, Time) -> Option<Deed>) {
-        let (store, now) = (self.store(at), self.world.machines[at].command_time(self.world.now_ms));
+        let (store, now) = (self.world.store(at), self.world.machines[at].command_time(self.world.now_ms));
         let op = self.world.oracle.history.ops.len();
         let deed = self.world.oracle.op(&store, (&store.clock(), now), |_| act(&store, now));
         trace!("{}: {} at {}: {deed:?}", self.world.now_ms, self.world.machines[at].name, now.millis());
@@ -155,15 +142,13 @@ impl Clients<'_, '_> {
     }
 
     fn suffer(&mut self) {
+        let faults = self.world.draw_short_faults();
         let rng = &mut self.world.rng;
-        let is_drawn = |group: &&[Fault]| !matches!(group[0], Fault::LongAway) && rng.u8(..4) == 0;
-        let faults: Vec<Fault> =
-            GROUPS.into_iter().filter(is_drawn).flatten().copied().chain([Fault::Reconnect]).collect();
         let steps_per_fault = pick(rng, &[20, 60]);
         for _ in 0..rng.u64(4000..8000) / STEP_MS {
             let at = self.world.rng.usize(..self.world.machines.len());
             match self.world.rng.u8(..100) {
-                _ if !self.serves(at) => {}
+                _ if !self.world.serves(at) => {}
                 0..3 => self.evict(at),
                 3..80 => self.request(at),
                 _ => {}
@@ -178,7 +163,7 @@ impl Clients<'_, '_> {
 
     /// The nodes have the same writes. They are read when every deadline of an element has long passed.
     fn check_outcome(&mut self) {
-        let stores: Vec<_> = self.world.in_service().into_iter().map(|at| self.store(at)).collect();
+        let stores: Vec<_> = self.world.in_service().into_iter().map(|at| self.world.store(at)).collect();
         let (store, seen) = (&stores[0], self.world.oracle.seen(&stores[0]));
         let later = Time::from_millis(NOW.millis() + AGES_MS / 2);
         for line in

@@ -14,6 +14,12 @@ use crate::seeds::{pick, trace};
 const PATIENCE_MS: u64 = 30_000;
 
 impl World<'_> {
+    /// Some groups of faults, without long absences.
+    pub fn draw_short_faults(&mut self) -> Vec<Fault> {
+        let is_drawn = |group: &&[Fault]| !matches!(group[0], Fault::LongAway) && self.rng.u8(..4) == 0;
+        GROUPS.into_iter().filter(is_drawn).flatten().copied().chain([Fault::Reconnect]).collect()
+    }
+
     /// Clients write while faults strike.
     pub fn suffer(&mut self) {
         let mut faults = pick(&mut self.rng, &GROUPS).to_vec();

@@ -9,11 +9,10 @@ use std::time::Duration;
 use zmesh::command;
 use zmesh::crdt::Time;
 use zmesh::crdt::members::Tenure;
-use zmesh::replication::Stage;
 use zmesh::resp::{OwnedRequest, Protocol, Reply};
 use zmesh::store::{Access, Retry, Steward, Store, Surroundings, Txn};
 
-use super::faults::{Fault, GROUPS};
+use super::faults::Fault;
 use super::world::{STEP_MS, Shape, Totals, World};
 use crate::model::Seen;
 use crate::seeds::{self, pick, trace};
@@ -110,19 +109,9 @@ fn deeds_of(line: &str, reply: &[String]) -> Vec<Deed> {
 }
 
 impl Queues<'_, '_> {
-    fn store(&self, at: usize) -> std::sync::Arc<Store> {
-        self.world.machines[at].process.as_ref().unwrap().store.clone()
-    }
-
-    fn serves(&self, at: usize) -> bool {
-        let is_ready =
-            |process: &super::machine::Process| process.mesh.stage() > Stage::Greeting && process.store.version() == 2;
-        self.world.is_writable(at) && self.world.machines[at].process.as_ref().is_some_and(is_ready)
-    }
-
     fn new_request(&mut self, at: usize) -> Vec<String> {
         self.values += 1;
-        let (store, rng, value) = (self.store(at), &mut self.world.rng, format!("v{}", self.values));
+        let (store, rng, value) = (self.world.store(at), &mut self.world.rng, format!("v{}", self.values));
         let (list, count) = (pick(rng, &["x:jobs", "x:jobs", "y:jobs", "plain"]), rng.u8(1..4));
         let (create, read_group) =
             ("XGROUP CREATE events g 0 MKSTREAM", format!("XREADGROUP GROUP g c{at} COUNT {count} STREAMS events >"));
@@ -149,7 +138,7 @@ impl Queues<'_, '_> {
         mut retry: Option<Box<Retry>>,
         until_ms: u64,
     ) -> Option<Waiting> {
-        let (store, now) = (self.store(at), self.world.machines[at].command_time(self.world.now_ms));
+        let (store, now) = (self.world.store(at), self.world.machines[at].command_time(self.world.now_ms));
         let (op, seen) = (self.world.oracle.history.ops.len(), self.world.oracle.seen(&store));
         let replies = loop {
             let (replies, again) = self.world.oracle.op(&store, (&store.clock(), now), |_| {
@@ -219,7 +208,7 @@ impl Queues<'_, '_> {
             if retry.wish.advance(now) {
                 attendant
                     .waiting
-                    .extend(self.serves(at).then(|| self.attempt(at, lines, Some(retry), until_ms)).flatten());
+                    .extend(self.world.serves(at).then(|| self.attempt(at, lines, Some(retry), until_ms)).flatten());
             } else if now_ms < until_ms {
                 attendant.waiting.push(Waiting { lines, retry, until_ms });
             } else {
@@ -252,7 +241,7 @@ impl Queues<'_, '_> {
 
     /// Has an operator add a rule that a node lacks, or take its baton.
     fn claim(&mut self, at: usize, pattern: &str, is_take: bool) {
-        let (store, now) = (self.store(at), self.world.machines[at].command_time(self.world.now_ms));
+        let (store, now) = (self.world.store(at), self.world.machines[at].command_time(self.world.now_ms));
         let (members, me, before) = (store.members(), &store.writer().origin, store.clock());
         let tenure = members.baton(pattern.as_bytes()).map(|baton| &baton.tenure);
         if tenure.is_some() == is_take {
@@ -265,15 +254,13 @@ impl Queues<'_, '_> {
     }
 
     fn suffer(&mut self) {
+        let faults = self.world.draw_short_faults();
         let rng = &mut self.world.rng;
-        let is_drawn = |group: &&[Fault]| !matches!(group[0], Fault::LongAway) && rng.u8(..4) == 0;
-        let faults: Vec<Fault> =
-            GROUPS.into_iter().filter(is_drawn).flatten().copied().chain([Fault::Reconnect]).collect();
         let (takes, steps_per_fault) = (rng.u8(..8) == 0, pick(rng, &[20, 60]));
         for _ in 0..rng.u64(6000..12_000) / STEP_MS {
             let (at, roll) = (self.world.rng.usize(..self.world.machines.len()), self.world.rng.u8(..100));
             match roll {
-                _ if !self.serves(at) => {}
+                _ if !self.world.serves(at) => {}
                 0..6 => self.claim(at, PATTERNS[usize::from(roll % 2)], takes && roll < 2),
                 6..60 => {
                     let lines = self.new_request(at);
@@ -301,9 +288,11 @@ impl Queues<'_, '_> {
                 this.ruled.iter().any(|write| write.op >= first && is_own(write))
             };
             while !has_written(self) {
-                assert!(self.world.now_ms < deadline_ms, "{name} gets no baton: {:#?}", self.store(at).members());
+                assert!(self.world.now_ms < deadline_ms, "{name} gets no baton: {:#?}", self.world.store(at).members());
                 self.world.forget_retired();
-                if self.serves(at) && self.attendants.get(&at).is_none_or(|attendant| attendant.waiting.is_empty()) {
+                if self.world.serves(at)
+                    && self.attendants.get(&at).is_none_or(|attendant| attendant.waiting.is_empty())
+                {
                     self.send(at, vec!["INCR y:count".into(), "INCR x:count".into()]);
                 }
                 self.step();
@@ -314,7 +303,7 @@ impl Queues<'_, '_> {
     /// The nodes are equal.
     fn check_outcome(&mut self) {
         let at = self.world.in_service()[0];
-        let store = self.store(at);
+        let store = self.world.store(at);
         self.send(
             at,
             vec!["XGROUP CREATE events g 0 MKSTREAM".into(), "XREADGROUP GROUP g last STREAMS events >".into()],

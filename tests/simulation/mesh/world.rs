@@ -183,6 +183,16 @@ impl<'t> World<'t> {
         self.is_awake(at) && self.machines[at].process.as_ref().is_some_and(takes_writes)
     }
 
+    /// Whether a node takes writes of what only version 2 has.
+    pub fn serves(&self, at: usize) -> bool {
+        let is_ready = |process: &Process| process.mesh.stage() > Stage::Greeting && process.store.version() == 2;
+        self.is_writable(at) && self.machines[at].process.as_ref().is_some_and(is_ready)
+    }
+
+    pub fn store(&self, at: usize) -> std::sync::Arc<zmesh::store::Store> {
+        self.machines[at].process.as_ref().unwrap().store.clone()
+    }
+
     pub fn start(&mut self, at: usize) {
         let lost = self.machines[at].start(&mut self.rng, &mut self.oracle, self.now_ms);
         self.ledger.check_loss(&self.oracle, &lost);
